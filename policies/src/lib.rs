@@ -1,0 +1,23 @@
+//! The replacement policies of pagepool. The daemon and the simulator run this same code.
+//!
+//! A policy only chooses victims. It keeps its state in bytes that it is lent, with no heap and no
+//! pointer, so the state can sit in shared memory. To add one, write a file that implements
+//! [`Policy`] and add a line to the list in `registry.rs`.
+//!
+//! This crate is an implementation detail of `pagepool` and has no stable interface of its own.
+#![no_std]
+#![forbid(unsafe_code)]
+
+mod clock;
+mod list;
+mod policy;
+mod registry;
+mod state;
+mod yaclock;
+
+pub use policy::{Frames, Hint, Notice, Policy};
+pub use registry::Builtin;
+
+/// Raise this with any change to a policy's state or to the order of the registry, since processes
+/// of different builds may share a segment.
+pub const STATE_VERSION: u16 = 1;

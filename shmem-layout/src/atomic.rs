@@ -1,0 +1,12 @@
+//! The atomics of the latch protocol. The model checker replaces this one module.
+
+pub(crate) use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering};
+
+/// Entries of a frame set that a frame maps to directly.
+pub(crate) const NEAR_ENTRIES: usize = 8;
+/// Entries of a frame set that take the overflow.
+pub(crate) const FAR_ENTRIES: usize = crate::limits::MAX_HELD_PAGES;
+/// Bits in a visitors mask. Slots this far apart share a bit.
+pub(crate) const VISITOR_BITS: usize = 64;
+/// Pools that a slot keeps counters for.
+pub(crate) const COUNTED_POOLS: usize = crate::limits::MAX_POOLS;

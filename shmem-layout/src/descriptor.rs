@@ -1,0 +1,160 @@
+//! What the segment knows about one frame.
+
+use crate::atomic::Ordering::{Relaxed, SeqCst};
+use crate::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use crate::ids::{PoolId, SlotId, Tag};
+
+/// Why a frame is claimed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClaimKind {
+    /// An exclusive latch, held or waited for. Others may still pin.
+    Write = 0,
+    /// A cleanup latch.
+    Cleanup = 1,
+    /// Eviction, and the load that follows it.
+    Evict = 2,
+    /// A truncate or drop, which the reaper completes if its intent was published.
+    Discard = 3,
+}
+
+/// A frame's state word. A frame that is claimed and not valid is *loading*.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct State(pub u32);
+
+impl State {
+    const OWNER: u32 = 0xffff;
+    const KIND_SHIFT: u32 = 16;
+    const VALID: u32 = 1 << 24;
+
+    /// Holds a page, and nobody claims it.
+    pub const READY: Self = Self(Self::VALID);
+    /// Holds no page, and nobody claims it.
+    pub const EMPTY: Self = Self(0);
+
+    /// The slot that claims the frame.
+    #[inline]
+    pub fn owner(self) -> Option<SlotId> {
+        SlotId::from_link(self.0 & Self::OWNER)
+    }
+
+    /// Why it is claimed; meaningful only with an owner.
+    #[inline]
+    pub fn kind(self) -> ClaimKind {
+        match self.0 >> Self::KIND_SHIFT & 3 {
+            0 => ClaimKind::Write,
+            1 => ClaimKind::Cleanup,
+            2 => ClaimKind::Evict,
+            _ => ClaimKind::Discard,
+        }
+    }
+
+    /// Whether the frame holds the page that its tag names.
+    #[inline]
+    pub fn is_valid(self) -> bool {
+        self.0 & Self::VALID != 0
+    }
+
+    /// The slot that holds, or is about to hold, an exclusive or cleanup latch.
+    #[inline]
+    pub fn writer(self) -> Option<SlotId> {
+        self.owner().filter(|_| matches!(self.kind(), ClaimKind::Write | ClaimKind::Cleanup))
+    }
+
+    #[inline]
+    pub(crate) fn claimed(self, owner: SlotId, kind: ClaimKind) -> Self {
+        Self(self.0 | owner.link() | (kind as u32) << Self::KIND_SHIFT)
+    }
+
+    #[inline]
+    pub(crate) fn released(self) -> Self {
+        Self(self.0 & Self::VALID)
+    }
+}
+
+/// The one half cache line that a hit reads about a frame.
+#[derive(Default)]
+#[repr(C, align(32))]
+pub struct Descriptor {
+    /// Changes only under a claim and the page table's lock.
+    pub(crate) tag: AtomicU64,
+    /// A bit for each group of slots that may hold the frame.
+    pub(crate) visitors: AtomicU64,
+    /// A [`State`]. While it has an owner, only the owner or its reaper writes it.
+    pub state: AtomicU32,
+    /// The next frame in the page table's chain.
+    pub(crate) next: AtomicU32,
+    /// The policy's count or reference bit. Races lose an update, which only blurs history.
+    pub usage: AtomicU8,
+    /// A hit is of interest to the policy only while `usage` is below this.
+    pub hit_cap: AtomicU8,
+    /// The same for a release.
+    pub release_cap: AtomicU8,
+    /// Set under an exclusive latch, cleared under a share latch or a claim.
+    pub dirty: AtomicU8,
+    /// Somebody sleeps until the claim is released.
+    pub sleepers: AtomicU8,
+    /// Somebody sleeps until a pin or share latch is released.
+    pub draining: AtomicU8,
+    /// The last attempt to write the page failed, so other victims go first.
+    pub write_failed: AtomicU8,
+    /// The pool that owns the frame.
+    pub pool: AtomicU8,
+}
+
+impl Descriptor {
+    /// The page in the frame. Only a pin or a claim keeps it so.
+    #[inline]
+    pub fn tag(&self) -> Tag {
+        Tag(self.tag.load(SeqCst))
+    }
+
+    /// The state word.
+    #[inline]
+    pub fn state(&self) -> State {
+        State(self.state.load(SeqCst))
+    }
+
+    /// For a claimer that has surveyed the frame: the bits of all that may hold it.
+    #[inline]
+    pub fn visitors(&self) -> u64 {
+        self.visitors.load(SeqCst)
+    }
+
+    /// The pool that owns the frame.
+    #[inline]
+    pub fn pool(&self) -> PoolId {
+        PoolId(self.pool.load(Relaxed))
+    }
+
+    /// Whether the page has changes that its file lacks.
+    #[inline]
+    pub fn is_dirty(&self) -> bool {
+        self.dirty.load(SeqCst) != 0
+    }
+
+    /// For the claimer: the page is gone, with any changes it had.
+    pub fn invalidate(&self) {
+        // Validity goes first: a valid page that lost its dirty mark would lose a commit.
+        self.state.store(self.state.load(Relaxed) & !State::VALID, SeqCst);
+        self.dirty.store(0, Relaxed);
+        self.write_failed.store(0, Relaxed);
+    }
+
+    /// For the claimer: the page has been read.
+    pub fn validate(&self) {
+        // Pairs with the state load that admits a reader, which then sees the page's bytes.
+        self.state.store(self.state.load(Relaxed) | State::VALID, SeqCst);
+    }
+}
+
+/// What only misses and write-back need to know about a frame.
+#[derive(Default)]
+#[repr(C)]
+pub struct FrameExtra {
+    /// The log must be flushed this far before the page is written. Guarded like `dirty`.
+    pub lsn: AtomicU64,
+    /// The frame's number within its pool, which is what a policy sees.
+    pub position: AtomicU32,
+    /// Zero off the free list, else the next free frame's link plus one.
+    pub(crate) free_link: AtomicU32,
+}

@@ -1,0 +1,156 @@
+//! The frames that one backend holds in one way, published so that others can look one up.
+//!
+//! Only the owner, or its reaper, writes a set. A frame has one *near* entry, which a hit takes
+//! with a single store. If that is in use it goes to the *far* table, by linear probing. Entries
+//! never move, so a scan cannot miss one that was published before the scan began.
+
+use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
+use crate::atomic::{AtomicU32, FAR_ENTRIES, NEAR_ENTRIES};
+use crate::ids::FrameId;
+
+/// In `extra`: the entry is in the far table.
+const FAR: u32 = 1 << 31;
+
+/// One frame held by one backend.
+#[derive(Default)]
+#[repr(C)]
+pub struct Entry {
+    /// The frame's link, or zero. A writer sleeps on this word.
+    pub frame: AtomicU32,
+    /// Holds beyond the first, and the `FAR` bit. Zero means that one store releases the entry.
+    extra: AtomicU32,
+}
+
+impl Entry {
+    /// Whether this is a near entry that is held once.
+    #[inline]
+    pub fn is_plain(&self) -> bool {
+        self.extra.load(Relaxed) == 0
+    }
+
+    /// Releases an entry that [`Entry::is_plain`].
+    #[inline]
+    pub fn retract_plain(&self) {
+        // Pairs with the scan's load: the holder's reads come before the claimer's writes.
+        self.frame.store(0, Release);
+    }
+
+    /// How many times the owner holds the frame.
+    pub fn holds(&self) -> u32 {
+        (self.extra.load(Relaxed) & !FAR) + 1
+    }
+
+    /// Holds the frame once more, unless the count is at its limit.
+    pub fn repeat(&self) -> Option<&Self> {
+        let extra = self.extra.load(Relaxed);
+        if extra & !FAR == !FAR {
+            return None;
+        }
+        self.extra.store(extra + 1, Relaxed);
+        Some(self)
+    }
+}
+
+#[repr(C, align(64))]
+pub(crate) struct FrameSet {
+    near: [Entry; NEAR_ENTRIES],
+    /// Probes that a search of `far` needs; zero while it is empty.
+    reach: AtomicU32,
+    far_used: AtomicU32,
+    far: [Entry; FAR_ENTRIES],
+}
+
+impl Default for FrameSet {
+    fn default() -> Self {
+        Self {
+            near: core::array::from_fn(|_| Entry::default()),
+            reach: AtomicU32::default(),
+            far_used: AtomicU32::default(),
+            far: core::array::from_fn(|_| Entry::default()),
+        }
+    }
+}
+
+impl FrameSet {
+    #[inline]
+    pub(crate) fn near(&self, frame: FrameId) -> &Entry {
+        &self.near[frame.index() % NEAR_ENTRIES]
+    }
+
+    fn far(&self, frame: FrameId, probe: u32) -> &Entry {
+        &self.far[(frame.index() + probe as usize) % FAR_ENTRIES]
+    }
+
+    /// Records `frame`, or counts it again. `None` if the set is full.
+    #[inline]
+    pub(crate) fn publish(&self, frame: FrameId) -> Option<&Entry> {
+        let near = self.near(frame);
+        if near.frame.load(Relaxed) != 0 {
+            return self.publish_beside(frame);
+        }
+        near.frame.store(frame.link(), SeqCst);
+        Some(near)
+    }
+
+    #[cold]
+    pub(crate) fn publish_beside(&self, frame: FrameId) -> Option<&Entry> {
+        if let Some(entry) = self.find(frame) {
+            return entry.repeat();
+        }
+        let probe =
+            (0..FAR_ENTRIES as u32).find(|&n| self.far(frame, n).frame.load(Relaxed) == 0)?;
+        if probe >= self.reach.load(Relaxed) {
+            self.reach.store(probe + 1, SeqCst);
+        }
+        self.far_used.store(self.far_used.load(Relaxed) + 1, Relaxed);
+        let entry = self.far(frame, probe);
+        entry.extra.store(FAR, Relaxed);
+        entry.frame.store(frame.link(), SeqCst);
+        Some(entry)
+    }
+
+    /// Undoes one [`FrameSet::publish`].
+    #[inline]
+    pub(crate) fn retract(&self, entry: &Entry) {
+        match entry.extra.load(Relaxed) {
+            0 => entry.retract_plain(),
+            FAR => {
+                entry.retract_plain();
+                let used = self.far_used.load(Relaxed).saturating_sub(1);
+                self.far_used.store(used, Relaxed);
+                if used == 0 {
+                    // Release for the same reason as the entry: a scan may stop at this word.
+                    self.reach.store(0, Release);
+                }
+            }
+            extra => entry.extra.store(extra - 1, Relaxed),
+        }
+    }
+
+    /// An entry that holds `frame`.
+    #[inline]
+    pub(crate) fn find(&self, frame: FrameId) -> Option<&Entry> {
+        let holds = |entry: &&Entry| entry.frame.load(SeqCst) == frame.link();
+        Some(self.near(frame))
+            .filter(holds)
+            .or_else(|| (0..self.reach.load(SeqCst)).map(|n| self.far(frame, n)).find(holds))
+    }
+
+    /// Every frame in the set, with its entry. A frame can appear twice.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (FrameId, &Entry)> {
+        let far = if self.reach.load(SeqCst) == 0 { &[] } else { &self.far[..] };
+        let entries = self.near.iter().chain(far);
+        entries.filter_map(|entry| Some((FrameId::from_link(entry.frame.load(SeqCst))?, entry)))
+    }
+
+    /// Empties the set of a dead backend, calling `wake` on each entry that was in use.
+    pub(crate) fn clear(&self, wake: &impl Fn(&AtomicU32)) {
+        for (_, entry) in self.iter() {
+            entry.extra.store(0, Relaxed);
+            entry.frame.store(0, SeqCst);
+            wake(&entry.frame);
+        }
+        self.far_used.store(0, Relaxed);
+        self.reach.store(0, SeqCst);
+    }
+}

@@ -1,0 +1,127 @@
+//! The start of the segment: what it is, how large, and its global state.
+
+use crate::allocator::Index;
+use crate::atomic::Ordering::SeqCst;
+use crate::atomic::{AtomicU32, AtomicU64};
+use crate::limits::{self, HIGH_RESERVED_SLOTS, LOW_RESERVED_SLOTS, TABLE_PARTITIONS};
+use crate::lock::Lock;
+use crate::relation::StoredIdentity;
+use core::ops::Range;
+
+/// The settings that fix a segment's layout.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    /// Frames in all pools together.
+    pub frames: u32,
+    /// Bytes in a page.
+    pub page_size: u32,
+    /// Slots for clients.
+    pub max_backends: u32,
+    /// Entries in the relation table.
+    pub max_relations: u32,
+    /// Whole pages that an undo log can save.
+    pub batch_pages: u32,
+}
+
+impl Geometry {
+    /// Whether every field is within [`limits`].
+    pub fn is_valid(&self) -> bool {
+        limits::FRAMES.contains(&self.frames)
+            && limits::PAGE_SIZE.contains(&self.page_size)
+            && self.page_size.is_power_of_two()
+            && limits::MAX_BACKENDS.contains(&self.max_backends)
+            && limits::MAX_RELATIONS.contains(&self.max_relations)
+            && limits::BATCH_PAGES.contains(&self.batch_pages)
+    }
+
+    /// All slots, the reserved ones included.
+    pub fn slots(&self) -> u32 {
+        self.client_slots().end + HIGH_RESERVED_SLOTS
+    }
+
+    /// The slots for clients. Only these have an undo log.
+    pub fn client_slots(&self) -> Range<u32> {
+        LOW_RESERVED_SLOTS..LOW_RESERVED_SLOTS + self.max_backends
+    }
+}
+
+/// Where a segment is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// Serving.
+    Open = 1,
+    /// Serving the clients that it has, and taking no new ones.
+    Draining = 2,
+    /// Being flushed for a stop: no change may begin.
+    Closing = 3,
+    /// Finished. A forked child's blanked copy reads as this too.
+    Retired = 0,
+}
+
+/// A lock on a cache line of its own.
+#[repr(C, align(64))]
+pub struct PaddedLock(pub Lock);
+
+/// The segment's first bytes. `magic` and `fingerprint` keep their place in every version.
+#[repr(C, align(64))]
+pub struct Header {
+    /// Written last, so a half-made segment has none.
+    pub(crate) magic: AtomicU64,
+    pub(crate) fingerprint: AtomicU64,
+    /// Names this segment in its data directory's lock file.
+    pub token: AtomicU64,
+    phase: AtomicU32,
+    /// One more than the highest slot ever taken.
+    pub slots_used: AtomicU32,
+    /// One more than the highest relation entry ever taken.
+    pub relations_used: AtomicU32,
+    pub(crate) geometry: [AtomicU32; 5],
+    /// How long any wait may last, unless a backend sets its own.
+    pub lock_timeout_ms: AtomicU64,
+    /// The lock file of the data directory that the segment serves.
+    pub lock_file: StoredIdentity,
+    /// When that file last changed, which shows a directory restored in place.
+    pub lock_file_changed: AtomicU64,
+    /// That directory, for people.
+    pub data_dir: crate::relation::RelationPath,
+    /// Held to take an entry of the relation table.
+    pub relations_lock: PaddedLock,
+    /// How far the users' log is known to be flushed.
+    pub flushed_lsn: AtomicU64,
+    /// Counts files made in or removed from the data directory.
+    pub directory_changes: AtomicU64,
+    /// The value of `directory_changes` that a sync has covered.
+    pub directory_synced: AtomicU64,
+    /// By partition.
+    pub table_locks: [PaddedLock; TABLE_PARTITIONS],
+    pub(crate) index: Index,
+}
+
+impl Header {
+    /// The phase. A writer reads it after claiming, and a stop reads the claims after setting it.
+    #[inline]
+    pub fn phase(&self) -> Phase {
+        match self.phase.load(SeqCst) {
+            1 => Phase::Open,
+            2 => Phase::Draining,
+            3 => Phase::Closing,
+            _ => Phase::Retired,
+        }
+    }
+
+    /// Whether a change may begin.
+    #[inline]
+    pub fn takes_changes(&self) -> bool {
+        matches!(self.phase(), Phase::Open | Phase::Draining)
+    }
+
+    /// Sets the phase. A retired segment stays retired.
+    pub fn set_phase(&self, phase: Phase) {
+        let unless_retired = |old| (old != Phase::Retired as u32).then_some(phase as u32);
+        let _ = self.phase.fetch_update(SeqCst, SeqCst, unless_retired);
+    }
+
+    pub(crate) fn open(&self) {
+        self.phase.store(Phase::Open as u32, SeqCst);
+    }
+}

@@ -1,0 +1,294 @@
+//! The pin and latch protocol.
+//!
+//! A reader publishes the frame in its own slot, marks the frame's visitors mask, then reads the
+//! state. A claimer writes the state, then reads the mask and the slots that it names. All of
+//! these are sequentially consistent, so at least one of the two sees the other.
+//!
+//! Invariant: while a frame is unclaimed, the mask has the bit of every backend that holds it.
+
+use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
+use crate::atomic::{AtomicU32, VISITOR_BITS};
+use crate::crash::{Point, point};
+use crate::descriptor::{ClaimKind, Descriptor, State};
+use crate::frame_set::{Entry, FrameSet};
+use crate::ids::{FrameId, SlotId, Tag};
+use crate::slot::Slot;
+
+/// A way to hold a frame without claiming it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// Keeps the page in its frame.
+    Pin,
+    /// Also keeps its bytes still.
+    Share,
+    /// A share latch for write-back. Policies do not see it as a pin, so background writes never
+    /// change which victim is chosen.
+    Flush,
+}
+
+impl Mode {
+    /// What an evictor or a cleanup latch must wait for.
+    pub const ALL: &[Mode] = &[Mode::Share, Mode::Pin, Mode::Flush];
+    /// What a writer must wait for.
+    pub const LATCHES: &[Mode] = &[Mode::Share, Mode::Flush];
+    /// What a policy must pass over.
+    pub const PINS: &[Mode] = &[Mode::Share, Mode::Pin];
+}
+
+/// Why a frame could not be held or claimed. Nothing is left published.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Somebody claims it; this is the state word that said so.
+    Claimed(State),
+    /// It does not hold the page.
+    Absent,
+    /// The backend holds as many frames as it can.
+    Full,
+}
+
+/// A backend that holds a frame.
+#[derive(Clone, Copy)]
+pub struct Holder<'s> {
+    /// Its slot.
+    pub slot: SlotId,
+    /// The entry that it will clear.
+    pub entry: &'s Entry,
+}
+
+/// One backend's view of the descriptors and slots.
+#[derive(Clone, Copy)]
+pub struct Latches<'s> {
+    own: &'s Slot,
+    bit: u64,
+    me: SlotId,
+    descriptors: &'s [Descriptor],
+    slots: &'s [Slot],
+    /// One more than the highest slot ever taken.
+    slots_used: &'s AtomicU32,
+}
+
+#[inline]
+fn set(slot: &Slot, mode: Mode) -> &FrameSet {
+    match mode {
+        Mode::Pin => &slot.pins,
+        Mode::Share => &slot.shares,
+        Mode::Flush => &slot.flushes,
+    }
+}
+
+impl<'s> Latches<'s> {
+    /// The view of the backend in slot `me`, or of its reaper.
+    pub fn new(
+        me: SlotId,
+        descriptors: &'s [Descriptor],
+        slots: &'s [Slot],
+        slots_used: &'s AtomicU32,
+    ) -> Self {
+        let bit = 1 << (me.index() % VISITOR_BITS);
+        Self { own: &slots[me.index()], bit, me, descriptors, slots, slots_used }
+    }
+
+    /// The backend's slot number.
+    #[inline]
+    pub fn me(&self) -> SlotId {
+        self.me
+    }
+
+    /// The backend's slot.
+    #[inline]
+    pub fn slot(&self) -> &'s Slot {
+        self.own
+    }
+
+    /// Pins or share-latches `frame` if it holds `tag`. `descriptor` is that frame's.
+    #[inline(always)]
+    pub fn hold(
+        &self,
+        frame: FrameId,
+        descriptor: &Descriptor,
+        tag: Tag,
+        mode: Mode,
+    ) -> Result<&'s Entry, Refusal> {
+        let entry = set(self.own, mode).publish(frame).ok_or(Refusal::Full)?;
+        point(Point::EntryPublished);
+        // Writing only when the bit is clear keeps the line shared between cores.
+        if descriptor.visitors.load(SeqCst) & self.bit == 0 {
+            descriptor.visitors.fetch_or(self.bit, SeqCst);
+            point(Point::VisitorMarked);
+        }
+        let state = descriptor.state();
+        let admits_pin = || state.is_valid() && state.kind() == ClaimKind::Write;
+        if (state == State::READY || mode == Mode::Pin && admits_pin()) && descriptor.tag() == tag {
+            return Ok(entry);
+        }
+        self.let_go(entry, mode);
+        Err(if state.owner().is_some() { Refusal::Claimed(state) } else { Refusal::Absent })
+    }
+
+    /// Undoes one [`Latches::hold`] or [`Entry::repeat`].
+    #[inline]
+    pub fn let_go(&self, entry: &Entry, mode: Mode) {
+        set(self.own, mode).retract(entry);
+        point(Point::EntryRetracted);
+    }
+
+    /// This backend's own entry for `frame`.
+    #[inline]
+    pub fn own_entry(&self, frame: FrameId, mode: Mode) -> Option<&'s Entry> {
+        set(self.own, mode).find(frame)
+    }
+
+    /// How many pins and share latches this backend has on `frame`.
+    pub fn own_holds(&self, frame: FrameId) -> u64 {
+        if Mode::PINS.iter().all(|&mode| self.own_entry(frame, mode).is_none()) {
+            return 0;
+        }
+        self.own.pinned().filter(|held| held.0 == frame).map(|held| u64::from(held.1)).sum()
+    }
+
+    /// Claims `frame`, whatever it holds. The caller checks the tag and validity, then calls
+    /// [`Latches::survey`].
+    #[inline(always)]
+    pub fn claim(&self, frame: FrameId, kind: ClaimKind) -> Result<(), Refusal> {
+        let near = self.own.claims.near(frame);
+        let entry = if near.frame.load(Relaxed) == 0 {
+            // Only a reaper reads this entry, and the claim's own swap orders it.
+            near.frame.store(frame.link(), Relaxed);
+            near
+        } else {
+            self.own.claims.publish_beside(frame).ok_or(Refusal::Full)?
+        };
+        point(Point::ClaimPublished);
+        self.claim_unlisted(frame, kind).map_err(|state| {
+            self.own.claims.retract(entry);
+            Refusal::Claimed(state)
+        })
+    }
+
+    /// For the backend that has just loaded `frame`: holds it, before the claim is released.
+    pub fn hold_claimed(&self, frame: FrameId, mode: Mode) -> Option<&'s Entry> {
+        self.descriptors[frame.index()].visitors.fetch_or(self.bit, SeqCst);
+        set(self.own, mode).publish(frame)
+    }
+
+    /// For the backend that has just loaded `frame`: keeps the claim, as a latch.
+    pub fn reclaim_as(&self, frame: FrameId, kind: ClaimKind) {
+        let descriptor = &self.descriptors[frame.index()];
+        descriptor.state.store(descriptor.state().released().claimed(self.me, kind).0, SeqCst);
+    }
+
+    /// Claims `frame` without an entry, for a backend that has set `has_unlisted_claims`.
+    #[inline(always)]
+    pub fn claim_unlisted(&self, frame: FrameId, kind: ClaimKind) -> Result<(), State> {
+        let word = &self.descriptors[frame.index()].state;
+        let mut state = State(word.load(Relaxed));
+        while state.owner().is_none() {
+            match word.compare_exchange(state.0, state.claimed(self.me, kind).0, SeqCst, SeqCst) {
+                Ok(_) => {
+                    point(Point::Claimed);
+                    return Ok(());
+                }
+                Err(now) => state = State(now),
+            }
+        }
+        Err(state)
+    }
+
+    /// For the claimer: the bits of the other backends that may still hold `frame`. No new holder
+    /// is admitted during the claim, but for pins under [`ClaimKind::Write`].
+    #[inline(always)]
+    pub fn survey(&self, frame: FrameId) -> u64 {
+        let visitors = self.descriptors[frame.index()].visitors.load(SeqCst);
+        let shares_bit = || self.slots_used.load(SeqCst) as usize > VISITOR_BITS;
+        if visitors & !self.bit == 0 && !shares_bit() { 0 } else { self.sweep_visitors(frame) }
+    }
+
+    fn sweep_visitors(&self, frame: FrameId) -> u64 {
+        let mask = &self.descriptors[frame.index()].visitors;
+        // Clearing must come before the scan: afterwards it would wipe the bit of a reader who
+        // arrived between the two and found it still set.
+        let mut unchecked = mask.swap(0, SeqCst) | self.bit;
+        point(Point::VisitorsSwapped);
+        let mut holders = 0;
+        while unchecked != 0 {
+            let bit = unchecked & unchecked.wrapping_neg();
+            unchecked ^= bit;
+            if self.holder(frame, bit, Mode::ALL).is_some() {
+                holders |= bit;
+            }
+        }
+        mask.fetch_or(holders | self.bit, SeqCst);
+        point(Point::VisitorsRestored);
+        holders
+    }
+
+    /// Another backend, among the slots of `bits`, that holds `frame` in one of `modes`.
+    #[inline]
+    pub fn holder(&self, frame: FrameId, mut bits: u64, modes: &[Mode]) -> Option<Holder<'s>> {
+        while bits != 0 {
+            let first = bits.trailing_zeros() as usize;
+            bits &= bits - 1;
+            let used = self.slots.len().min(self.slots_used.load(SeqCst) as usize);
+            for index in (first..used).step_by(VISITOR_BITS).filter(|&i| i != self.me.index()) {
+                let slot = &self.slots[index];
+                if let Some(entry) = modes.iter().find_map(|&mode| set(slot, mode).find(frame)) {
+                    return Some(Holder { slot: SlotId(index as u16), entry });
+                }
+            }
+        }
+        None
+    }
+
+    /// Whether `frame` looks pinned or claimed, by anybody. Without a claim this errs both ways.
+    #[inline]
+    pub fn looks_pinned(&self, frame: FrameId) -> bool {
+        let descriptor = &self.descriptors[frame.index()];
+        descriptor.state().owner().is_some()
+            || Mode::PINS.iter().any(|&mode| self.own_entry(frame, mode).is_some())
+            || self.holder(frame, descriptor.visitors.load(Relaxed), Mode::PINS).is_some()
+    }
+
+    /// Releases a claim, and then its entry, so that a reaper always finds the claim.
+    #[inline(always)]
+    pub fn release(&self, frame: FrameId) {
+        self.release_unlisted(frame);
+        if let Some(entry) = self.own.claims.find(frame) {
+            self.own.claims.retract(entry);
+        }
+    }
+
+    /// Releases a claim that has no entry.
+    #[inline(always)]
+    pub fn release_unlisted(&self, frame: FrameId) {
+        let word = &self.descriptors[frame.index()].state;
+        // Pairs with the next holder's or claimer's read of the state.
+        word.store(State(word.load(Relaxed)).released().0, Release);
+        point(Point::ClaimReleased);
+    }
+
+    /// For the reaper of this slot, once the undo log is rolled back: releases every claim and
+    /// pin. `settle` sees each claimed frame first. Safe to repeat after a death in the middle.
+    pub fn abandon(&self, mut settle: impl FnMut(FrameId), wake: &impl Fn(&AtomicU32)) {
+        let mut abandon_claim = |frame: FrameId| {
+            let Some(descriptor) = self.descriptors.get(frame.index()) else { return };
+            if descriptor.state().owner() == Some(self.me) {
+                // It may have died with the mask swapped out.
+                descriptor.visitors.store(u64::MAX >> (64 - VISITOR_BITS), SeqCst);
+                point(Point::ReapVisitorsSet);
+                settle(frame);
+                self.release_unlisted(frame);
+                point(Point::ReapClaimReleased);
+                wake(&descriptor.state);
+            }
+        };
+        self.own.claimed().for_each(&mut abandon_claim);
+        if self.own.has_unlisted_claims.load(SeqCst) != 0 {
+            (0..self.descriptors.len() as u32).map(FrameId).for_each(&mut abandon_claim);
+            self.own.has_unlisted_claims.store(0, SeqCst);
+        }
+        for frames in [&self.own.claims, &self.own.shares, &self.own.pins, &self.own.flushes] {
+            frames.clear(wake);
+        }
+        point(Point::ReapPinsCleared);
+    }
+}

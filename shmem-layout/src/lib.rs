@@ -1,0 +1,49 @@
+//! The shared-memory segment of pagepool. This crate is an implementation detail of `pagepool`
+//! and has no stable interface of its own.
+//!
+//! It is `no_std` without `alloc`, so nothing here can use a heap, and nothing here waits: a step
+//! that cannot go on says who is in the way, and the caller decides how to sleep.
+//!
+//! Invariants of the whole segment:
+//!
+//! 1. It holds offsets and indexes, never pointers, and all zeros is a valid value of every type.
+//! 2. Descriptors are the truth. The page table, free lists and policy state are derived.
+//! 3. Every lock and claim names its owner by slot, so [`Segment::reap`] can undo a process that
+//!    died between any two instructions.
+#![no_std]
+
+#[allow(unsafe_code)]
+mod allocator;
+mod atomic;
+pub mod crash;
+mod descriptor;
+mod frame_set;
+mod header;
+mod ids;
+mod latch;
+pub mod limits;
+mod lock;
+mod pool;
+#[allow(unsafe_code)]
+mod reap;
+mod relation;
+#[allow(unsafe_code)]
+mod segment;
+mod slot;
+mod table;
+mod text;
+#[allow(unsafe_code)]
+mod undo;
+
+pub use descriptor::{ClaimKind, Descriptor, FrameExtra, State};
+pub use frame_set::Entry;
+pub use header::{Geometry, Header, Phase};
+pub use ids::{FrameId, PoolId, RelationId, SlotId, Tag};
+pub use latch::{Holder, Latches, Mode, Refusal};
+pub use lock::Lock;
+pub use pool::{FreeList, PoolEntry};
+pub use relation::{FileIdentity, Intent, RelationEntry, RelationPath};
+pub use segment::{FINGERPRINT, Segment, SegmentError};
+pub use slot::{Counter, PoolCounters, Slot};
+pub use table::PageTable;
+pub use undo::UndoLog;

@@ -1,0 +1,31 @@
+//! The bounds of everything in the segment.
+
+use core::ops::RangeInclusive;
+
+/// Frames in a segment.
+pub const FRAMES: RangeInclusive<u32> = 1..=1 << 28;
+/// Bytes in a page; a power of two.
+pub const PAGE_SIZE: RangeInclusive<u32> = 4096..=65536;
+/// Client slots.
+pub const MAX_BACKENDS: RangeInclusive<u32> = 1..=4096;
+/// Relations known at one time.
+pub const MAX_RELATIONS: RangeInclusive<u32> = 1..=65536;
+/// Whole pages that a batch can change.
+pub const BATCH_PAGES: RangeInclusive<u32> = 1..=1024;
+/// Distinct pages that one backend can hold in each of the three ways: pinned, shared, exclusive.
+pub const MAX_HELD_PAGES: usize = 1024;
+/// Pools in a segment.
+pub const MAX_POOLS: usize = 64;
+/// Bytes in the path of a relation.
+pub const MAX_PATH: usize = 1020;
+/// Bytes in the name of a pool or a policy.
+pub const MAX_NAME: usize = 63;
+/// Pages in a relation. The last block number is kept to mean "none".
+pub const MAX_BLOCKS: u32 = u32::MAX - 1;
+/// Slots below the clients' that are kept for the daemon's children.
+pub const LOW_RESERVED_SLOTS: u32 = 8;
+/// Slots above the clients' for the same purpose. A writer scans slots only up to the highest one
+/// ever taken, so these cost nothing until there are many pools.
+pub const HIGH_RESERVED_SLOTS: u32 = MAX_POOLS as u32 + 16;
+/// Locks over the page table.
+pub const TABLE_PARTITIONS: usize = 16;

@@ -1,0 +1,78 @@
+//! Cleans up after a dead backend. Reaping takes no lock and does no I/O, and every step is safe to
+//! repeat, so a reaper may itself be killed.
+
+use crate::atomic::AtomicU32;
+use crate::atomic::Ordering::SeqCst;
+use crate::crash::{Point, point};
+use crate::descriptor::ClaimKind;
+use crate::ids::{FrameId, SlotId};
+use crate::segment::Segment;
+
+impl Segment<'_> {
+    /// Undoes the open batch of `dead`, releases all that it held, and frees its slot. `wake` is
+    /// called on each word that somebody may sleep on.
+    ///
+    /// # Safety
+    ///
+    /// The slot's backend will never touch the segment again, and nobody else reaps or takes the
+    /// slot meanwhile. Holding the slot's byte of the lock file proves both.
+    pub unsafe fn reap(&self, dead: SlotId, wake: &impl Fn(&AtomicU32)) {
+        // SAFETY: the caller is the only reaper, and the dead backend's claims still stand.
+        unsafe { self.undo_log(dead).roll_back(self) };
+        point(Point::ReapRolledBack);
+
+        // SAFETY: `abandon` passes only frames that the dead backend claims.
+        self.latches(dead).abandon(|frame| unsafe { self.settle(frame) }, wake);
+
+        for relation in self.used_relations() {
+            // The pages are gone already; the next holder of the lock sees to the file.
+            if let Some(intent) = relation.intent().filter(|_| relation.lock.owner() == Some(dead))
+            {
+                relation.length.store(intent.length(), SeqCst);
+            }
+        }
+        self.locks().for_each(|lock| lock.abandon(dead, wake));
+
+        point(Point::ReapFinishing);
+        let slot = &self.slots[dead.index()];
+        slot.generation.fetch_add(1, SeqCst);
+        slot.kind.store(0, SeqCst);
+    }
+
+    /// Leaves a frame that the dead backend claims either whole or empty.
+    unsafe fn settle(&self, frame: FrameId) {
+        let descriptor = &self.descriptors[frame.index()];
+        let state = descriptor.state();
+        if state.kind() == ClaimKind::Discard
+            && let Some(relation) = self.relation(descriptor.tag().relation())
+            && relation.lock.owner() == state.owner()
+            && let Some(intent) = relation.intent()
+        {
+            // SAFETY: an intent is published only once its frames have no holder but the claimer.
+            unsafe { self.cut(frame, intent.length()) };
+            point(Point::ReapFrameDiscarded);
+        }
+        if !descriptor.state().is_valid() {
+            descriptor.invalidate();
+            self.pools[descriptor.pool().index()].has_strays.store(1, SeqCst);
+        }
+    }
+
+    /// Applies a truncate to `length` bytes to the page in `frame`: zeroes what is past the end, or
+    /// invalidates the page if all of it is.
+    ///
+    /// # Safety
+    ///
+    /// The caller, or the dead backend that it reaps, claims the frame, and nobody holds it.
+    pub unsafe fn cut(&self, frame: FrameId, length: u64) {
+        let descriptor = &self.descriptors[frame.index()];
+        let start = u64::from(descriptor.tag().block()) * self.page_size() as u64;
+        match length.saturating_sub(start) as usize {
+            0 => descriptor.invalidate(),
+            // SAFETY: the caller's promise gives sole use of the page.
+            kept => {
+                unsafe { &mut *self.page(frame) }.iter_mut().skip(kept).for_each(|byte| *byte = 0)
+            }
+        }
+    }
+}

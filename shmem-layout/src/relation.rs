@@ -1,0 +1,149 @@
+//! A relation's entry in the relation table.
+//!
+//! The entry describes a relation while `id` is non-zero. Entries are reused, so whoever reads one
+//! without holding a page of the relation, or its lock, checks `id` afterwards.
+
+use crate::atomic::Ordering::SeqCst;
+use crate::atomic::{AtomicU32, AtomicU64};
+use crate::ids::RelationId;
+use crate::limits::MAX_PATH;
+use crate::lock::Lock;
+use crate::text::Text;
+
+/// A name in the data directory, or an absolute path.
+pub type RelationPath = Text<MAX_PATH>;
+
+/// What tells one file from every other. Inode numbers alone are reused at once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FileIdentity {
+    /// The file system.
+    pub device: u64,
+    /// The inode number.
+    pub inode: u64,
+    /// The inode's generation or birth time, whichever the file system has.
+    pub incarnation: u64,
+}
+
+#[repr(C)]
+pub struct StoredIdentity([AtomicU64; 3]);
+
+impl StoredIdentity {
+    pub fn get(&self) -> FileIdentity {
+        let [device, inode, incarnation] = self.0.each_ref().map(|word| word.load(SeqCst));
+        FileIdentity { device, inode, incarnation }
+    }
+
+    pub fn set(&self, identity: FileIdentity) {
+        let values = [identity.device, identity.inode, identity.incarnation];
+        self.0.iter().zip(values).for_each(|(word, value)| word.store(value, SeqCst));
+    }
+}
+
+/// A change that is decided: if its maker dies, others complete it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intent {
+    /// Shrink to this many bytes.
+    Truncate(u64),
+    /// Remove the relation and its file.
+    Drop,
+    /// Remove the relation, whose pages are all written, and keep its file.
+    Forget,
+}
+
+impl Intent {
+    /// The bytes that are left afterwards.
+    pub fn length(self) -> u64 {
+        match self {
+            Intent::Truncate(length) => length,
+            Intent::Drop | Intent::Forget => 0,
+        }
+    }
+}
+
+/// One relation.
+#[repr(C, align(64))]
+pub struct RelationEntry {
+    id: AtomicU32,
+    /// The first block that a truncate keeps loads away from, inverted so that zero is none.
+    fence: AtomicU32,
+    /// Its length in bytes.
+    pub length: AtomicU64,
+    intent: AtomicU64,
+    /// Held to change the length or to drop.
+    pub lock: Lock,
+    /// Generations given out so far.
+    pub generation: AtomicU32,
+    /// The pool that its pages are loaded into.
+    pub pool: AtomicU32,
+    /// Which file it is.
+    pub identity: StoredIdentity,
+    /// Counts changes to the file.
+    pub writes: AtomicU64,
+    /// The value of `writes` that a sync has covered.
+    pub synced: AtomicU64,
+    /// Held during a sync, since Linux reports a failure to only one of two that overlap.
+    pub sync_lock: Lock,
+    /// Counts the syncs begun.
+    pub syncs_begun: AtomicU64,
+    /// The number of the first sync whose result is not known; zero for none.
+    pub unresolved_sync: AtomicU64,
+    /// The error number of a failed sync. It sticks.
+    pub sync_error: AtomicU32,
+}
+
+impl RelationEntry {
+    /// The relation that the entry describes now.
+    #[inline]
+    pub fn id(&self) -> Option<RelationId> {
+        Some(self.id.load(SeqCst)).filter(|&id| id != 0).map(RelationId)
+    }
+
+    /// Prepares a free entry for a file.
+    pub fn reset(&self, identity: FileIdentity, length: u64) {
+        self.identity.set(identity);
+        self.length.store(length, SeqCst);
+        self.pool.store(0, SeqCst);
+        self.set_intent(None);
+        self.set_fence(None);
+        self.synced.store(self.writes.load(SeqCst), SeqCst);
+        self.unresolved_sync.store(0, SeqCst);
+        self.sync_error.store(0, SeqCst);
+    }
+
+    /// Publishes the entry, or frees it.
+    pub fn set_id(&self, id: Option<RelationId>) {
+        self.id.store(id.map_or(0, |id| id.0), SeqCst);
+    }
+
+    /// Whether a truncate or drop under way may remove or cut `block`.
+    #[inline]
+    pub fn is_fenced(&self, block: u32) -> bool {
+        block >= !self.fence.load(SeqCst)
+    }
+
+    /// Keeps loads away from `first` and later blocks, or from none.
+    pub fn set_fence(&self, first: Option<u32>) {
+        self.fence.store(!first.unwrap_or(u32::MAX), SeqCst);
+    }
+
+    /// The change that is decided and not complete.
+    pub fn intent(&self) -> Option<Intent> {
+        match self.intent.load(SeqCst) {
+            0 => None,
+            1 => Some(Intent::Drop),
+            2 => Some(Intent::Forget),
+            word => Some(Intent::Truncate(word - 3)),
+        }
+    }
+
+    /// Decides a change, or marks it complete, with one store.
+    pub fn set_intent(&self, intent: Option<Intent>) {
+        let word = match intent {
+            None => 0,
+            Some(Intent::Drop) => 1,
+            Some(Intent::Forget) => 2,
+            Some(Intent::Truncate(length)) => length + 3,
+        };
+        self.intent.store(word, SeqCst);
+    }
+}

@@ -1,0 +1,100 @@
+//! A backend's own part of the segment. Only the backend, or its reaper, writes to it.
+
+use crate::atomic::Ordering::{Relaxed, SeqCst};
+use crate::atomic::{AtomicU32, AtomicU64, COUNTED_POOLS};
+use crate::frame_set::FrameSet;
+use crate::ids::FrameId;
+
+/// A count with one writer, so that adding to it needs no atomic instruction.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    /// Adds `n`.
+    #[inline]
+    pub fn add(&self, n: u64) {
+        self.0.store(self.0.load(Relaxed).wrapping_add(n), Relaxed);
+    }
+
+    /// The count.
+    pub fn get(&self) -> u64 {
+        self.0.load(SeqCst)
+    }
+}
+
+/// What the occupants of one slot have done in one pool. Never reset, so totals survive deaths.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct PoolCounters {
+    /// Pages found in the pool.
+    pub hits: Counter,
+    /// Pages loaded.
+    pub reads: Counter,
+    /// Pages pushed out by a load.
+    pub evictions: Counter,
+    /// Evictions that had to write the page first.
+    pub dirty_evictions: Counter,
+    /// Pages written to files.
+    pub writes: Counter,
+}
+
+/// One backend's pins, latches, claims and counters.
+#[repr(C, align(64))]
+pub struct Slot {
+    /// Zero while the slot is free, else the kind of its backend.
+    pub kind: AtomicU32,
+    /// For people only: no decision rests on it.
+    pub pid: AtomicU32,
+    /// Counts occupants.
+    pub generation: AtomicU32,
+    /// The backend may hold claims that `claims` does not list, so its reaper checks every frame.
+    pub has_unlisted_claims: AtomicU32,
+    /// Bytes in the undo log. Storing zero is the commit.
+    pub undo_length: AtomicU64,
+    pub(crate) shares: FrameSet,
+    pub(crate) pins: FrameSet,
+    pub(crate) flushes: FrameSet,
+    pub(crate) claims: FrameSet,
+    /// By pool.
+    pub counters: [PoolCounters; COUNTED_POOLS],
+}
+
+impl Default for Slot {
+    fn default() -> Self {
+        Self {
+            kind: AtomicU32::default(),
+            pid: AtomicU32::default(),
+            generation: AtomicU32::default(),
+            has_unlisted_claims: AtomicU32::default(),
+            undo_length: AtomicU64::default(),
+            shares: FrameSet::default(),
+            pins: FrameSet::default(),
+            flushes: FrameSet::default(),
+            claims: FrameSet::default(),
+            counters: core::array::from_fn(|_| PoolCounters::default()),
+        }
+    }
+}
+
+impl Slot {
+    /// Whether a backend, dead or alive, occupies the slot.
+    pub fn is_taken(&self) -> bool {
+        self.kind.load(SeqCst) != 0
+    }
+
+    /// Frames pinned or share-latched, each with the number of guards on it.
+    pub fn pinned(&self) -> impl Iterator<Item = (FrameId, u32)> {
+        self.pins.iter().chain(self.shares.iter()).map(|(frame, entry)| (frame, entry.holds()))
+    }
+
+    /// Frames that the backend claims, or is trying to.
+    pub fn claimed(&self) -> impl Iterator<Item = FrameId> {
+        self.claims.iter().map(|(frame, _)| frame)
+    }
+
+    /// Frames that the backend is writing back.
+    pub fn flushing(&self) -> impl Iterator<Item = FrameId> {
+        self.flushes.iter().map(|(frame, _)| frame)
+    }
+}

@@ -1,0 +1,137 @@
+//! The page table: chains of descriptors, by tag.
+//!
+//! Invariant, under a partition's lock: its chains hold exactly the frames whose tag falls in it,
+//! and no two frames have the same tag. Without the lock a probe can be led astray, so a frame it
+//! finds is only a hint and finding none proves nothing.
+
+use crate::atomic::AtomicU32;
+use crate::atomic::Ordering::{Relaxed, SeqCst};
+use crate::crash::{Point, point};
+use crate::descriptor::Descriptor;
+use crate::ids::{FrameId, Tag};
+use crate::limits::TABLE_PARTITIONS;
+
+/// Steps after which a probe without the lock gives up.
+const UNLOCKED_STEPS: usize = 8;
+/// Buckets that share a cache line also share a lock.
+const BUCKETS_PER_LINE: usize = 16;
+
+/// A view of the page table.
+#[derive(Clone, Copy)]
+pub struct PageTable<'s> {
+    buckets: &'s [AtomicU32],
+    descriptors: &'s [Descriptor],
+    bits: u32,
+}
+
+impl<'s> PageTable<'s> {
+    pub(crate) fn buckets_for(frames: u32) -> usize {
+        (frames as usize * 2).next_power_of_two()
+    }
+
+    pub(crate) fn new(buckets: &'s [AtomicU32], descriptors: &'s [Descriptor]) -> Self {
+        Self { buckets, descriptors, bits: buckets.len().trailing_zeros() }
+    }
+
+    /// Consecutive blocks fall on consecutive buckets, from a start that is hashed from the rest of
+    /// the tag. So a relation that fits the pool never collides with itself.
+    #[inline(always)]
+    fn bucket(&self, tag: Tag) -> usize {
+        let start = (tag.0 >> self.bits).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - self.bits);
+        tag.0.wrapping_add(start) as usize & (self.buckets.len() - 1)
+    }
+
+    fn partition_of(bucket: usize) -> usize {
+        bucket / BUCKETS_PER_LINE % TABLE_PARTITIONS
+    }
+
+    /// The partition whose lock covers `tag`.
+    #[inline]
+    pub fn partition(&self, tag: Tag) -> usize {
+        Self::partition_of(self.bucket(tag))
+    }
+
+    #[inline(always)]
+    fn walk(&self, tag: Tag, steps: usize) -> Option<(FrameId, &'s Descriptor)> {
+        let mut link = self.buckets.get(self.bucket(tag))?;
+        for _ in 0..steps {
+            // The empty link wraps to an index that no frame has.
+            let frame = FrameId(link.load(Relaxed).wrapping_sub(1));
+            let descriptor = self.descriptors.get(frame.index())?;
+            if descriptor.tag.load(Relaxed) == tag.0 {
+                return Some((frame, descriptor));
+            }
+            link = &descriptor.next;
+        }
+        None
+    }
+
+    /// Looks for `tag` without the lock.
+    #[inline(always)]
+    pub fn probe(&self, tag: Tag) -> Option<(FrameId, &'s Descriptor)> {
+        self.walk(tag, UNLOCKED_STEPS)
+    }
+
+    /// Under the lock: the frame tagged `tag`.
+    pub fn find(&self, tag: Tag) -> Option<FrameId> {
+        self.walk(tag, self.descriptors.len()).map(|found| found.0)
+    }
+
+    /// Under the lock and a claim: tags an untagged frame and enters it.
+    pub fn insert(&self, frame: FrameId, tag: Tag) {
+        // Sequentially consistent, so that a loader sees a truncate's fence or the truncate sees it.
+        self.descriptors[frame.index()].tag.store(tag.0, SeqCst);
+        point(Point::TableTagged);
+        self.link(frame, tag);
+        point(Point::TableLinked);
+    }
+
+    fn link(&self, frame: FrameId, tag: Tag) {
+        let head = &self.buckets[self.bucket(tag)];
+        self.descriptors[frame.index()].next.store(head.load(Relaxed), Relaxed);
+        head.store(frame.link(), Relaxed);
+    }
+
+    /// Under the lock and a claim: takes an invalid frame out and clears its tag.
+    pub fn remove(&self, frame: FrameId) {
+        let descriptor = &self.descriptors[frame.index()];
+        let mut link = &self.buckets[self.bucket(descriptor.tag())];
+        while let Some(current) = FrameId::from_link(link.load(Relaxed)) {
+            if current == frame {
+                link.store(descriptor.next.load(Relaxed), Relaxed);
+                break;
+            }
+            link = &self.descriptors[current.index()].next;
+        }
+        point(Point::TableUnlinked);
+        descriptor.tag.store(Tag::NONE.0, SeqCst);
+    }
+
+    /// Under the lock: makes the chains of `partition` anew from the descriptors.
+    pub fn rebuild(&self, partition: usize) {
+        let lines = self.buckets.chunks(BUCKETS_PER_LINE).skip(partition).step_by(TABLE_PARTITIONS);
+        lines.flatten().for_each(|head| head.store(0, Relaxed));
+        point(Point::RepairTableCleared);
+        for (frame, descriptor) in (0..).map(FrameId).zip(self.descriptors) {
+            let tag = descriptor.tag();
+            if tag != Tag::NONE && self.partition(tag) == partition {
+                self.link(frame, tag);
+                point(Point::RepairTableLinked);
+            }
+        }
+    }
+
+    /// Under the lock: every frame in the chains of `partition`. A cycle yields too many.
+    pub fn chained(&self, partition: usize) -> impl Iterator<Item = FrameId> {
+        let heads = self.buckets.iter().enumerate();
+        let follow = |link: &AtomicU32| FrameId::from_link(link.load(Relaxed));
+        heads
+            .filter(move |(bucket, _)| Self::partition_of(*bucket) == partition)
+            .flat_map(move |(_, head)| {
+                core::iter::successors(follow(head), move |frame| {
+                    follow(&self.descriptors.get(frame.index())?.next)
+                })
+            })
+            .take(self.descriptors.len() + 1)
+    }
+}
