@@ -1,0 +1,123 @@
+//! A process's handle on the pool.
+
+use crate::cluster::Cluster;
+use crate::page::Batch;
+use crate::relation::{Access, Location, Relation};
+use crate::session::Session;
+use crate::stats::{BackendKind, Stats};
+use crate::{Error, Result};
+use std::fmt;
+use std::io;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+/// Attaches to the daemon that runs in `data_dir`.
+pub fn connect(data_dir: impl AsRef<Path>) -> Result<Backend> {
+    Cluster::connect(data_dir)?.attach(BackendKind::Client)
+}
+
+/// One of the daemon's `max_backends` slots, for one thread.
+///
+/// Clones share the slot. It is given up when the last clone and the last [`Relation`] opened
+/// through it are dropped. A backend needs the daemon only to attach: if the daemon is killed it
+/// works on, and the next daemon adopts it.
+#[derive(Clone)]
+pub struct Backend {
+    pub(crate) session: Rc<Session>,
+}
+
+impl Backend {
+    pub(crate) fn new(session: Session) -> Self {
+        Self { session: Rc::new(session) }
+    }
+
+    /// Opens the relation `name`, a file in the data directory.
+    ///
+    /// A name has 1 to 255 bytes, no `/` and no control character, and starts with neither `.` nor
+    /// `pagepool.`.
+    pub fn open(&self, name: &str) -> Result<Relation> {
+        Relation::open(&self.session, Location::name(name)?, Access::ReadWrite, false)
+    }
+
+    /// Opens the relation `name`, making it empty first if there is none.
+    pub fn create(&self, name: &str) -> Result<Relation> {
+        Relation::open(&self.session, Location::name(name)?, Access::ReadWrite, true)
+    }
+
+    /// Opens an existing file, anywhere, as a relation. Two paths to one file are one relation.
+    ///
+    /// Nothing else may change the file until the relation is removed or the daemon stops.
+    pub fn open_path(&self, path: impl AsRef<Path>, access: Access) -> Result<Relation> {
+        Relation::open(&self.session, Location::path(path.as_ref())?, access, false)
+    }
+
+    /// Drops the relation `name` with its pages and its file, as [`Relation::remove`] does. This
+    /// also discards the pages of a relation whose file was deleted or replaced from outside.
+    pub fn drop_relation(&self, name: &str) -> Result<()> {
+        let orphans = self.session.remove_orphans(&Location::name(name)?)?;
+        match self.open(name) {
+            Err(Error::NotFound { .. }) if orphans > 0 => Ok(()),
+            relation => relation?.remove(),
+        }
+    }
+
+    /// Bytes in a page.
+    #[inline]
+    pub fn page_size(&self) -> usize {
+        self.session.segment().page_size()
+    }
+
+    /// The data directory.
+    pub fn data_dir(&self) -> &Path {
+        self.session.cluster().dir().path()
+    }
+
+    /// Begins an all-or-nothing change. A backend has one batch open at a time.
+    #[inline]
+    pub fn batch(&self) -> Result<Batch<'_>> {
+        Batch::begin(&self.session)
+    }
+
+    /// Writes every dirty page and syncs the files. All that anybody committed before the call
+    /// then survives a power cut.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.session.checkpoint()
+    }
+
+    /// Writes a page back if it is dirty, and frees its frame. `false` if it was not in the pool.
+    /// It waits, like a cleanup latch, until nobody has the page pinned.
+    pub fn evict(&self, relation: &Relation, block: u32) -> Result<bool> {
+        self.session.evict(relation.tag_for(&self.session, block)?)
+    }
+
+    /// The counters of every pool, summed over all backends since the segment was made.
+    pub fn stats(&self) -> Stats {
+        self.session.cluster().stats()
+    }
+
+    /// Overrides the daemon's `lock_timeout` for this backend, or goes back to it.
+    pub fn set_lock_timeout(&self, timeout: Option<Duration>) {
+        self.session.lock_timeout.set(timeout);
+    }
+
+    /// Says that the log is on disk up to `lsn`, so pages that were committed with
+    /// [`Batch::commit_at`] up to there may be written. All backends of a daemon share one log.
+    pub fn log_flushed(&self, lsn: u64) {
+        self.session.segment().header.flushed_lsn.fetch_max(lsn, SeqCst);
+    }
+
+    /// Sets what this backend calls when it must write a page whose log is not flushed. The hook
+    /// gets the position that is needed, and returns once the log is on disk that far.
+    pub fn set_log_flush_hook(&self, hook: impl FnMut(u64) -> io::Result<()> + 'static) {
+        self.session.log_flush_hook.set(Box::new(hook));
+    }
+}
+
+impl fmt::Debug for Backend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let slot = self.session.latches().me().0;
+        f.debug_struct("Backend").field("data_dir", &self.data_dir()).field("slot", &slot).finish()
+    }
+}

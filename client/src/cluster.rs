@@ -1,0 +1,219 @@
+//! A segment together with the data directory that it serves.
+
+use crate::backend::Backend;
+use crate::data_dir::DataDir;
+use crate::lock_file::LockFile;
+use crate::session::Session;
+use crate::stats::BackendKind;
+use crate::sys::fork::Generation;
+use crate::sys::mapping::{Mapping, Memory};
+use crate::sys::seat::Seat;
+use crate::{Error, Result, control, pool};
+use pagepool_policies::Builtin;
+use pagepool_shmem::{Geometry, Phase, Segment, SegmentError, SlotId};
+use std::io::ErrorKind;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+/// Two builds may share a segment only if this is the same in both.
+pub const LAYOUT_FINGERPRINT: u64 =
+    pagepool_shmem::FINGERPRINT | (pagepool_policies::STATE_VERSION as u64) << 32;
+
+const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Room for any policy, so that a running pool can switch.
+fn policy_bytes(geometry: &Geometry) -> u64 {
+    Builtin::largest_state(geometry.frames) as u64
+}
+
+/// The bytes of shared memory that `geometry` needs.
+pub fn segment_size(geometry: &Geometry) -> Result<u64> {
+    if !geometry.is_valid() {
+        return Err(Error::BadSegment { reason: "its settings are out of range" });
+    }
+    Ok(Segment::size(geometry, policy_bytes(geometry)))
+}
+
+impl From<SegmentError> for Error {
+    fn from(error: SegmentError) -> Self {
+        match error {
+            SegmentError::Unformatted => Error::BadSegment { reason: "it was never finished" },
+            SegmentError::Damaged => {
+                Error::BadSegment { reason: "its header contradicts its size" }
+            }
+            SegmentError::OtherLayout(theirs) => Error::VersionMismatch {
+                ours: format!("layout {LAYOUT_FINGERPRINT:016x}"),
+                theirs: format!("layout {theirs:016x}"),
+            },
+        }
+    }
+}
+
+struct Shared {
+    mapping: Mapping,
+    fd: Arc<OwnedFd>,
+    dir: DataDir,
+    lock_file: Arc<LockFile>,
+    token: u64,
+    generation: Generation,
+}
+
+/// One mapping of a segment. It takes no slot, so it can look and reap but not pin.
+#[derive(Clone)]
+pub struct Cluster(Arc<Shared>);
+
+fn map(fd: &OwnedFd, dir: &DataDir) -> Result<Memory> {
+    Memory::map(fd.as_fd()).map_err(|source| Error::io("map the segment of", dir.path(), source))
+}
+
+impl Cluster {
+    fn new(mapping: Mapping, fd: Arc<OwnedFd>, dir: DataDir, lock_file: Arc<LockFile>) -> Self {
+        let token = mapping.segment().header.token.load(SeqCst);
+        Self(Arc::new(Shared {
+            mapping,
+            fd,
+            dir,
+            lock_file,
+            token,
+            generation: Generation::current(),
+        }))
+    }
+
+    /// Makes a new segment in `fd`, which is zeroed and of at least [`segment_size`] bytes. The
+    /// lock file holds `token` already.
+    pub fn format(
+        fd: OwnedFd,
+        dir: DataDir,
+        geometry: &Geometry,
+        token: u64,
+        policy: &str,
+    ) -> Result<Self> {
+        let policy = pool::policy_named(policy)?;
+        segment_size(geometry)?;
+        let lock_file = LockFile::open(&dir)?;
+        let mapping = map(&fd, &dir)?.format(geometry, policy_bytes(geometry))?;
+        let header = mapping.segment().header;
+        header.token.store(token, SeqCst);
+        header.lock_file.set(lock_file.identity());
+        header.lock_file_changed.store(lock_file.change_time()?, SeqCst);
+        header.data_dir.set(dir.path().as_os_str().as_bytes());
+        pool::format_default_pool(mapping.segment(), policy);
+        let cluster = Self::new(mapping, fd.into(), dir, lock_file.into());
+        cluster.set_lock_timeout(DEFAULT_LOCK_TIMEOUT);
+        cluster.segment().publish(LAYOUT_FINGERPRINT);
+        Ok(cluster)
+    }
+
+    /// Maps the existing segment of `dir`.
+    pub fn open(fd: OwnedFd, dir: DataDir) -> Result<Self> {
+        let mapping = map(&fd, &dir)?.attach(LAYOUT_FINGERPRINT)?;
+        let lock_file = LockFile::open(&dir)?;
+        if mapping.segment().header.lock_file.get() != lock_file.identity() {
+            return Err(Error::ForeignSegment { dir: dir.path().to_owned() });
+        }
+        Ok(Self::new(mapping, fd.into(), dir, lock_file.into()))
+    }
+
+    /// Maps the segment of the daemon that runs in `dir`.
+    pub fn connect(dir: impl AsRef<Path>) -> Result<Self> {
+        let dir = DataDir::open(dir).map_err(|error| match error {
+            Error::Io { path, source, .. } if source.kind() == ErrorKind::NotFound => {
+                Error::NotRunning { dir: path }
+            }
+            other => other,
+        })?;
+        Self::open(control::request_segment(&dir)?, dir)
+    }
+
+    /// Maps the segment again, for a forked child, whose inherited mapping is blank.
+    pub fn reopen(&self) -> Result<Self> {
+        let Shared { fd, dir, lock_file, .. } = &*self.0;
+        let mapping = map(fd, dir)?.attach(LAYOUT_FINGERPRINT)?;
+        Ok(Self::new(mapping, fd.clone(), dir.clone(), lock_file.clone()))
+    }
+
+    /// Takes a slot.
+    pub fn attach(&self, kind: BackendKind) -> Result<Backend> {
+        Session::attach(self, kind).map(Backend::new)
+    }
+
+    /// The segment's descriptor.
+    pub fn segment_fd(&self) -> BorrowedFd<'_> {
+        self.0.fd.as_fd()
+    }
+
+    /// The data directory.
+    pub fn dir(&self) -> &DataDir {
+        &self.0.dir
+    }
+
+    /// The lock file.
+    pub fn lock_file(&self) -> &LockFile {
+        &self.0.lock_file
+    }
+
+    /// Whether the lock file was written to since the segment was made, as by a restore in place.
+    pub fn lock_file_was_touched(&self) -> Result<bool> {
+        Ok(self.lock_file().change_time()? != self.segment().header.lock_file_changed.load(SeqCst))
+    }
+
+    /// The settings that fixed the layout.
+    pub fn geometry(&self) -> Geometry {
+        self.segment().geometry
+    }
+
+    /// The segment's name in the lock file.
+    pub fn token(&self) -> u64 {
+        self.0.token
+    }
+
+    /// Sets how long any wait may last.
+    pub fn set_lock_timeout(&self, timeout: Duration) {
+        let millis = timeout.as_millis().try_into().unwrap_or(u64::MAX);
+        self.segment().header.lock_timeout_ms.store(millis, Relaxed);
+    }
+
+    /// Where the segment is in its life.
+    pub fn phase(&self) -> Phase {
+        self.segment().header.phase()
+    }
+
+    /// Sets the phase. A retired segment stays retired.
+    pub fn set_phase(&self, phase: Phase) {
+        self.segment().header.set_phase(phase);
+    }
+
+    /// Reaps every dead backend, without ever waiting, and says how many there were.
+    pub fn reap_dead(&self) -> usize {
+        self.segment().used_slots().filter(|&(slot, _)| self.reap_if_dead(slot)).count()
+    }
+
+    /// Only the kernel can say that a backend is dead. If it cannot be asked, for want of a
+    /// descriptor say, the backend counts as alive until the next try.
+    pub(crate) fn reap_if_dead(&self, slot: SlotId) -> bool {
+        self.segment().slots.get(slot.index()).is_some_and(|slot| slot.is_taken())
+            && matches!(Seat::take(self, slot), Ok(Some(_)))
+    }
+
+    /// The error for a call that the phase forbids.
+    #[cold]
+    pub(crate) fn refusal(&self) -> Error {
+        match self.phase() {
+            Phase::Retired if !self.0.generation.is_current() => Error::Forked,
+            Phase::Retired => Error::Stopped,
+            _ => Error::Stopping,
+        }
+    }
+
+    pub(crate) fn mapping(&self) -> &Mapping {
+        &self.0.mapping
+    }
+
+    pub(crate) fn segment(&self) -> &Segment<'_> {
+        self.0.mapping.segment()
+    }
+}

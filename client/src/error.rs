@@ -1,0 +1,191 @@
+//! Everything that can go wrong.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// The result of a pagepool call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure. Its text is one line that names the cause and, where there is one, the way out.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message says what its fields are")]
+pub enum Error {
+    /// No daemon serves the data directory.
+    #[error("no daemon is running in {dir:?}; start one with `ctl start`")]
+    #[non_exhaustive]
+    NotRunning { dir: PathBuf },
+
+    /// The environment names no data directory.
+    #[error("no data directory: set PAGEPOOL_DATA, XDG_DATA_HOME or HOME")]
+    NoDataDir,
+
+    /// The daemon, or its segment, is of another build.
+    #[error("this program is {ours} but the daemon is {theirs}; use the same version for both")]
+    #[non_exhaustive]
+    VersionMismatch { ours: String, theirs: String },
+
+    /// The control channel carried something unexpected.
+    #[error("control channel: {detail}")]
+    #[non_exhaustive]
+    Protocol { detail: String },
+
+    /// The daemon refused a request, or failed at it.
+    #[error("{message}")]
+    #[non_exhaustive]
+    Daemon { message: String },
+
+    /// A system call failed.
+    #[error("could not {action} {path:?}: {source}")]
+    #[non_exhaustive]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+
+    /// The shared memory is half made or damaged.
+    #[error("the shared-memory segment is unusable: {reason}")]
+    #[non_exhaustive]
+    BadSegment { reason: &'static str },
+
+    /// The segment was made for another data directory, or for an earlier copy of this one.
+    #[error("the segment does not belong to {dir:?}: its pagepool.lock was replaced")]
+    #[non_exhaustive]
+    ForeignSegment { dir: PathBuf },
+
+    /// A limit that a setting controls is reached.
+    #[error("all {limit} {what} are in use; raise {setting}")]
+    #[non_exhaustive]
+    LimitReached { what: &'static str, limit: u32, setting: &'static str },
+
+    /// The daemon is stopping, so no change may begin and no client may attach.
+    #[error("the daemon is stopping; connect again once it has been started")]
+    Stopping,
+
+    /// The daemon has stopped, and this backend is of no more use.
+    #[error("the daemon has stopped; connect again once it has been started")]
+    Stopped,
+
+    /// The handle was inherited through `fork`.
+    #[error("this handle belongs to the parent process; connect again after a fork")]
+    Forked,
+
+    /// The name or path cannot be a relation's.
+    #[error("{name:?} cannot be a relation: {reason}")]
+    #[non_exhaustive]
+    InvalidRelation { name: String, reason: &'static str },
+
+    /// There is no such file.
+    #[error("relation {relation:?} does not exist")]
+    #[non_exhaustive]
+    NotFound { relation: String },
+
+    /// The relation was dropped after this handle was opened.
+    #[error("the relation has been dropped; open or create it again")]
+    Dropped,
+
+    /// Something else removed or replaced the relation's file.
+    #[error(
+        "the file of relation {relation:?} was removed or replaced while in use; \
+         put it back, or drop the relation to discard its pages"
+    )]
+    #[non_exhaustive]
+    FileReplaced { relation: String },
+
+    /// The relation was opened with [`Access::ReadOnly`](crate::Access::ReadOnly).
+    #[error("relation {relation:?} is open read-only")]
+    #[non_exhaustive]
+    ReadOnly { relation: String },
+
+    /// The block is past the relation's end.
+    #[error("block number {block} is out of range for relation {relation:?}")]
+    #[non_exhaustive]
+    BlockOutOfRange { relation: String, block: u32 },
+
+    /// The bytes are not all inside the page, or the relation.
+    #[error("bytes {start}..{end} are not within the {length} bytes that are there")]
+    #[non_exhaustive]
+    BytesOutOfRange { start: u64, end: u64, length: u64 },
+
+    /// The relation would have more pages than a block number can name.
+    #[error("relation {relation:?} cannot be longer than {limit} bytes")]
+    #[non_exhaustive]
+    RelationTooLarge { relation: String, limit: u64 },
+
+    /// A handle of one backend was given to another.
+    #[error("the handle belongs to another backend; open the relation through this one")]
+    WrongBackend,
+
+    /// Every frame of the pool is pinned by a live backend.
+    #[error("no unpinned buffers available")]
+    #[non_exhaustive]
+    NoUnpinnedBuffers { pool: String },
+
+    /// The backend holds as many pages as it can.
+    #[error("a backend can hold {limit} pages in each way at once; release some")]
+    #[non_exhaustive]
+    TooManyHeld { limit: usize },
+
+    /// A wait lasted `lock_timeout`.
+    #[error("gave up after {waited:?} waiting for {what}, held by {holder}; see lock_timeout")]
+    #[non_exhaustive]
+    LockTimeout { what: String, holder: String, waited: Duration },
+
+    /// The backend asked for something that only it could release.
+    #[error("this backend would wait for itself on {what}; release its own guard first")]
+    #[non_exhaustive]
+    SelfDeadlock { what: String },
+
+    /// The call cannot be made while this backend has a batch open.
+    #[error("cannot {action} inside a batch; commit or drop the batch first")]
+    #[non_exhaustive]
+    InsideBatch { action: &'static str },
+
+    /// The undo log is full. The batch is unharmed, and can still commit what it has.
+    #[error("a batch can change {pages} whole pages; write byte ranges, or raise batch_pages")]
+    #[non_exhaustive]
+    BatchTooLarge { pages: u32 },
+
+    /// A page cannot be written until the caller's log is flushed.
+    #[error("a page waits for the log to be flushed to position {lsn}; flush it and say so")]
+    #[non_exhaustive]
+    LogNotFlushed { lsn: u64 },
+
+    /// The log-flush hook failed.
+    #[error("could not flush the log to position {lsn}: {source}")]
+    #[non_exhaustive]
+    LogFlushFailed { lsn: u64, source: io::Error },
+
+    /// A sync of the relation failed, now or earlier, so the kernel may have dropped writes.
+    #[error(
+        "relation {relation:?} may have lost writes, since a sync failed: {source}; \
+         restore or check it, then run `ctl clear-error`"
+    )]
+    #[non_exhaustive]
+    SyncFailed { relation: String, source: io::Error },
+
+    /// A process died in a sync of the relation, and nobody is left who could learn the result.
+    #[error(
+        "relation {relation:?} may have lost writes, since a process died in a sync of it; \
+         if the kernel log shows no disk error, run `ctl clear-error`"
+    )]
+    #[non_exhaustive]
+    SyncInterrupted { relation: String },
+
+    /// No policy has this name.
+    #[error("unknown policy {name:?}; the policies are {known}")]
+    #[non_exhaustive]
+    UnknownPolicy { name: String, known: String },
+}
+
+impl Error {
+    pub(crate) fn io(
+        action: &'static str,
+        path: impl AsRef<Path>,
+        source: impl Into<io::Error>,
+    ) -> Self {
+        Self::Io { action, path: path.as_ref().to_owned(), source: source.into() }
+    }
+
+    pub(crate) fn too_many_held() -> Self {
+        Self::TooManyHeld { limit: pagepool_shmem::limits::MAX_HELD_PAGES }
+    }
+}

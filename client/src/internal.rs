@@ -1,0 +1,47 @@
+//! What the daemon, the commands and the tests need beyond the client's interface. None of it is
+//! stable, and the other crates of this project depend on this crate's exact version.
+
+use crate::{Backend, Result};
+use pagepool_shmem::PoolId;
+
+pub use crate::cluster::{Cluster, LAYOUT_FINGERPRINT, segment_size};
+pub use crate::data_dir::DataDir;
+pub use crate::lock_file::LockFile;
+pub use crate::stats::{BackendInfo, BackendKind, FrameInfo};
+pub use crate::sys::file_lock::HeldLock;
+pub use pagepool_shmem::{Geometry, Phase, limits};
+
+/// The control channel.
+pub mod control {
+    pub use crate::control::*;
+}
+
+/// The segment that `backend` is attached to.
+pub fn cluster(backend: &Backend) -> &Cluster {
+    backend.session.cluster()
+}
+
+/// The invariants of the segment that are broken.
+pub fn check(backend: &Backend) -> Result<Vec<String>> {
+    backend.session.check()
+}
+
+/// Switches the default pool's policy, keeping its pages.
+pub fn set_policy(backend: &Backend, name: &str) -> Result<()> {
+    backend.session.set_policy(PoolId::DEFAULT, crate::pool::policy_named(name)?)
+}
+
+/// Writes up to `max_pages` of the dirty pages that are next to be evicted, and says how many.
+pub fn trickle(backend: &Backend, max_pages: u32) -> Result<u32> {
+    backend.session.trickle(PoolId::DEFAULT, max_pages)
+}
+
+/// Flushes and retires the segment. If that fails, the segment serves on.
+pub fn shut_down(backend: &Backend) -> Result<()> {
+    backend.session.shut_down()
+}
+
+/// Tells the policies of this backend's logged hits and releases now.
+pub fn flush_access_log(backend: &Backend) {
+    backend.session.flush_access_log();
+}

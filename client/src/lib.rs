@@ -1,0 +1,61 @@
+//! One page cache in shared memory, for many processes.
+//!
+//! [`connect`] attaches this process to a running daemon as a [`Backend`]. A backend opens
+//! [`Relation`]s, which are plain files of pages, reads them through guards, and changes them in
+//! all-or-nothing [`Batch`]es. A hit takes no lock and makes no system call, and any process may be
+//! killed at any moment without harm to the others.
+//!
+//! ```no_run
+//! # fn main() -> pagepool::Result<()> {
+//! let backend = pagepool::connect(pagepool::default_data_dir()?)?;
+//! let accounts = backend.create("accounts")?;
+//! let block = accounts.extend(1)?;
+//!
+//! let mut batch = backend.batch()?;
+//! batch.write_range(&accounts, block, 0..2)?.copy_from_slice(b"hi");
+//! batch.commit()?;
+//!
+//! assert_eq!(&accounts.read(block)?[..2], b"hi");
+//! # Ok(()) }
+//! ```
+//!
+//! # Access rules
+//!
+//! 1. A [`PinGuard`] keeps a page in its frame. It gives no access to the bytes.
+//! 2. A [`ShareGuard`] also keeps the bytes still. Any number of backends may hold one.
+//! 3. An [`ExclusiveGuard`] or a [`Batch`] keeps all other latches away, and permits change.
+//! 4. A cleanup latch is an exclusive latch on a page that nobody else has pinned.
+//! 5. Pages agree with each other only while they are latched together. Latch them in one order,
+//!    share latches too: a cycle ends with [`Error::LockTimeout`].
+//!
+//! A backend belongs to one thread, so each thread connects for itself. After a `fork` the child's
+//! inherited handles do nothing or fail with [`Error::Forked`], and the child connects afresh.
+//! To start a daemon from a program, see the crate `pagepool-daemon`.
+
+mod backend;
+mod check;
+mod cluster;
+mod control;
+mod data_dir;
+mod error;
+#[doc(hidden)]
+pub mod internal;
+mod lock_file;
+mod locks;
+mod page;
+mod pool;
+mod relation;
+mod session;
+mod shutdown;
+mod stats;
+mod storage;
+#[allow(unsafe_code)]
+mod sys;
+mod wait;
+
+pub use backend::{Backend, connect};
+pub use data_dir::default_data_dir;
+pub use error::{Error, Result};
+pub use page::{Batch, ExclusiveGuard, PinGuard, ShareGuard};
+pub use relation::{Access, Relation};
+pub use stats::{PoolStats, Stats};

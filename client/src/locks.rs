@@ -1,0 +1,73 @@
+//! Guards for the locks in the segment.
+//!
+//! The order is: the relation table or one relation, then claims, then a relation's sync lock or
+//! pools, then one partition of the page table. The holder of a later one only ever *tries* for an
+//! earlier one.
+
+use crate::Result;
+use crate::session::Session;
+use crate::wait::{Wait, wake_sleepers};
+use pagepool_shmem::{FrameId, Lock, Tag};
+
+/// A lock that is held until this is dropped.
+pub(crate) struct Locked<'a>(&'a Lock);
+
+impl std::ops::Deref for Locked<'_> {
+    type Target = Lock;
+
+    fn deref(&self) -> &Lock {
+        self.0
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.0.demand_repair();
+        }
+        self.0.unlock();
+        wake_sleepers(&self.0.sleepers, &self.0.word);
+    }
+}
+
+impl Session {
+    /// Takes `lock`. The caller repairs what it guards if it `needs_repair`.
+    #[inline]
+    pub(crate) fn lock<'a>(
+        &self,
+        wait: &mut Wait,
+        lock: &'a Lock,
+        what: &dyn Fn() -> String,
+    ) -> Result<Locked<'a>> {
+        if lock.try_lock(self.latches().me()).is_err() {
+            self.wait_for_lock(wait, lock, what)?;
+        }
+        Ok(Locked(lock))
+    }
+
+    pub(crate) fn lock_partition(&self, partition: usize) -> Result<Locked<'_>> {
+        let segment = self.segment();
+        let lock = &segment.header.table_locks[partition].0;
+        let locked = self.lock(&mut Wait::default(), lock, &|| "the page table".into())?;
+        if locked.needs_repair() {
+            segment.table.rebuild(partition);
+            locked.repaired();
+        }
+        Ok(locked)
+    }
+
+    /// Locks the part of the page table that covers `tag`.
+    pub(crate) fn lock_table(&self, tag: Tag) -> Result<Locked<'_>> {
+        self.lock_partition(self.segment().table.partition(tag))
+    }
+
+    /// The frame tagged `tag`. Unlike a probe's, this `None` is true at some moment of the call.
+    pub(crate) fn look_up(&self, tag: Tag) -> Result<Option<FrameId>> {
+        if let Some((frame, _)) = self.segment().table.probe(tag) {
+            return Ok(Some(frame));
+        }
+        let _locked = self.lock_table(tag)?;
+        Ok(self.segment().table.find(tag))
+    }
+}

@@ -1,0 +1,136 @@
+//! Taking an exclusive or cleanup latch.
+
+use super::claim::Claim;
+use super::miss::Found;
+use crate::session::Session;
+use crate::wait::{Patience, Wait};
+use crate::{Error, Result};
+use pagepool_shmem::{ClaimKind, FrameId, Mode, Refusal, Tag};
+
+/// What a claimer needs of a frame's other holders.
+#[derive(Clone, Copy)]
+pub(crate) struct Demand {
+    /// `Write` bears with pins. Any other kind needs the frame to itself.
+    pub(crate) kind: ClaimKind,
+    pub(crate) patience: Patience,
+    /// Pins of this backend that do not count.
+    pub(crate) own_pins: u64,
+}
+
+impl Session {
+    /// Latches the page `tag` for a change, loading it if need be. `None` only for a try.
+    #[inline(always)]
+    pub(crate) fn latch(
+        &self,
+        tag: Tag,
+        kind: ClaimKind,
+        patience: Patience,
+    ) -> Result<Option<Claim<'_>>> {
+        if kind == ClaimKind::Write
+            && let Some((frame, descriptor)) = self.segment().table.probe(tag)
+            && let Ok(claim) = Claim::new(self, frame, kind)
+            && claim.holds(tag)
+            && self.latches().survey(frame) == 0
+            && self.latches().own_entry(frame, Mode::Share).is_none()
+            && self.segment().header.takes_changes()
+        {
+            self.note_hit(frame, descriptor);
+            return Ok(Some(claim));
+        }
+        self.latch_slowly(tag, Demand { kind, patience, own_pins: 0 }).map_err(|error| *error)
+    }
+
+    #[cold]
+    fn latch_slowly(&self, tag: Tag, demand: Demand) -> Result<Option<Claim<'_>>, Box<Error>> {
+        let wait = &mut Wait::default();
+        let claim = loop {
+            self.ensure_takes_changes()?;
+            match self.find_or_load(tag)? {
+                Found::Loaded(claim) => {
+                    self.latches().reclaim_as(claim.frame(), demand.kind);
+                    break claim;
+                }
+                Found::Resident(frame) => match self.claim_frame(frame, tag, demand, wait)? {
+                    Ok(claim) => {
+                        self.note_hit(frame, claim.descriptor());
+                        break claim;
+                    }
+                    Err(Refusal::Absent) => self.free_if_empty(frame)?,
+                    Err(_) => return Ok(None),
+                },
+            }
+        };
+        self.ensure_takes_changes()?;
+        Ok(Some(claim))
+    }
+
+    /// Claims `frame` if it has the page `tag`, once its holders meet `demand`. The refusal is
+    /// `Absent`, or `Claimed` for a try.
+    pub(crate) fn claim_frame(
+        &self,
+        frame: FrameId,
+        tag: Tag,
+        demand: Demand,
+        wait: &mut Wait,
+    ) -> Result<Result<Claim<'_>, Refusal>> {
+        let (latches, descriptor) = (self.latches(), self.descriptor(frame));
+        let bears_pins = demand.kind == ClaimKind::Write;
+        let is_try = demand.patience == Patience::Try;
+        let busy = || Ok(Err(Refusal::Claimed(descriptor.state())));
+        if latches.own_entry(frame, Mode::Share).is_some()
+            || !bears_pins && latches.own_holds(frame) > demand.own_pins
+        {
+            return match descriptor.tag() == tag {
+                false => Ok(Err(Refusal::Absent)),
+                true if is_try => busy(),
+                true => Err(Error::SelfDeadlock { what: self.describe_frame(frame) }),
+            };
+        }
+        'claim: loop {
+            let claim = match Claim::new(self, frame, demand.kind) {
+                Ok(claim) if claim.holds(tag) => claim,
+                Err(Refusal::Claimed(state)) if descriptor.tag() == tag => {
+                    if !is_try {
+                        self.pause_for_claim(wait, frame, state)?;
+                    } else if !self.claim_is_passing(frame, state) {
+                        return busy();
+                    }
+                    continue;
+                }
+                Err(Refusal::Full) => return Err(Error::too_many_held()),
+                _ => return Ok(Err(Refusal::Absent)),
+            };
+            let holders = latches.survey(frame);
+            let modes = if bears_pins { Mode::LATCHES } else { Mode::ALL };
+            while let Some(holder) = latches.holder(frame, holders, modes) {
+                if is_try {
+                    if !self.cluster().reap_if_dead(holder.slot) {
+                        return busy();
+                    }
+                } else if bears_pins {
+                    // The claim stands, so new readers cannot starve the writer.
+                    self.pause_for_holder(wait, frame, holder)?;
+                } else {
+                    // A pin may last long, and its holder may need the page meanwhile.
+                    drop(claim);
+                    self.pause_for_holder(wait, frame, holder)?;
+                    continue 'claim;
+                }
+            }
+            return Ok(Ok(claim));
+        }
+    }
+
+    /// Writes the page `tag` back and frees its frame. `false` if it is not in the pool.
+    pub(crate) fn evict(&self, tag: Tag) -> Result<bool> {
+        self.ensure_live()?;
+        let demand = Demand { kind: ClaimKind::Evict, patience: Patience::Wait, own_pins: 0 };
+        let Some(frame) = self.look_up(tag)? else { return Ok(false) };
+        let Ok(claim) = self.claim_frame(frame, tag, demand, &mut Wait::default())? else {
+            return Ok(false);
+        };
+        self.write_claimed(frame)?;
+        self.free_frame(claim)?;
+        Ok(true)
+    }
+}

@@ -1,0 +1,198 @@
+//! Guards: each holds a page in one way until it is dropped.
+
+use super::batch::Batch;
+use super::claim::Claim;
+use super::exclusive::Demand;
+use super::hit::{Hold, Purpose};
+use crate::Result;
+use crate::relation::Relation;
+use crate::session::Session;
+use crate::wait::{Patience, Wait};
+use pagepool_shmem::{ClaimKind, Mode, Refusal, Tag};
+use std::fmt;
+use std::ops::Deref;
+
+/// Keeps a page in its frame, without access to its bytes.
+///
+/// Latching through the pin skips the lookup and does not count as another use of the page.
+#[must_use = "the pin is released when this is dropped"]
+pub struct PinGuard<'r> {
+    pub(crate) relation: &'r Relation,
+    pub(crate) tag: Tag,
+    pub(crate) hold: Hold<'r>,
+}
+
+/// A share latch. It dereferences to the page, which nobody can change meanwhile.
+///
+/// The slice is always a whole page. Past the relation's end it is zeros.
+#[must_use = "the latch is released when this is dropped"]
+pub struct ShareGuard<'r> {
+    pub(crate) session: &'r Session,
+    pub(crate) hold: Hold<'r>,
+    pub(crate) purpose: Purpose,
+}
+
+/// An exclusive or cleanup latch. It dereferences to the page, which only its holder can change,
+/// through [`ExclusiveGuard::update`] or [`Batch::include`].
+#[must_use = "the latch is released when this is dropped"]
+pub struct ExclusiveGuard<'r> {
+    pub(crate) claim: Claim<'r>,
+    pub(crate) purpose: Purpose,
+}
+
+impl PinGuard<'_> {
+    /// The frame that holds the page, from 0.
+    pub fn frame(&self) -> u32 {
+        self.hold.frame.0
+    }
+
+    /// Takes a share latch on the page.
+    pub fn share(&self) -> Result<ShareGuard<'_>> {
+        self.shared(Patience::Wait).map(waited)
+    }
+
+    /// As [`PinGuard::share`], but `None` rather than a wait.
+    pub fn try_share(&self) -> Result<Option<ShareGuard<'_>>> {
+        self.shared(Patience::Try)
+    }
+
+    /// Takes an exclusive latch on the page.
+    pub fn exclusive(&self) -> Result<ExclusiveGuard<'_>> {
+        self.claimed(ClaimKind::Write, Patience::Wait).map(waited)
+    }
+
+    /// As [`PinGuard::exclusive`], but `None` rather than a wait.
+    pub fn try_exclusive(&self) -> Result<Option<ExclusiveGuard<'_>>> {
+        self.claimed(ClaimKind::Write, Patience::Try)
+    }
+
+    /// Takes an exclusive latch once this is the page's only pin.
+    pub fn cleanup(&self) -> Result<ExclusiveGuard<'_>> {
+        self.claimed(ClaimKind::Cleanup, Patience::Wait).map(waited)
+    }
+
+    /// As [`PinGuard::cleanup`], but `None` rather than a wait.
+    pub fn try_cleanup(&self) -> Result<Option<ExclusiveGuard<'_>>> {
+        self.claimed(ClaimKind::Cleanup, Patience::Try)
+    }
+
+    fn shared(&self, patience: Patience) -> Result<Option<ShareGuard<'_>>> {
+        let session = self.relation.session();
+        let held = session.hold_frame(
+            self.hold.frame,
+            self.tag,
+            Mode::Share,
+            patience,
+            &mut Wait::default(),
+        )?;
+        Ok(self.unless_refused(held)?.map(|hold| ShareGuard {
+            session,
+            hold,
+            purpose: Purpose::Quiet,
+        }))
+    }
+
+    fn claimed(&self, kind: ClaimKind, patience: Patience) -> Result<Option<ExclusiveGuard<'_>>> {
+        self.relation.ensure_writable()?;
+        let (session, demand) = (self.relation.session(), Demand { kind, patience, own_pins: 1 });
+        let claimed =
+            session.claim_frame(self.hold.frame, self.tag, demand, &mut Wait::default())?;
+        session.ensure_takes_changes()?;
+        Ok(self
+            .unless_refused(claimed)?
+            .map(|claim| ExclusiveGuard { claim, purpose: Purpose::Quiet }))
+    }
+
+    fn unless_refused<T>(&self, outcome: Result<T, Refusal>) -> Result<Option<T>> {
+        match outcome {
+            // Only a stop or a fork takes a page from under a pin.
+            Err(Refusal::Absent) => Err(self.relation.session().cluster().refusal()),
+            outcome => Ok(outcome.ok()),
+        }
+    }
+}
+
+/// Unwraps the result of a call made with [`Patience::Wait`].
+#[inline(always)]
+pub(crate) fn waited<T>(outcome: Option<T>) -> T {
+    outcome.expect("only a try form gives up without an error")
+}
+
+impl Drop for PinGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.relation.session().let_go(self.hold, Mode::Pin, Purpose::Access);
+    }
+}
+
+impl ShareGuard<'_> {
+    /// The frame that holds the page, from 0.
+    pub fn frame(&self) -> u32 {
+        self.hold.frame.0
+    }
+}
+
+impl Deref for ShareGuard<'_> {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the share latch keeps writers and loaders out for as long as `self` lives.
+        unsafe { &*self.session.segment().page(self.hold.frame) }
+    }
+}
+
+impl Drop for ShareGuard<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.session.let_go(self.hold, Mode::Share, self.purpose);
+    }
+}
+
+impl ExclusiveGuard<'_> {
+    /// The frame that holds the page, from 0.
+    pub fn frame(&self) -> u32 {
+        self.claim.frame().0
+    }
+
+    /// Changes the page in a batch of its own, and keeps the latch. If `change` panics or the
+    /// process dies, the page is as before. The slice is the one that [`Batch::write`] gives.
+    pub fn update<T>(&mut self, change: impl FnOnce(&mut [u8]) -> T) -> Result<T> {
+        let mut batch = Batch::begin(self.claim.session())?;
+        let result = change(batch.write_borrowed(self)?);
+        batch.commit()?;
+        Ok(result)
+    }
+}
+
+impl Deref for ExclusiveGuard<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the latch keeps others out, and changing the page takes `self` or `&mut self`.
+        unsafe { &*self.claim.session().segment().page(self.claim.frame()) }
+    }
+}
+
+impl Drop for ExclusiveGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.claim.session().note_release(
+            self.claim.frame(),
+            self.claim.descriptor(),
+            self.purpose,
+        );
+    }
+}
+
+macro_rules! debug_as_frame {
+    ($($guard:ident),*) => {$(
+        impl fmt::Debug for $guard<'_> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($guard)).field("frame", &self.frame()).finish()
+            }
+        }
+    )*};
+}
+debug_as_frame!(PinGuard, ShareGuard, ExclusiveGuard);

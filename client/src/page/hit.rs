@@ -1,0 +1,136 @@
+//! The hit path: pinning or share-latching a page, and letting go.
+
+use super::miss::Found;
+use crate::session::Session;
+use crate::wait::{Patience, Wait};
+use crate::{Error, Result};
+use pagepool_shmem::{Descriptor, Entry, FrameId, Mode, Refusal, Tag};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Whether taking a page counts as a use of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// The counters and the policy hear of it.
+    Access,
+    /// A latch on a page that is pinned already, or the pool's own work.
+    Quiet,
+}
+
+/// A pin or share latch, which its user passes to [`Session::let_go`] once.
+#[derive(Clone, Copy)]
+pub(crate) struct Hold<'a> {
+    pub(crate) frame: FrameId,
+    pub(crate) descriptor: &'a Descriptor,
+    entry: &'a Entry,
+}
+
+impl Session {
+    /// Holds the page `tag`, loading it if need be. `None` only for [`Patience::Try`].
+    #[inline(always)]
+    pub(crate) fn hold(
+        &self,
+        tag: Tag,
+        mode: Mode,
+        patience: Patience,
+    ) -> Result<Option<Hold<'_>>> {
+        if let Some((frame, descriptor)) = self.segment().table.probe(tag)
+            && let Ok(entry) = self.latches().hold(frame, descriptor, tag, mode)
+        {
+            self.note_hit(frame, descriptor);
+            return Ok(Some(Hold { frame, descriptor, entry }));
+        }
+        self.hold_slowly(tag, mode, patience).map_err(|error| *error)
+    }
+
+    /// The error is boxed so that the hit path's result can stay in registers.
+    #[cold]
+    fn hold_slowly(
+        &self,
+        tag: Tag,
+        mode: Mode,
+        patience: Patience,
+    ) -> Result<Option<Hold<'_>>, Box<Error>> {
+        let wait = &mut Wait::default();
+        loop {
+            match self.find_or_load(tag)? {
+                Found::Loaded(claim) => {
+                    let (frame, descriptor) = (claim.frame(), self.descriptor(claim.frame()));
+                    let entry = self
+                        .latches()
+                        .hold_claimed(frame, mode)
+                        .ok_or_else(Error::too_many_held)?;
+                    return Ok(Some(Hold { frame, descriptor, entry }));
+                }
+                Found::Resident(frame) => {
+                    match self.hold_frame(frame, tag, mode, patience, wait)? {
+                        Ok(hold) => {
+                            self.note_hit(frame, hold.descriptor);
+                            return Ok(Some(hold));
+                        }
+                        Err(Refusal::Absent) => self.free_if_empty(frame)?,
+                        Err(_) => return Ok(None),
+                    }
+                }
+            }
+        }
+    }
+
+    /// Holds `frame` if it has the page `tag`, without counting a hit. The refusal is `Absent`, or
+    /// `Claimed` for [`Patience::Try`].
+    pub(crate) fn hold_frame(
+        &self,
+        frame: FrameId,
+        tag: Tag,
+        mode: Mode,
+        patience: Patience,
+        wait: &mut Wait,
+    ) -> Result<Result<Hold<'_>, Refusal>> {
+        let descriptor = self.descriptor(frame);
+        loop {
+            let state = match self.latches().hold(frame, descriptor, tag, mode) {
+                Ok(entry) => return Ok(Ok(Hold { frame, descriptor, entry })),
+                Err(Refusal::Claimed(state)) if descriptor.tag() == tag => state,
+                Err(Refusal::Full) => return Err(Error::too_many_held()),
+                Err(_) => return Ok(Err(Refusal::Absent)),
+            };
+            // A claimer waits for our earlier hold, so waiting for it in turn would never end.
+            if let Some(entry) = self.latches().own_entry(frame, mode) {
+                let entry = entry.repeat().ok_or_else(Error::too_many_held)?;
+                return Ok(Ok(Hold { frame, descriptor, entry }));
+            }
+            match patience {
+                Patience::Wait => self.pause_for_claim(wait, frame, state)?,
+                Patience::Try if self.claim_is_passing(frame, state) => {}
+                Patience::Try => return Ok(Err(Refusal::Claimed(state))),
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn note_hit(&self, frame: FrameId, descriptor: &Descriptor) {
+        self.counters(descriptor.pool()).hits.add(1);
+        // A count at its cap is left alone, so a hot page's line is never written.
+        if descriptor.usage.load(Relaxed) < descriptor.hit_cap.load(Relaxed) {
+            self.tell_policy_of_hit(frame, descriptor);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn note_release(&self, frame: FrameId, descriptor: &Descriptor, purpose: Purpose) {
+        if descriptor.usage.load(Relaxed) < descriptor.release_cap.load(Relaxed)
+            && purpose == Purpose::Access
+        {
+            self.tell_policy_of_release(frame, descriptor);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn let_go(&self, hold: Hold<'_>, mode: Mode, purpose: Purpose) {
+        let Hold { frame, descriptor, entry } = hold;
+        self.note_release(frame, descriptor, purpose);
+        self.latches().let_go(entry, mode);
+        if descriptor.draining.load(Relaxed) != 0 {
+            self.wake_drainer(frame, &entry.frame);
+        }
+    }
+}

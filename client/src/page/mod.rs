@@ -1,0 +1,18 @@
+//! Getting at pages: hits, misses, guards and batches.
+
+#[allow(unsafe_code)]
+mod batch;
+mod claim;
+mod exclusive;
+#[allow(unsafe_code)]
+mod guard;
+mod hit;
+#[allow(unsafe_code)]
+mod miss;
+
+pub use batch::Batch;
+pub(crate) use batch::OpenBatch;
+pub(crate) use claim::Claim;
+pub(crate) use guard::waited;
+pub use guard::{ExclusiveGuard, PinGuard, ShareGuard};
+pub(crate) use hit::{Hold, Purpose};

@@ -1,0 +1,54 @@
+//! Proves that every frame of a pool is pinned. A sweep alone cannot: a few pins that move about
+//! could be under the hand each time.
+
+use crate::session::Session;
+use pagepool_shmem::{FrameId, PoolId, Segment, Slot, SlotId};
+use std::sync::atomic::Ordering::SeqCst;
+
+/// What a slot holds, between two readings of a count that each new pin or latch raises.
+#[derive(PartialEq, Eq)]
+struct Snapshot {
+    before: (u32, u64),
+    frames: Vec<FrameId>,
+    after: (u32, u64),
+}
+
+impl Snapshot {
+    fn of(segment: &Segment<'_>, id: SlotId, slot: &Slot) -> Self {
+        let activity = || {
+            let accesses =
+                slot.counters.iter().map(|pool| pool.hits.get().wrapping_add(pool.reads.get()));
+            (slot.generation.load(SeqCst), accesses.fold(0, u64::wrapping_add))
+        };
+        let before = activity();
+        let is_latched =
+            |frame: &FrameId| segment.descriptors[frame.index()].state().writer() == Some(id);
+        let frames =
+            slot.pinned().map(|held| held.0).chain(slot.claimed().filter(is_latched)).collect();
+        Self { before, frames, after: activity() }
+    }
+}
+
+impl Session {
+    /// Whether live backends whose slots did not change over two scans hold every frame of `pool`.
+    #[cold]
+    pub(super) fn all_frames_are_pinned(&self, pool: PoolId) -> bool {
+        let segment = self.segment();
+        let scan = || -> Vec<_> {
+            segment.used_slots().map(|(id, slot)| Snapshot::of(segment, id, slot)).collect()
+        };
+        let (first, second) = (scan(), scan());
+        let steady = first.iter().zip(&second).filter(|(first, second)| first == second);
+        let mut pinned: Vec<FrameId> =
+            steady.flat_map(|(snapshot, _)| &snapshot.frames).copied().collect();
+        pinned.sort_unstable();
+        let mut own_frames = segment.frames().filter(|(_, descriptor)| descriptor.pool() == pool);
+        // Reaping comes after the scans, so that it vouches for the backends that they saw.
+        self.cluster().reap_dead() == 0
+            && segment
+                .used_slots()
+                .zip(&second)
+                .all(|((_, slot), seen)| slot.generation.load(SeqCst) == seen.after.0)
+            && own_frames.all(|(frame, _)| pinned.binary_search(&frame).is_ok())
+    }
+}

@@ -1,0 +1,206 @@
+//! A pool's free list and policy state, which its lock guards and the descriptors can rebuild.
+
+use super::frames::PoolFrames;
+use crate::locks::Locked;
+use crate::page::Claim;
+use crate::session::Session;
+use crate::wait::Wait;
+use crate::{Error, Result};
+use pagepool_policies::{Builtin, Hint};
+use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::limits::MAX_NAME;
+use pagepool_shmem::{FrameId, FreeList, PoolEntry, PoolId, Segment, State, Tag};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+pub(crate) fn policy_named(name: &str) -> Result<Builtin> {
+    Builtin::by_name(name).ok_or_else(|| {
+        let known: Vec<_> = Builtin::ALL.iter().map(|policy| policy.name()).collect();
+        Error::UnknownPolicy { name: name.into(), known: known.join(", ") }
+    })
+}
+
+pub(crate) fn policy_of(pool: &PoolEntry) -> Builtin {
+    Builtin::ALL[pool.policy.load(Relaxed) as usize]
+}
+
+pub(crate) fn pool_name(pool: &PoolEntry) -> String {
+    String::from_utf8_lossy(pool.name.get(&mut [0; MAX_NAME])).into_owned()
+}
+
+/// Gives every frame of a segment that is not yet published to the default pool.
+pub(crate) fn format_default_pool(segment: &Segment<'_>, policy: Builtin) {
+    let entry = &segment.pools[PoolId::DEFAULT.index()];
+    entry.name.set(b"default");
+    entry.policy.store(policy as u32, Relaxed);
+    entry.frames.store(segment.geometry.frames, Relaxed);
+    Pool::new(segment, PoolId::DEFAULT, None).rebuild();
+}
+
+/// A pool that nobody else is using.
+pub(crate) struct Pool<'a> {
+    segment: &'a Segment<'a>,
+    pub(super) id: PoolId,
+    pub(super) frames: PoolFrames<'a>,
+    lock: Option<Locked<'a>>,
+}
+
+impl Session {
+    pub(crate) fn lock_pool(&self, id: PoolId, wait: &mut Wait) -> Result<Pool<'_>> {
+        let entry = &self.segment().pools[id.index()];
+        let locked =
+            self.lock(wait, &entry.lock, &|| format!("the policy of pool {:?}", pool_name(entry)))?;
+        let mut pool = Pool::new(self.segment(), id, Some((self, locked)));
+        if entry.lock.needs_repair() {
+            pool.rebuild();
+        }
+        Ok(pool)
+    }
+
+    /// Switches a pool's policy. Its pages stay, and their history is forgotten.
+    pub(crate) fn set_policy(&self, id: PoolId, policy: Builtin) -> Result<()> {
+        self.ensure_live()?;
+        let mut pool = self.lock_pool(id, &mut Wait::default())?;
+        if policy_of(pool.entry()) != policy {
+            pool.entry().policy.store(policy as u32, SeqCst);
+            point(Point::PolicySwitched);
+            pool.rebuild();
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Pool<'a> {
+    fn new(
+        segment: &'a Segment<'a>,
+        id: PoolId,
+        holder: Option<(&'a Session, Locked<'a>)>,
+    ) -> Self {
+        let (session, lock) = holder.unzip();
+        Self { segment, id, frames: PoolFrames::new(segment, id, session), lock }
+    }
+
+    pub(super) fn entry(&self) -> &'a PoolEntry {
+        &self.segment.pools[self.id.index()]
+    }
+
+    pub(crate) fn free_list(&self) -> FreeList<'a> {
+        self.segment.free_list(self.id)
+    }
+
+    /// Its frames, in the order of their positions.
+    pub(crate) fn members(&self) -> impl DoubleEndedIterator<Item = FrameId> + use<'a> {
+        self.frames.members().iter().map(|member| FrameId(member.load(Relaxed)))
+    }
+
+    pub(crate) fn position(&self, frame: FrameId) -> u32 {
+        self.segment.extras[frame.index()].position.load(Relaxed)
+    }
+
+    /// The policy with the arguments that all its calls take.
+    #[inline]
+    pub(super) fn policy(&mut self) -> (Builtin, &mut [u8], u32, &mut PoolFrames<'a>) {
+        let (policy, size) = (policy_of(self.entry()), self.frames.members().len() as u32);
+        // SAFETY: a `Pool` is made only under the pool's lock, or before the segment is published,
+        // and `&mut self` makes this the only reference from it.
+        let state = unsafe { &mut *self.segment.policy_state(self.id, policy.state_size(size)) };
+        (policy, state, size, &mut self.frames)
+    }
+
+    /// Takes a free frame for `tag`.
+    pub(super) fn take_free(&mut self, tag: Tag, hint: Hint) -> Option<Claim<'a>> {
+        let mut claim = None;
+        let frame = self.free_list().pop(|frame| {
+            claim = self.frames.claim_unpinned(frame);
+            claim.is_some()
+        })?;
+        point(Point::FreeFramePopped);
+        let position = self.position(frame);
+        let (policy, state, size, frames) = self.policy();
+        policy.load(state, size, position, tag.0, hint, frames);
+        claim
+    }
+
+    /// Takes the policy's victim for `tag`. It still holds its old page.
+    pub(super) fn take_victim(&mut self, tag: Tag, hint: Hint) -> Option<Claim<'a>> {
+        let (policy, state, size, frames) = self.policy();
+        policy.replace(state, size, tag.0, hint, frames)?;
+        point(Point::PolicyChoseVictim);
+        self.frames.victim.take()
+    }
+
+    /// Gives back a victim that keeps its old page.
+    pub(super) fn reject(&mut self, frame: FrameId) {
+        let position = self.position(frame);
+        let (policy, state, size, frames) = self.policy();
+        policy.rejected(state, size, position, frames);
+    }
+
+    /// Puts a claimed frame that has no tag at the front of the free list.
+    pub(crate) fn free(&mut self, frame: FrameId) {
+        if !self.free_list().contains(frame) {
+            let position = self.position(frame);
+            let (policy, state, size, frames) = self.policy();
+            policy.freed(state, size, position, frames);
+            point(Point::PolicyToldFreed);
+            self.free_list().push(frame);
+            point(Point::FreeFramePushed);
+        }
+    }
+
+    /// Lists the frames next to be evicted, until `visit` returns `false`.
+    pub(crate) fn coldest(&mut self, limit: u32, mut visit: impl FnMut(FrameId) -> bool) {
+        let (policy, state, size, frames) = self.policy();
+        policy.coldest(state, size, limit, frames, &mut |position| visit(frames.frame(position)));
+    }
+
+    /// Makes the members, the free list and the policy's state anew from the descriptors.
+    fn rebuild(&mut self) {
+        let (segment, id, free_list) = (self.segment, self.id, self.free_list());
+        let own_frames = segment.frames().filter(|(_, descriptor)| descriptor.pool() == id);
+        for (position, (member, (frame, _))) in
+            (0..).zip(self.frames.members().iter().zip(own_frames))
+        {
+            member.store(frame.0, Relaxed);
+            segment.extras[frame.index()].position.store(position, Relaxed);
+        }
+        let (policy, state, size, _) = self.policy();
+        policy.init(state, size);
+        free_list.reset();
+        point(Point::RepairPolicyReset);
+
+        // Backwards, so that free frames are used in order.
+        for frame in self.members().rev() {
+            let descriptor = &segment.descriptors[frame.index()];
+            descriptor.hit_cap.store(policy.on_hit().cap(), Relaxed);
+            descriptor.release_cap.store(policy.on_release().cap(), Relaxed);
+            descriptor.usage.store(0, Relaxed);
+            // The state comes first: an unclaimed frame with no tag stays so while we have the lock.
+            let state = descriptor.state();
+            if state == State::EMPTY && descriptor.tag() == Tag::NONE {
+                free_list.push(frame);
+            } else {
+                free_list.forget(frame);
+                if !state.is_valid() {
+                    self.entry().has_strays.store(1, SeqCst);
+                }
+            }
+            point(Point::RepairFrameListed);
+        }
+        for (position, frame) in
+            (0..).zip(self.members()).filter(|&(_, frame)| !free_list.contains(frame))
+        {
+            let (policy, state, size, frames) = self.policy();
+            policy.load(
+                state,
+                size,
+                position,
+                segment.descriptors[frame.index()].tag().0,
+                Hint::Normal,
+                frames,
+            );
+        }
+        if let Some(lock) = &self.lock {
+            lock.repaired();
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! A backend's handle on a relation.
+
+use super::location::Location;
+use crate::page::{Batch, ExclusiveGuard, PinGuard, Purpose, ShareGuard, waited};
+use crate::session::Session;
+use crate::wait::Patience;
+use crate::{Error, Result};
+use nix::fcntl::OFlag;
+use pagepool_shmem::{ClaimKind, Mode, RelationId, Tag};
+use std::fmt;
+use std::ops::Range;
+use std::rc::Rc;
+
+/// What a handle on an existing file permits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Access {
+    /// Pins and share latches only. The file need not be writable.
+    ReadOnly,
+    /// Everything.
+    ReadWrite,
+}
+
+impl Access {
+    pub(crate) fn flags(self) -> OFlag {
+        match self {
+            Access::ReadOnly => OFlag::O_RDONLY,
+            Access::ReadWrite => OFlag::O_RDWR,
+        }
+    }
+}
+
+/// A file of pages, as one backend has opened it.
+///
+/// The file has no header and no reserved bytes, and its length need not be a multiple of the page
+/// size. Blocks count from 0. Each `try_` method gives `None` where its twin would wait for another
+/// guard; both read the page from the file on a miss.
+#[derive(Clone)]
+pub struct Relation {
+    session: Rc<Session>,
+    id: RelationId,
+    access: Access,
+    location: Location,
+}
+
+impl Relation {
+    pub(crate) fn open(
+        session: &Rc<Session>,
+        location: Location,
+        access: Access,
+        create: bool,
+    ) -> Result<Self> {
+        let id = session.open_relation(&location, access, create)?;
+        Ok(Self { session: session.clone(), id, access, location })
+    }
+
+    /// The name or path that it was opened by.
+    pub fn name(&self) -> &str {
+        &self.location.label
+    }
+
+    /// Its length in bytes.
+    pub fn len(&self) -> Result<u64> {
+        self.session.relation_length(self.id)
+    }
+
+    /// Whether its length is zero.
+    pub fn is_empty(&self) -> Result<bool> {
+        Ok(self.len()? == 0)
+    }
+
+    /// How many pages it has, a partial last one included.
+    pub fn blocks(&self) -> Result<u32> {
+        Ok(self.len()?.div_ceil(self.page_size()) as u32)
+    }
+
+    /// Pins a page.
+    #[inline]
+    pub fn pin(&self, block: u32) -> Result<PinGuard<'_>> {
+        self.pinned(block, Patience::Wait).map(waited)
+    }
+
+    /// Pins a page, unless another backend is loading it or has a cleanup latch on it.
+    pub fn try_pin(&self, block: u32) -> Result<Option<PinGuard<'_>>> {
+        self.pinned(block, Patience::Try)
+    }
+
+    /// Takes a share latch on a page.
+    #[inline(always)]
+    pub fn read(&self, block: u32) -> Result<ShareGuard<'_>> {
+        self.shared(block, Patience::Wait).map(waited)
+    }
+
+    /// Takes a share latch on a page, unless a writer has it or waits for it.
+    #[inline]
+    pub fn try_read(&self, block: u32) -> Result<Option<ShareGuard<'_>>> {
+        self.shared(block, Patience::Try)
+    }
+
+    /// Takes an exclusive latch on a page.
+    #[inline]
+    pub fn exclusive(&self, block: u32) -> Result<ExclusiveGuard<'_>> {
+        self.claimed(block, ClaimKind::Write, Patience::Wait).map(waited)
+    }
+
+    /// Takes an exclusive latch on a page, unless it is latched.
+    pub fn try_exclusive(&self, block: u32) -> Result<Option<ExclusiveGuard<'_>>> {
+        self.claimed(block, ClaimKind::Write, Patience::Try)
+    }
+
+    /// Takes an exclusive latch on a page once nobody has it pinned.
+    pub fn cleanup(&self, block: u32) -> Result<ExclusiveGuard<'_>> {
+        self.claimed(block, ClaimKind::Cleanup, Patience::Wait).map(waited)
+    }
+
+    /// Takes a cleanup latch on a page, unless it is pinned or latched.
+    pub fn try_cleanup(&self, block: u32) -> Result<Option<ExclusiveGuard<'_>>> {
+        self.claimed(block, ClaimKind::Cleanup, Patience::Try)
+    }
+
+    /// Copies bytes from `offset` on into `buffer`, and says how many: fewer only at the end of
+    /// the relation. It latches one page at a time.
+    pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let end = offset.saturating_add(buffer.len() as u64).min(self.len()?);
+        let mut done = 0;
+        for (block, range) in self.pieces(offset..end) {
+            let page = match self.read(block) {
+                // It was truncated meanwhile.
+                Err(Error::BlockOutOfRange { .. }) => break,
+                page => page?,
+            };
+            buffer[done..][..range.len()].copy_from_slice(&page[range.clone()]);
+            done += range.len();
+        }
+        Ok(done)
+    }
+
+    /// Writes `bytes` at `offset`, growing the relation if need be. Each page is committed on its
+    /// own; for all or nothing, use [`Batch::write_at`].
+    pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.ensure_writable()?;
+        self.session.batch.ensure_closed("write outside the batch")?;
+        let end = offset.saturating_add(bytes.len() as u64);
+        if !bytes.is_empty() && end > self.len()? {
+            self.session.grow(self.id, |length| length.max(end))?;
+        }
+        let mut rest = bytes;
+        for (block, range) in self.pieces(offset..end) {
+            let (piece, later) = rest.split_at(range.len());
+            let mut batch = Batch::begin(&self.session)?;
+            batch.write_range(self, block, range)?.copy_from_slice(piece);
+            batch.commit()?;
+            rest = later;
+        }
+        Ok(())
+    }
+
+    /// Fills up a partial last page, adds `pages` pages of zeros, and gives the first new block.
+    pub fn extend(&self, pages: u32) -> Result<u32> {
+        self.ensure_writable()?;
+        let size = self.page_size();
+        let old = self
+            .session
+            .grow(self.id, |length| (length.div_ceil(size) + u64::from(pages)) * size)?;
+        Ok(old.div_ceil(size) as u32)
+    }
+
+    /// Cuts the relation down to `blocks` pages, if it has more. It waits until nobody holds any of
+    /// the others, and happens whole or not at all. No batch undoes it.
+    pub fn truncate(&self, blocks: u32) -> Result<()> {
+        self.ensure_writable()?;
+        self.session.shrink(self.id, u64::from(blocks) * self.page_size())
+    }
+
+    /// Cuts the relation down to `bytes`, as [`Relation::truncate`] does, or grows it with zeros.
+    pub fn set_len(&self, bytes: u64) -> Result<()> {
+        self.ensure_writable()?;
+        match self.session.grow(self.id, |length| length.max(bytes))? {
+            old if old > bytes => self.session.shrink(self.id, bytes),
+            _ => Ok(()),
+        }
+    }
+
+    /// Writes its dirty pages and syncs its file. All that anybody committed to it before the call
+    /// then survives a power cut.
+    pub fn sync(&self) -> Result<()> {
+        self.session.sync_relation(self.id)
+    }
+
+    /// Drops the relation from the pool, for all backends, once nobody holds any of its pages.
+    ///
+    /// If it was opened by name, its file is deleted. If it was opened by path, its pages are
+    /// written and synced, and the file stays.
+    pub fn remove(self) -> Result<()> {
+        self.session
+            .remove_relation(self.id, Some(&self.location).filter(|location| location.is_name()))
+    }
+
+    #[inline(always)]
+    fn pinned(&self, block: u32, patience: Patience) -> Result<Option<PinGuard<'_>>> {
+        let tag = Tag::new(self.id, block);
+        Ok(self.session.hold(tag, Mode::Pin, patience)?.map(|hold| PinGuard {
+            relation: self,
+            tag,
+            hold,
+        }))
+    }
+
+    #[inline(always)]
+    fn shared(&self, block: u32, patience: Patience) -> Result<Option<ShareGuard<'_>>> {
+        let session = self.session();
+        let hold = session.hold(Tag::new(self.id, block), Mode::Share, patience)?;
+        Ok(hold.map(|hold| ShareGuard { session, hold, purpose: Purpose::Access }))
+    }
+
+    #[inline(always)]
+    fn claimed(
+        &self,
+        block: u32,
+        kind: ClaimKind,
+        patience: Patience,
+    ) -> Result<Option<ExclusiveGuard<'_>>> {
+        self.ensure_writable()?;
+        let claim = self.session.latch(Tag::new(self.id, block), kind, patience)?;
+        Ok(claim.map(|claim| ExclusiveGuard { claim, purpose: Purpose::Access }))
+    }
+
+    fn page_size(&self) -> u64 {
+        self.session.segment().page_size() as u64
+    }
+
+    /// Splits a range of the relation's bytes into blocks and ranges within them.
+    pub(crate) fn pieces(
+        &self,
+        mut bytes: Range<u64>,
+    ) -> impl Iterator<Item = (u32, Range<usize>)> + use<> {
+        let size = self.page_size();
+        std::iter::from_fn(move || {
+            let (block, start) = (bytes.start / size, bytes.start % size);
+            let length = (size - start).min(bytes.end.saturating_sub(bytes.start));
+            bytes.start += length;
+            (length > 0).then_some((block as u32, start as usize..(start + length) as usize))
+        })
+    }
+
+    #[inline(always)]
+    pub(crate) fn session(&self) -> &Session {
+        &self.session
+    }
+
+    #[inline(always)]
+    pub(crate) fn tag_for(&self, session: &Session, block: u32) -> Result<Tag> {
+        if std::ptr::eq(session, self.session()) {
+            Ok(Tag::new(self.id, block))
+        } else {
+            Err(Error::WrongBackend)
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn ensure_writable(&self) -> Result<()> {
+        match self.access {
+            Access::ReadWrite => Ok(()),
+            Access::ReadOnly => Err(Error::ReadOnly { relation: self.name().into() }),
+        }
+    }
+}
+
+impl fmt::Debug for Relation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Relation")
+            .field("name", &self.name())
+            .field("access", &self.access)
+            .finish()
+    }
+}

@@ -1,0 +1,56 @@
+//! Where a relation's file is.
+
+use crate::{Error, Result};
+use pagepool_shmem::limits::MAX_PATH;
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
+
+const MAX_NAME: usize = 255;
+
+/// A name that stays inside the data directory, or an absolute path with no link in it.
+#[derive(Clone, Debug)]
+pub(crate) struct Location {
+    pub(crate) bytes: Box<[u8]>,
+    /// For messages.
+    pub(crate) label: Box<str>,
+}
+
+impl Location {
+    pub(crate) fn name(name: &str) -> Result<Self> {
+        let reason = if name.is_empty() || name.len() > MAX_NAME {
+            "a name has 1 to 255 bytes"
+        } else if name.contains('/') {
+            "a name has no `/`; open a file outside the data directory by its path"
+        } else if name.contains(char::is_control) {
+            "a name has no control characters"
+        } else if name.starts_with('.') || name.to_ascii_lowercase().starts_with("pagepool.") {
+            "names that start with `.` or `pagepool.` are kept for the daemon's own files"
+        } else {
+            return Ok(Self { bytes: name.as_bytes().into(), label: name.into() });
+        };
+        Err(Error::InvalidRelation { name: name.chars().take(MAX_NAME).collect(), reason })
+    }
+
+    pub(crate) fn path(path: &Path) -> Result<Self> {
+        let label = path.to_string_lossy();
+        let absolute = path.canonicalize().map_err(|source| match source.kind() {
+            ErrorKind::NotFound => Error::NotFound { relation: label.to_string() },
+            _ => Error::io("open", path, source),
+        })?;
+        let location =
+            Self { bytes: absolute.into_os_string().into_vec().into(), label: label.into() };
+        if location.bytes.len() > MAX_PATH {
+            return Err(location.invalid("its absolute path is longer than 1020 bytes"));
+        }
+        Ok(location)
+    }
+
+    pub(crate) fn is_name(&self) -> bool {
+        !self.bytes.starts_with(b"/")
+    }
+
+    pub(crate) fn invalid(&self, reason: &'static str) -> Error {
+        Error::InvalidRelation { name: self.label.to_string(), reason }
+    }
+}

@@ -1,0 +1,60 @@
+//! Stopping a segment without losing a commit.
+
+use crate::page::Claim;
+use crate::session::Session;
+use crate::wait::Wait;
+use crate::{Error, Result};
+use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::{ClaimKind, Phase, Refusal, RelationEntry};
+
+impl Session {
+    pub(crate) fn shut_down(&self) -> Result<()> {
+        let header = self.segment().header;
+        // 1. Refuse new changes. A writer checks after it claims, so one of us sees the other.
+        header.set_phase(Phase::Closing);
+        point(Point::ClosingSet);
+        // 2. Let the changes under way finish, and write everything.
+        self.await_writers()
+            .and_then(|()| self.checkpoint())
+            .inspect_err(|_| header.set_phase(Phase::Open))?;
+        // 3. Make every access fail, so that nobody reads a page that the next daemon may change.
+        header.set_phase(Phase::Retired);
+        self.invalidate_frames();
+        point(Point::FramesRetired);
+        Ok(())
+    }
+
+    fn await_writers(&self) -> Result<()> {
+        let wait = &mut Wait::default();
+        for (frame, descriptor) in self.segment().frames() {
+            while let Some(state) =
+                Some(descriptor.state()).filter(|state| state.writer().is_some())
+            {
+                self.pause_for_claim(wait, frame, state)?;
+            }
+        }
+        for id in self.segment().used_relations().iter().filter_map(RelationEntry::id) {
+            match self.lock_relation(id) {
+                Ok(_) | Err(Error::Dropped) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// Guards that are held keep their bytes, since nothing is loaded any more.
+    fn invalidate_frames(&self) {
+        let wait = &mut Wait::default();
+        for (frame, _) in self.segment().frames() {
+            loop {
+                match Claim::new(self, frame, ClaimKind::Evict) {
+                    Ok(claim) => break claim.descriptor().invalidate(),
+                    Err(Refusal::Claimed(state))
+                        if self.pause_for_claim(wait, frame, state).is_ok() => {}
+                    // A stopped loader. All is on disk by now, so that is no reason to fail.
+                    Err(_) => break,
+                }
+            }
+        }
+    }
+}

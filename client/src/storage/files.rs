@@ -1,0 +1,121 @@
+//! A backend's open descriptors: a small cache, so that any number of relations needs few.
+
+use crate::relation::Access;
+use crate::session::Session;
+use crate::sys::identity::identity;
+use crate::{Error, Result};
+use nix::fcntl::OFlag;
+use nix::sys::resource::{Resource, getrlimit};
+use pagepool_shmem::RelationId;
+use pagepool_shmem::limits::MAX_PATH;
+use std::cell::{RefCell, RefMut};
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::sync::atomic::Ordering::SeqCst;
+
+pub(super) struct OpenFile {
+    id: RelationId,
+    access: Access,
+    pub(super) file: File,
+    /// Syncs that had begun when it was opened. It hears of the failure of any later one.
+    pub(super) syncs_before: u64,
+}
+
+/// Most recently used first.
+pub(crate) struct Files(RefCell<Vec<OpenFile>>);
+
+impl Files {
+    pub(crate) fn new() -> Self {
+        let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
+        Self(RefCell::new(Vec::with_capacity((limit / 8).clamp(4, 128) as usize)))
+    }
+
+    pub(crate) fn close(&self, id: RelationId) {
+        self.0.borrow_mut().retain(|open| open.id != id);
+    }
+}
+
+impl Session {
+    /// Opens a file, giving up cached descriptors if the process has run out.
+    pub(crate) fn open_file(&self, path: &[u8], flags: OFlag) -> io::Result<File> {
+        loop {
+            match self.cluster().dir().open_file(path, flags) {
+                Err(error)
+                    if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+                        && self.files.0.borrow_mut().pop().is_some() => {}
+                result => return result,
+            }
+        }
+    }
+
+    /// Closes the files of dropped relations, which would otherwise keep their disk space.
+    pub(super) fn close_dropped_files(&self) {
+        self.files.0.borrow_mut().retain(|open| self.segment().relation(open.id).is_some());
+    }
+
+    /// Caches `file`, unless a descriptor that is as good is there.
+    pub(crate) fn remember_file(&self, id: RelationId, file: File, access: Access) {
+        if self.cached_file(id, access).is_none() {
+            self.close_dropped_files();
+            self.files.close(id);
+            let syncs_before = self.segment().relations[id.index()].syncs_begun.load(SeqCst);
+            let mut files = self.files.0.borrow_mut();
+            if files.len() == files.capacity() {
+                files.pop();
+            }
+            files.insert(0, OpenFile { id, access, file, syncs_before });
+        }
+    }
+
+    #[inline]
+    fn cached_file(&self, id: RelationId, access: Access) -> Option<RefMut<'_, OpenFile>> {
+        let mut files = self.files.0.borrow_mut();
+        let serves = |open: &OpenFile| {
+            open.id == id && (open.access == access || access == Access::ReadOnly)
+        };
+        let index = files.iter().position(serves)?;
+        if index > 0 {
+            files[..=index].rotate_right(1);
+        }
+        Some(RefMut::map(files, |files| &mut files[0]))
+    }
+
+    /// A descriptor of the relation's file. Drop it before asking for another.
+    #[inline]
+    pub(super) fn file(&self, id: RelationId, access: Access) -> Result<RefMut<'_, OpenFile>> {
+        loop {
+            if let Some(open) = self.cached_file(id, access) {
+                return Ok(open);
+            }
+            self.remember_file(id, self.reopen(id, access)?, access);
+        }
+    }
+
+    /// Opens the relation's file afresh, and makes sure that it is still the same one.
+    #[cold]
+    pub(super) fn reopen(&self, id: RelationId, access: Access) -> Result<File> {
+        let segment = self.segment();
+        let expected = segment.relation(id).ok_or(Error::Dropped)?.identity.get();
+        let opened =
+            self.open_file(segment.paths[id.index()].get(&mut [0; MAX_PATH]), access.flags());
+        let opened = opened.and_then(|file| Ok((identity(&file)?, file)));
+        segment.relation(id).ok_or(Error::Dropped)?;
+        match opened {
+            Ok((found, file)) if found == expected => Ok(file),
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                Err(self.file_error("open", id, error))
+            }
+            _ => Err(Error::FileReplaced { relation: self.relation_label(id) }),
+        }
+    }
+
+    #[cold]
+    pub(super) fn file_error(
+        &self,
+        action: &'static str,
+        id: RelationId,
+        source: io::Error,
+    ) -> Error {
+        Error::io(action, self.cluster().dir().path().join(self.relation_label(id)), source)
+    }
+}

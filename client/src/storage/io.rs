@@ -1,0 +1,106 @@
+//! Every system call on a relation's contents.
+
+use crate::relation::Access;
+use crate::session::Session;
+use crate::{Error, Result};
+use nix::errno::Errno;
+use nix::sys::uio::{pread, pwritev};
+use nix::unistd::{UnlinkatFlags, unlinkat};
+use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::{RelationId, Tag};
+use std::ffi::OsStr;
+use std::fs::{File, Metadata};
+use std::io::{self, ErrorKind, IoSlice};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::Ordering::SeqCst;
+
+fn read_exactly(file: &File, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
+    while !buffer.is_empty() {
+        match pread(file, buffer, offset as i64) {
+            Ok(0) => {
+                return Err(io::Error::new(
+                    ErrorKind::UnexpectedEof,
+                    "something else has shortened the file",
+                ));
+            }
+            Ok(done) => (offset, buffer) = (offset + done as u64, &mut buffer[done..]),
+            Err(Errno::EINTR) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+    }
+    Ok(())
+}
+
+fn write_all(file: &File, mut offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
+    while !pieces.is_empty() {
+        match pwritev(file, pieces, offset as i64) {
+            Ok(0) => return Err(ErrorKind::WriteZero.into()),
+            Ok(done) => {
+                offset += done as u64;
+                IoSlice::advance_slices(&mut pieces, done);
+            }
+            Err(Errno::EINTR) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn sync(file: &File) -> io::Result<()> {
+    // This covers the file's length too, which is all of its metadata that matters here.
+    file.sync_data()
+}
+
+impl Session {
+    fn offset_of(&self, tag: Tag) -> u64 {
+        u64::from(tag.block()) * self.segment().page_size() as u64
+    }
+
+    /// Reads a page of a relation that is `length` bytes long, and zeroes what is past its end.
+    pub(crate) fn read_page(&self, tag: Tag, length: u64, page: &mut [u8]) -> Result<()> {
+        let (id, offset) = (tag.relation(), self.offset_of(tag));
+        let (inside, outside) =
+            page.split_at_mut((length - offset).min(page.len() as u64) as usize);
+        outside.fill(0);
+        read_exactly(&self.file(id, Access::ReadOnly)?.file, offset, inside)
+            .map_err(|source| self.file_error("read", id, source))
+    }
+
+    /// Writes consecutive pages, of which the first is `tag`.
+    pub(super) fn write_pages(&self, tag: Tag, pages: &mut [IoSlice<'_>]) -> Result<()> {
+        let id = tag.relation();
+        write_all(&self.file(id, Access::ReadWrite)?.file, self.offset_of(tag), pages)
+            .map_err(|source| self.file_error("write", id, source))?;
+        point(Point::PageWritten);
+        self.count_write(id);
+        Ok(())
+    }
+
+    pub(crate) fn set_file_length(&self, id: RelationId, length: u64) -> Result<()> {
+        self.file(id, Access::ReadWrite)?
+            .file
+            .set_len(length)
+            .map_err(|source| self.file_error("resize", id, source))?;
+        self.count_write(id);
+        Ok(())
+    }
+
+    /// After the change, so that a sync that reads the new count also covers the change.
+    fn count_write(&self, id: RelationId) {
+        self.segment().relations[id.index()].writes.fetch_add(1, SeqCst);
+        point(Point::WriteCounted);
+    }
+
+    pub(crate) fn file_metadata(&self, id: RelationId) -> Result<Metadata> {
+        self.file(id, Access::ReadOnly)?
+            .file
+            .metadata()
+            .map_err(|source| self.file_error("examine", id, source))
+    }
+
+    pub(crate) fn unlink_file(&self, name: &[u8]) -> Result<()> {
+        let dir = self.cluster().dir();
+        unlinkat(dir, name, UnlinkatFlags::NoRemoveDir)
+            .map_err(|errno| Error::io("remove", dir.path().join(OsStr::from_bytes(name)), errno))
+    }
+}

@@ -1,0 +1,43 @@
+//! The write-ahead rule: a page is not written until its log position is known to be flushed.
+
+use crate::session::Session;
+use crate::{Error, Result};
+use pagepool_shmem::FrameId;
+use std::cell::Cell;
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+type Hook = Box<dyn FnMut(u64) -> io::Result<()>>;
+
+/// Empty while the hook runs, so that a hook that uses the pool cannot be called within itself.
+#[derive(Default)]
+pub(crate) struct LogFlushHook(Cell<Option<Hook>>);
+
+impl LogFlushHook {
+    pub(crate) fn set(&self, hook: Hook) {
+        self.0.set(Some(hook));
+    }
+
+    pub(super) fn is_set(&self) -> bool {
+        self.0.take().map(|hook| self.set(hook)).is_some()
+    }
+}
+
+impl Session {
+    /// For a holder of the page in `frame`: its log position, if that is not yet flushed.
+    pub(crate) fn unflushed_lsn(&self, frame: FrameId) -> Option<u64> {
+        let lsn = self.segment().extras[frame.index()].lsn.load(Relaxed);
+        (lsn > self.segment().header.flushed_lsn.load(SeqCst)).then_some(lsn)
+    }
+
+    /// Has the log flushed up to `lsn`, if this backend has a hook for that.
+    pub(crate) fn flush_log(&self, lsn: u64) -> Result<()> {
+        let mut hook = self.log_flush_hook.0.take().ok_or(Error::LogNotFlushed { lsn })?;
+        let flushed = hook(lsn);
+        // The hook may have installed its successor.
+        self.log_flush_hook.set(self.log_flush_hook.0.take().unwrap_or(hook));
+        flushed.map_err(|source| Error::LogFlushFailed { lsn, source })?;
+        self.segment().header.flushed_lsn.fetch_max(lsn, SeqCst);
+        Ok(())
+    }
+}

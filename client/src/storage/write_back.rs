@@ -1,0 +1,154 @@
+//! Writing dirty pages to their files.
+//!
+//! A page is written under a share latch or a claim, so uncommitted bytes never reach a file. Its
+//! dirty mark is cleared last, so a writer that fails or dies leaves it dirty.
+
+use crate::page::{Hold, Purpose};
+use crate::session::Session;
+use crate::wait::{Patience, Wait};
+use crate::{Error, Result};
+use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::{FrameId, Mode, Tag};
+use std::io::IoSlice;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+/// Neighbouring pages that go out in one system call.
+const MAX_RUN: usize = 32;
+
+/// Consecutive dirty pages, share-latched.
+struct Run<'a> {
+    session: &'a Session,
+    holds: Vec<(Hold<'a>, Mode)>,
+}
+
+impl Drop for Run<'_> {
+    fn drop(&mut self) {
+        self.release_from(0);
+    }
+}
+
+impl Run<'_> {
+    fn release_from(&mut self, index: usize) {
+        for (hold, mode) in self.holds.drain(index..) {
+            self.session.let_go(hold, mode, Purpose::Quiet);
+        }
+    }
+
+    /// Adds the page if it is still there and dirty, and may be written.
+    fn add(&mut self, (tag, frame): (Tag, FrameId), patience: Patience) -> Result<bool> {
+        let session = self.session;
+        let wait = &mut Wait::default();
+        let calls_hook = patience == Patience::Wait && session.log_flush_hook.is_set();
+        // The hook may use the pool, which respects this backend's own share latches only.
+        let is_share = calls_hook || session.latches().own_entry(frame, Mode::Share).is_some();
+        let mode = if is_share { Mode::Share } else { Mode::Flush };
+        loop {
+            let Ok(hold) = session.hold_frame(frame, tag, mode, patience, wait)? else {
+                return Ok(false);
+            };
+            self.holds.push((hold, mode));
+            let is_dirty = hold.descriptor.is_dirty();
+            let unflushed = session.unflushed_lsn(frame).filter(|_| is_dirty);
+            match unflushed {
+                None if is_dirty => return Ok(true),
+                Some(lsn) if calls_hook => return session.flush_log(lsn).map(|()| true),
+                _ => self.release_from(self.holds.len() - 1),
+            }
+            // Whoever flushes the log may need the page first, so this waits without the latch.
+            match unflushed.filter(|_| patience == Patience::Wait) {
+                None => return Ok(false),
+                Some(lsn) if wait.is_over(session) => return Err(Error::LogNotFlushed { lsn }),
+                Some(_) => wait.back_off(),
+            }
+        }
+    }
+}
+
+impl Session {
+    /// Writes those of `pages`, which are in file order, that are dirty, and says how many. It goes
+    /// on after a failure, and reports the first. A try passes over the pages it would wait for.
+    pub(super) fn write_back(
+        &self,
+        pages: &[(Tag, FrameId)],
+        mut patience: Patience,
+    ) -> Result<u32> {
+        let mut run = Run { session: self, holds: Vec::with_capacity(MAX_RUN) };
+        let (mut rest, mut written, mut first_error) = (pages, 0, None);
+        while !rest.is_empty() {
+            let outcome = self.write_run(&mut run, rest, patience);
+            rest = &rest[run.holds.len().max(1)..];
+            run.release_from(0);
+            match outcome {
+                Ok(pages) => written += pages,
+                Err(error) => {
+                    // The call has failed anyway, so it is not worth another wait.
+                    patience = Patience::Try;
+                    first_error.get_or_insert(error);
+                }
+            }
+        }
+        first_error.map_or(Ok(written), Err)
+    }
+
+    /// Writes the first of `pages`, with the neighbours that can be had without a wait.
+    fn write_run(
+        &self,
+        run: &mut Run<'_>,
+        pages: &[(Tag, FrameId)],
+        patience: Patience,
+    ) -> Result<u32> {
+        if !run.add(pages[0], patience)? {
+            return Ok(0);
+        }
+        for pair in pages.windows(2).take(MAX_RUN - 1) {
+            let (before, next) = (pair[0].0, pair[1].0);
+            if next.0 != before.0 + 1 || !run.add(pair[1], Patience::Try)? {
+                break;
+            }
+        }
+        let frames = run.holds.iter().map(|(hold, _)| hold.frame);
+        // SAFETY: the run holds a share latch on each, and they are consecutive pages.
+        unsafe { self.write_frames(pages[0].0, frames) }.map(|()| run.holds.len() as u32)
+    }
+
+    /// Writes the page in a frame that this backend claims, and not for a change, if it is dirty.
+    pub(crate) fn write_claimed(&self, frame: FrameId) -> Result<()> {
+        let descriptor = self.descriptor(frame);
+        assert_eq!(descriptor.state().owner(), Some(self.latches().me()));
+        if !descriptor.is_dirty() {
+            return Ok(());
+        }
+        if let Some(lsn) = self.unflushed_lsn(frame) {
+            self.flush_log(lsn)?;
+        }
+        // SAFETY: the claim, checked above, keeps every writer out.
+        unsafe { self.write_frames(descriptor.tag(), std::iter::once(frame)) }
+    }
+
+    /// # Safety
+    ///
+    /// Nobody can change `frames`, which are at most [`MAX_RUN`] and hold the pages from `first` on.
+    unsafe fn write_frames(
+        &self,
+        first: Tag,
+        frames: impl Iterator<Item = FrameId> + Clone,
+    ) -> Result<()> {
+        let (mut pieces, mut count) = ([IoSlice::new(&[]); MAX_RUN], 0);
+        for frame in frames.clone() {
+            // SAFETY: the caller's promise.
+            let page = unsafe { &*self.segment().page(frame) };
+            pieces[count] = IoSlice::new(&page[..self.bytes_in_page(self.descriptor(frame).tag())]);
+            count += 1;
+        }
+        let written = self.write_pages(first, &mut pieces[..count]);
+        for descriptor in frames.map(|frame| self.descriptor(frame)) {
+            descriptor.write_failed.store(written.is_err().into(), Relaxed);
+            if written.is_ok() {
+                descriptor.dirty.store(0, SeqCst);
+                point(Point::DirtyCleared);
+                self.counters(descriptor.pool()).writes.add(1);
+            }
+        }
+        written
+    }
+}

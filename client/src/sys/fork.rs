@@ -1,0 +1,69 @@
+//! Makes `fork` harmless. In the child, private zero pages replace every mapped segment, so that
+//! inherited guards release nothing and inherited handles find a retired, empty pool.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, Once, PoisonError};
+
+type Mappings = Vec<Range<usize>>;
+
+static MAPPINGS: Mutex<Mappings> = Mutex::new(Vec::new());
+static GENERATION: AtomicU64 = AtomicU64::new(0);
+
+thread_local! {
+    static HELD_ACROSS_FORK: RefCell<Option<MutexGuard<'static, Mappings>>> = const { RefCell::new(None) };
+}
+
+/// Tells a process from its forked children, whatever their pids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Generation(u64);
+
+impl Generation {
+    pub(crate) fn current() -> Self {
+        Self(GENERATION.load(Relaxed))
+    }
+
+    pub(crate) fn is_current(self) -> bool {
+        self == Self::current()
+    }
+}
+
+/// The address ranges to blank in a child. No thread forks while the guard lives.
+pub(super) fn hold_off_forks() -> MutexGuard<'static, Mappings> {
+    static INSTALL: Once = Once::new();
+    // SAFETY: the handlers are plain functions that live as long as this library.
+    INSTALL.call_once(|| unsafe {
+        libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child));
+    });
+    lock()
+}
+
+fn lock() -> MutexGuard<'static, Mappings> {
+    MAPPINGS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+extern "C" fn before() {
+    HELD_ACROSS_FORK.set(Some(lock()));
+}
+
+extern "C" fn in_parent() {
+    HELD_ACROSS_FORK.take();
+}
+
+extern "C" fn in_child() {
+    GENERATION.fetch_add(1, Relaxed);
+    let Some(mappings) = HELD_ACROSS_FORK.take() else { return };
+    for range in mappings.iter() {
+        let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: the range is a segment that this module's callers mapped and have not unmapped,
+        // and zeros are a valid value of everything in a segment.
+        unsafe {
+            if libc::mmap(range.start as _, range.len(), access, flags, -1, 0) == libc::MAP_FAILED {
+                // Under strict overcommit. A fault in the child beats damage to the parent's pins.
+                libc::mprotect(range.start as _, range.len(), libc::PROT_NONE);
+            }
+        }
+    }
+}

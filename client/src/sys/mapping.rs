@@ -1,0 +1,96 @@
+//! One mapping of a segment.
+
+use super::fork::hold_off_forks;
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
+use pagepool_shmem::{Geometry, Segment, SegmentError};
+use std::io;
+use std::num::NonZeroUsize;
+use std::os::fd::BorrowedFd;
+use std::ptr::NonNull;
+
+/// A segment's address is a multiple of this, so that the kernel can map it with huge pages.
+const HUGE_PAGE: usize = 2 << 20;
+
+/// Shared memory that is mapped until this is dropped.
+pub(crate) struct Memory {
+    /// The address space that was set aside, with room to align `bytes` in it.
+    reserved: NonNull<[u8]>,
+    bytes: NonNull<[u8]>,
+}
+
+// SAFETY: the memory is reached only through atomics, latches and locks, as by other processes.
+unsafe impl Send for Memory {}
+// SAFETY: as above.
+unsafe impl Sync for Memory {}
+
+impl Memory {
+    pub(crate) fn map(fd: BorrowedFd<'_>) -> io::Result<Self> {
+        let size = nix::sys::stat::fstat(fd)?.st_size as usize;
+        let length = NonZeroUsize::new(size).unwrap_or(NonZeroUsize::MIN);
+        let padded = length.saturating_add(2 * HUGE_PAGE);
+        let mut mappings = hold_off_forks();
+        // SAFETY: the kernel picks a free address.
+        let base = unsafe {
+            mmap_anonymous(
+                None,
+                padded,
+                ProtFlags::PROT_NONE,
+                MapFlags::MAP_PRIVATE | MapFlags::MAP_NORESERVE,
+            )
+        }?;
+        let start = base.addr().get().next_multiple_of(HUGE_PAGE);
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        let flags = MapFlags::MAP_SHARED | MapFlags::MAP_FIXED;
+        // SAFETY: this replaces, or on failure gives back, only what was set aside just now.
+        let mapped = unsafe {
+            mmap(NonZeroUsize::new(start), length, access, flags, fd, 0).inspect_err(|_| {
+                let _ = munmap(base, padded.get());
+            })
+        }?;
+        mappings.push(start..start + length.get());
+        Ok(Self {
+            reserved: NonNull::slice_from_raw_parts(base.cast(), padded.get()),
+            bytes: NonNull::slice_from_raw_parts(mapped.cast(), size),
+        })
+    }
+
+    /// Lays out a new segment in zeroed memory.
+    pub(crate) fn format(
+        self,
+        geometry: &Geometry,
+        policy_bytes: u64,
+    ) -> Result<Mapping, SegmentError> {
+        // SAFETY: the memory is aligned, and `Mapping` keeps it mapped for as long as the view.
+        let segment = unsafe { Segment::format(self.bytes, geometry, policy_bytes) }?;
+        Ok(Mapping { segment, _memory: self })
+    }
+
+    /// Views an existing segment.
+    pub(crate) fn attach(self, fingerprint: u64) -> Result<Mapping, SegmentError> {
+        // SAFETY: as in `format`.
+        let segment = unsafe { Segment::attach(self.bytes, fingerprint) }?;
+        Ok(Mapping { segment, _memory: self })
+    }
+}
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        let mut mappings = hold_off_forks();
+        mappings.retain(|range| range.start != self.bytes.addr().get());
+        // SAFETY: every view of the memory borrows from its owner, which is going away.
+        let _ = unsafe { munmap(self.reserved.cast(), self.reserved.len()) };
+    }
+}
+
+/// A mapped segment.
+pub(crate) struct Mapping {
+    /// Not really `'static`: nothing from it may leave `sys` without being tied to its owner.
+    pub(super) segment: Segment<'static>,
+    _memory: Memory,
+}
+
+impl Mapping {
+    pub(crate) fn segment(&self) -> &Segment<'_> {
+        &self.segment
+    }
+}

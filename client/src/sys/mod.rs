@@ -1,0 +1,8 @@
+//! The system calls and lifetimes that need `unsafe`, each behind a safe type.
+
+pub(crate) mod file_lock;
+pub(crate) mod fork;
+pub(crate) mod futex;
+pub(crate) mod identity;
+pub(crate) mod mapping;
+pub(crate) mod seat;
