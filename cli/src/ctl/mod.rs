@@ -1,0 +1,121 @@
+//! `ctl`: administers the daemon of a data directory.
+
+mod lifecycle;
+mod report;
+mod settings;
+mod spawn;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use pagepool::internal::control::{self, Request, Response, open_data_dir};
+use pagepool_daemon::internal::{Override, WORK_TIMEOUT};
+
+use crate::args;
+use crate::output::{self, Failure, printable};
+
+type Outcome = Result<ExitCode, Failure>;
+
+/// Administer a pagepool daemon
+#[derive(Parser)]
+#[command(name = "ctl", version)]
+struct Ctl {
+    /// Data directory [default: $PAGEPOOL_DATA, else pagepool under the XDG data home]
+    #[arg(short = 'D', long, value_name = "DIR", global = true)]
+    data_dir: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start the daemon, and return when it is ready
+    Start(lifecycle::StartArgs),
+    /// Stop the daemon, and return when it is gone
+    Stop(lifecycle::StopArgs),
+    /// Stop the daemon and start it again, keeping the -B and -c settings that are not given anew
+    Restart {
+        #[command(flatten)]
+        start: lifecycle::StartArgs,
+        #[command(flatten)]
+        stop: lifecycle::StopArgs,
+    },
+    /// Make the daemon read pagepool.toml again
+    Reload,
+    /// Write settings into pagepool.toml, and apply them to a running daemon
+    Set {
+        #[arg(value_name = "NAME=VALUE", required = true, value_parser = args::setting)]
+        settings: Vec<Override>,
+    },
+    /// Show the daemon and its backends; exit 0 if running, 3 if not, 4 with no data directory
+    Status(Format),
+    /// Show the counters of each pool
+    Stats(Format),
+    /// Write every dirty page and wait for the disk
+    Checkpoint,
+    /// Verify the segment's invariants; exit 1 and list them if any is broken
+    Check,
+    /// Have the daemon fork and supervise workers that run a command
+    Spawn(spawn::SpawnArgs),
+}
+
+#[derive(clap::Args)]
+struct Format {
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn main() -> ExitCode {
+    output::finish(output::parse_args().and_then(run))
+}
+
+fn run(ctl: Ctl) -> Outcome {
+    let dir = &ctl.data_dir.map_or_else(pagepool::default_data_dir, Ok)?;
+    match ctl.command {
+        Command::Start(args) => lifecycle::start(dir, &args, Vec::new()),
+        Command::Stop(args) => lifecycle::stop(dir, &args),
+        Command::Restart { start, stop } => lifecycle::restart(dir, &start, &stop),
+        Command::Reload => settings::reload(dir),
+        Command::Set { settings } => settings::set(dir, &settings),
+        Command::Status(format) => report::status(dir, format.json),
+        Command::Stats(format) => report::stats(dir, format.json),
+        Command::Checkpoint => {
+            perform(dir, &Request::Checkpoint)?;
+            succeed("checkpoint complete")
+        }
+        Command::Check => report::check(dir),
+        Command::Spawn(args) => spawn::spawn(dir, &args),
+    }
+}
+
+/// Has the daemon carry out `request`, and returns the lines that it reports.
+fn perform(dir: &Path, request: &Request) -> pagepool::Result<Vec<String>> {
+    match control::call(&open_data_dir(dir)?, request, WORK_TIMEOUT)? {
+        Response::Done(notes) => Ok(notes),
+        other => Err(other.unexpected()),
+    }
+}
+
+/// A bad setting on the command line is wrong usage.
+fn failure(error: pagepool_daemon::Error) -> Failure {
+    match error {
+        pagepool_daemon::Error::Setting { .. } => Failure::usage(error),
+        _ => Failure::new(error),
+    }
+}
+
+fn say(line: &str) -> Result<(), Failure> {
+    output::print(&printable(line))
+}
+
+fn succeed(line: &str) -> Outcome {
+    say(line).map(|()| ExitCode::SUCCESS)
+}
+
+fn warn(line: &str) {
+    // With standard error gone there is nobody left to tell.
+    let _ = writeln!(io::stderr(), "warning: {}", printable(line));
+}

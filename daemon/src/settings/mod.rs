@@ -1,0 +1,190 @@
+//! Settings: the defaults, then `pagepool.toml`, then the caller's overrides.
+
+mod file;
+pub mod stored;
+mod table;
+pub mod units;
+mod values;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use pagepool::internal::{Geometry, limits};
+
+use crate::error::{Context, Error, Result};
+use crate::files::SETTINGS_FILE;
+use crate::text::quoted;
+pub use table::Settings;
+use table::{Applies, SETTINGS, Setting};
+use units::Size;
+pub use values::MemoryType;
+use values::PoolSize;
+
+/// A setting's name and value, as `-c` gives them.
+pub type Override = (String, String);
+
+/// Serves when the file names a policy that this build lacks.
+const FALLBACK_POLICY: &str = "clock";
+
+/// A size in bytes that gives fewer frames was probably meant as a number of frames.
+const SUSPICIOUSLY_FEW_FRAMES: u64 = 16;
+
+const BARE_NUMBER_HINT: &str = "a bare number is bytes: add a unit (64MB), or give frames with -B";
+
+/// The override that `-B` stands for.
+pub fn frames_override(frames: u64) -> Override {
+    let size = PoolSize::Frames(frames);
+    ("shared_buffers".to_owned(), size.to_string())
+}
+
+fn canonical_name(name: &str) -> String {
+    name.trim().to_lowercase().replace('-', "_")
+}
+
+fn find(name: &str) -> std::result::Result<&'static Setting, String> {
+    let name = canonical_name(name);
+    if let Some(setting) = SETTINGS.iter().find(|setting| setting.name == name) {
+        return Ok(setting);
+    }
+    let start: String = name.chars().take(64).collect();
+    let likeness = |known: &str| {
+        let is_part = start.len() > 3 && known.contains(&start);
+        strsim::normalized_damerau_levenshtein(known, &start) + f64::from(is_part)
+    };
+    let names = || SETTINGS.iter().map(|setting| setting.name);
+    let hint = match names().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(nearest) if likeness(nearest) >= 0.5 => format!("did you mean {nearest}?"),
+        _ => format!("the settings are {}", Vec::from_iter(names()).join(", ")),
+    };
+    Err(format!("unknown setting {}; {hint}", quoted(&name)))
+}
+
+fn setting_error(message: String) -> Error {
+    Error::Setting { message }
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    file::read(path).trying_to(format!("read {}", path.display()))
+}
+
+impl Settings {
+    /// The settings for `dir`. Doubtful ones add to `warnings`.
+    pub fn load(dir: &Path, overrides: &[Override], warnings: &mut Vec<String>) -> Result<Self> {
+        let path = dir.join(SETTINGS_FILE);
+        Self::resolve(&path, &read_text(&path)?, overrides, warnings)
+    }
+
+    fn resolve(
+        path: &Path,
+        text: &str,
+        overrides: &[Override],
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
+        let file_error = |message| Error::SettingsFile { path: path.to_owned(), message };
+        let mut settings = Self::default();
+        // The last word on each setting counts, so an override also hides a bad line.
+        let mut lines = BTreeMap::new();
+        for (line, number) in file::lines(text).zip(1..) {
+            let line_error = |message| file_error(format!("line {number}: {message}"));
+            if let Some(assignment) = file::parse_line(line).map_err(line_error)? {
+                let setting = find(&assignment.name).map_err(line_error)?;
+                lines.insert(setting.name, (number, assignment.value));
+            }
+        }
+        let mut bare_pool_size = false;
+        let mut pool_size_overridden = false;
+        let is_bare = |value: &str| units::split_unit(value).1.is_empty();
+        for (name, value) in overrides {
+            let name = settings.set(name, value).map_err(setting_error)?;
+            lines.remove(name);
+            if name == "shared_buffers" {
+                (pool_size_overridden, bare_pool_size) = (true, is_bare(value));
+            }
+        }
+        for (name, (number, value)) in lines {
+            bare_pool_size |= name == "shared_buffers" && is_bare(&value);
+            match settings.set(name, &value) {
+                Ok(_) => {}
+                Err(message) if name == "buffer_pool_algorithm" => {
+                    settings.buffer_pool_algorithm = FALLBACK_POLICY;
+                    let problem = file_error(format!("line {number}: {message}"));
+                    warnings.push(format!("{problem}; using {FALLBACK_POLICY}"));
+                }
+                Err(message) => return Err(file_error(format!("line {number}: {message}"))),
+            }
+        }
+        match settings.check_pool_size() {
+            Err(message) if pool_size_overridden => return Err(setting_error(message)),
+            checked => checked.map_err(file_error)?,
+        }
+        let frames = settings.shared_buffers.frames(settings.page_size);
+        if bare_pool_size && frames < SUSPICIOUSLY_FEW_FRAMES {
+            warnings.push(format!("shared_buffers gives only {frames} frames; {BARE_NUMBER_HINT}"));
+        }
+        Ok(settings)
+    }
+
+    /// Returns the setting's proper name.
+    fn set(&mut self, name: &str, value: &str) -> std::result::Result<&'static str, String> {
+        let Setting { name, parse, .. } = find(name)?;
+        parse(self, value.trim())
+            .map_err(|accepted| format!("{name} must be {accepted}, not {}", quoted(value)))?;
+        Ok(name)
+    }
+
+    fn check_pool_size(&self) -> std::result::Result<(), String> {
+        let frames = self.shared_buffers.frames(self.page_size);
+        if u32::try_from(frames).is_ok_and(|frames| limits::FRAMES.contains(&frames)) {
+            return Ok(());
+        }
+        let (least, most) = limits::FRAMES.into_inner();
+        let bytes = |frames| Size(u64::from(frames) * self.page_size.0);
+        let mut message = format!(
+            "shared_buffers must be from {} to {} ({least} to {most} frames), not {}",
+            bytes(least),
+            bytes(most),
+            self.shared_buffers
+        );
+        if frames == 0 && matches!(self.shared_buffers, PoolSize::Bytes(_)) {
+            message.extend(["; ", BARE_NUMBER_HINT]);
+        }
+        Err(message)
+    }
+
+    /// The shape of the segment. Loading has checked that the numbers fit.
+    pub fn geometry(&self) -> Geometry {
+        Geometry {
+            frames: self.shared_buffers.frames(self.page_size) as u32,
+            page_size: self.page_size.0 as u32,
+            max_backends: self.max_backends,
+            max_relations: self.max_relations,
+            batch_pages: self.batch_pages,
+        }
+    }
+
+    /// Every setting's name and value.
+    pub fn shown(&self) -> BTreeMap<String, String> {
+        let entry = |setting: &Setting| (setting.name.to_owned(), (setting.show)(self));
+        SETTINGS.iter().map(entry).collect()
+    }
+
+    /// Takes from `new` what can change while running. Returns a line for each difference.
+    pub fn reload_from(&mut self, new: &Self) -> Vec<String> {
+        let mut report = Vec::new();
+        for setting in SETTINGS {
+            let (name, old, new) = (setting.name, (setting.show)(self), (setting.show)(new));
+            if old == new {
+                continue;
+            }
+            if setting.applies == Applies::OnReload && (setting.parse)(self, &new).is_ok() {
+                report.push(format!("{name} changed from {old} to {new}"));
+            } else {
+                report.push(format!("{name} stays {old} until ctl restart makes it {new}"));
+            }
+        }
+        report
+    }
+}
+
+#[cfg(test)]
+mod tests;

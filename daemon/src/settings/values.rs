@@ -1,0 +1,107 @@
+//! The kinds of value that a setting takes. A parser's error says what it would have accepted.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+
+use pagepool::internal::limits;
+use pagepool_policies::Builtin;
+
+use super::units::{Size, Time, parse_size, parse_time, split_unit, whole_number};
+
+type Parsed<T> = Result<T, String>;
+
+pub fn count(text: &str, range: RangeInclusive<u32>) -> Parsed<u32> {
+    whole_number(text)
+        .and_then(|number| u32::try_from(number).ok())
+        .filter(|number| range.contains(number))
+        .ok_or_else(|| format!("a whole number from {} to {}", range.start(), range.end()))
+}
+
+/// A time from one `bare_unit` to a day.
+pub fn time(text: &str, bare_unit: &str) -> Parsed<Time> {
+    let range = parse_time("1", bare_unit)..=parse_time("1", "d");
+    match parse_time(text, bare_unit) {
+        Some(time) if range.contains(&Some(time)) => Ok(Time(time)),
+        _ => Err(format!("a time from 1{bare_unit} to 1d (units: ms, s, min, h, d)")),
+    }
+}
+
+pub fn page_size(text: &str) -> Parsed<Size> {
+    let (least, most) = limits::PAGE_SIZE.into_inner();
+    let (least, most) = (u64::from(least), u64::from(most));
+    match parse_size(text) {
+        Ok(bytes) if bytes.is_power_of_two() && (least..=most).contains(&bytes) => Ok(Size(bytes)),
+        _ => Err(format!("a power of two from {} to {}", Size(least), Size(most))),
+    }
+}
+
+pub fn policy(text: &str) -> Parsed<&'static str> {
+    let policy = Builtin::by_name(&text.to_lowercase());
+    policy.map(|policy| policy.name()).ok_or_else(|| {
+        let names: Vec<_> = Builtin::ALL.iter().map(|policy| policy.name()).collect();
+        format!("one of {}", names.join(", "))
+    })
+}
+
+/// The size of the pool, which may depend on the size of a page.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PoolSize {
+    Bytes(Size),
+    Frames(u64),
+}
+
+impl PoolSize {
+    pub fn parse(text: &str) -> Parsed<Self> {
+        let (number, unit) = split_unit(text);
+        let size = match unit.as_str() {
+            "frame" | "frames" | "page" | "pages" => whole_number(number).map(Self::Frames),
+            _ => parse_size(text).ok().map(|bytes| Self::Bytes(Size(bytes))),
+        };
+        size.ok_or_else(|| {
+            let (least, most) = limits::FRAMES.into_inner();
+            format!("a size such as 64MB or \"1024 frames\", from {least} to {most} frames")
+        })
+    }
+
+    pub fn frames(self, page_size: Size) -> u64 {
+        match self {
+            Self::Bytes(size) => size.0 / page_size.0,
+            Self::Frames(frames) => frames,
+        }
+    }
+}
+
+impl fmt::Display for PoolSize {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Bytes(size) => size.fmt(out),
+            Self::Frames(frames) => write!(out, "{frames} frames"),
+        }
+    }
+}
+
+/// What the segment is made of.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum MemoryType {
+    Named,
+    Memfd,
+}
+
+impl MemoryType {
+    pub fn parse(text: &str) -> Parsed<Self> {
+        match text.to_lowercase().as_str() {
+            "named" => Ok(Self::Named),
+            "memfd" => Ok(Self::Memfd),
+            _ => Err("named or memfd".to_owned()),
+        }
+    }
+}
+
+impl fmt::Display for MemoryType {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(match self {
+            Self::Named => "named",
+            Self::Memfd => "memfd",
+        })
+    }
+}
