@@ -1,0 +1,56 @@
+//! The backend's side: which work it does, and how it comes to do it.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use pagepool::Backend;
+use serde::{Deserialize, Serialize};
+
+use super::{Channel, scratch};
+use crate::output::Failure;
+use crate::{bench, demo, replay};
+
+/// The first message on a channel. A new kind of work is a variant here and an arm in `play`.
+#[derive(Serialize, Deserialize)]
+pub enum Role {
+    Bench(bench::Job),
+    Demo(demo::Job),
+    Replay { relation: String },
+    KeepScratch { relation: String },
+}
+
+/// Plays the role that arrives on `stream`, and reports any failure there.
+pub(super) fn play(backend: pagepool::Result<Backend>, stream: &UnixStream) -> io::Result<()> {
+    let channel = &mut Channel::new(stream, "the command".to_owned())?;
+    let outcome = channel.receive().and_then(|role| {
+        let backend = &backend?;
+        match role {
+            Role::Bench(job) => bench::work(backend, channel, &job),
+            Role::Demo(job) => demo::work(backend, channel, &job),
+            Role::Replay { relation } => replay::work(backend, channel, &relation),
+            Role::KeepScratch { relation } => scratch::keep(backend, channel, &relation),
+        }
+    });
+    outcome
+        .or_else(|failure| channel.send_failure(&failure))
+        .map_err(|failure| io::Error::other(failure.message()))
+}
+
+/// `pagepool worker`. A daemon that was already running has none of our closures, so it runs this.
+pub fn worker_main(dir: &Path) -> Result<(), Failure> {
+    let stream = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    if stream.local_addr().is_err() {
+        return Err(Failure::usage(
+            "only pagepool itself runs `pagepool worker`; for workers of your own use `ctl spawn`",
+        ));
+    }
+    Ok(play(pagepool::connect(dir), &stream)?)
+}
+
+pub(super) fn worker_argv(dir: &Path) -> io::Result<[OsString; 4]> {
+    let program = std::env::current_exe()?;
+    Ok([program.into(), "worker".into(), "-D".into(), dir.into()])
+}

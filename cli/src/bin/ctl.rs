@@ -1,0 +1,5 @@
+//! The `ctl` command.
+
+fn main() -> std::process::ExitCode {
+    pagepool_cli::ctl_main()
+}

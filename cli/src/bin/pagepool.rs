@@ -1,0 +1,5 @@
+//! The `pagepool` command.
+
+fn main() -> std::process::ExitCode {
+    pagepool_cli::pagepool_main()
+}

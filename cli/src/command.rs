@@ -1,0 +1,89 @@
+//! The command line of `pagepool`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
+
+use crate::output::{self, Failure};
+use crate::{args, backends, bench, demo, relation, replay};
+
+/// One page cache in shared memory for many processes. `ctl` administers its daemon.
+#[derive(Parser)]
+#[command(name = "pagepool", version)]
+struct Cli {
+    /// Data directory [default: $PAGEPOOL_DATA, else pagepool in the XDG data home; for replay,
+    /// bench and demo, a throwaway daemon]
+    // Not clap's `env`: the variable alone must never point a benchmark at a real daemon.
+    #[arg(short = 'D', long, value_name = "DIR", global = true)]
+    data_dir: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon in the foreground
+    Serve(ServeArgs),
+    /// Replace a relation's content with standard input
+    Put(relation::PutArgs),
+    /// Copy a relation to standard output
+    Get(relation::Target),
+    /// Delete a relation and its file
+    Drop {
+        /// The relation's name in the data directory
+        name: String,
+    },
+    /// Run a test case in forked backends and show what the policy does
+    Replay(replay::Args),
+    /// Measure the pool's speed in forked backends
+    Bench(bench::Args),
+    /// Have several backends work on a relation larger than the pool, and verify it
+    Demo(demo::Args),
+    /// Play the role that another pagepool command sends on standard input
+    #[command(hide = true)]
+    Worker,
+}
+
+#[derive(clap::Args)]
+struct ServeArgs {
+    /// Frames in the pool, instead of shared_buffers
+    #[arg(short = 'B', value_name = "FRAMES")]
+    frames: Option<u64>,
+    /// Override a setting of pagepool.toml
+    #[arg(short = 'c', value_name = "NAME=VALUE", value_parser = args::setting)]
+    settings: Vec<(String, String)>,
+}
+
+pub fn main() -> ExitCode {
+    let result = output::parse_args().and_then(run);
+    output::finish(result.map(|()| ExitCode::SUCCESS))
+}
+
+fn run(cli: Cli) -> Result<(), Failure> {
+    match cli.command {
+        Command::Serve(_) => output::init_logging(),
+        _ => output::init_logging_from(LevelFilter::WARN),
+    }
+    let explicit_dir = cli.data_dir.as_deref();
+    let dir = || cli.data_dir.clone().map_or_else(pagepool::default_data_dir, Ok);
+    let connect = || pagepool::connect(dir()?);
+    match cli.command {
+        Command::Serve(mut args) => {
+            let frames = args.frames.map(pagepool_daemon::internal::frames_override);
+            args.settings.extend(frames);
+            pagepool_daemon::serve(dir()?, &args.settings).map_err(|error| match error {
+                pagepool_daemon::Error::Setting { .. } => Failure::usage(error),
+                _ => Failure::new(error),
+            })
+        }
+        Command::Put(args) => relation::put(&connect()?, &args),
+        Command::Get(target) => relation::get(&connect()?, &target),
+        Command::Drop { name } => Ok(connect()?.drop_relation(&name)?),
+        Command::Replay(args) => replay::run(explicit_dir, &args),
+        Command::Bench(args) => bench::run(explicit_dir, &args),
+        Command::Demo(args) => demo::run(explicit_dir, &args),
+        Command::Worker => backends::worker_main(&dir()?),
+    }
+}

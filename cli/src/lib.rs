@@ -1,0 +1,30 @@
+//! The `ctl` and `pagepool` commands.
+//!
+//! They live in a library so that other packages can build the same binaries.
+
+mod args;
+mod backends;
+mod bench;
+mod command;
+mod ctl;
+mod demo;
+mod output;
+mod random;
+mod relation;
+mod replay;
+
+use std::process::ExitCode;
+
+/// Runs `ctl` with this process's arguments.
+pub fn ctl_main() -> ExitCode {
+    ctl::main()
+}
+
+/// Runs `pagepool` with this process's arguments.
+pub fn pagepool_main() -> ExitCode {
+    command::main()
+}
+
+/// The parser of `pagepool replay`, for fuzz targets. Not a stable interface.
+#[doc(hidden)]
+pub use replay::parse as test_case;
