@@ -33,13 +33,12 @@ static void check(int error, const char *action)
     }
 }
 
-/* SplitMix64, as in cli/src/random.rs. */
+/* wyrand, as in cli/src/random.rs. */
 static inline uint64_t draw(uint64_t *state)
 {
-    uint64_t bits = *state += 0x9e3779b97f4a7c15;
-    bits = (bits ^ (bits >> 30)) * 0xbf58476d1ce4e5b9;
-    bits = (bits ^ (bits >> 27)) * 0x94d049bb133111eb;
-    return bits ^ (bits >> 31);
+    *state += 0xa0761d6478bd642f;
+    unsigned __int128 product = (unsigned __int128)*state * (*state ^ 0xe7037ed1a0b428db);
+    return (uint64_t)(product >> 64) ^ (uint64_t)product;
 }
 
 static double now(void)

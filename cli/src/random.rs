@@ -1,6 +1,6 @@
 //! Random numbers cheap enough for a timed loop. `bench/mpool.c` draws the same sequence.
 
-/// Steele, Lea and Flood's SplitMix64.
+/// Wang Yi's wyrand.
 pub struct Random(u64);
 
 impl Random {
@@ -11,11 +11,9 @@ impl Random {
     /// Two independent uniform numbers from one draw, each below its bound.
     #[inline(always)]
     pub fn pair_below(&mut self, first: u32, second: u32) -> (u32, u32) {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mut bits = self.0;
-        bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        bits ^= bits >> 31;
+        self.0 = self.0.wrapping_add(0xa076_1d64_78bd_642f);
+        let product = u128::from(self.0) * u128::from(self.0 ^ 0xe703_7ed1_a0b4_28db);
+        let bits = (product >> 64) as u64 ^ product as u64;
         let scale = |half: u64, bound: u32| ((half * u64::from(bound)) >> 32) as u32;
         (scale(bits >> 32, first), scale(bits & 0xffff_ffff, second))
     }

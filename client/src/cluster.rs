@@ -6,7 +6,7 @@ use crate::lock_file::LockFile;
 use crate::session::Session;
 use crate::stats::BackendKind;
 use crate::sys::fork::Generation;
-use crate::sys::mapping::{Mapping, Memory};
+use crate::sys::mapping::{HUGE_PAGE, Mapping, Memory};
 use crate::sys::seat::Seat;
 use crate::{Error, Result, control, pool};
 use pagepool_policies::Builtin;
@@ -35,13 +35,22 @@ pub fn segment_size(geometry: &Geometry) -> Result<u64> {
     if !geometry.is_valid() {
         return Err(Error::BadSegment { reason: "its settings are out of range" });
     }
-    Ok(Segment::size(geometry, policy_bytes(geometry)))
+    Ok(Segment::size(geometry, policy_bytes(geometry)).next_multiple_of(HUGE_PAGE as u64))
+}
+
+/// Backs the memory `fd`, which is sized and not yet reserved, with huge pages, and says whether
+/// all of it is. This works even where shared memory gets none by default.
+pub fn make_huge(fd: BorrowedFd<'_>) -> bool {
+    let Ok(memory) = Memory::map(fd) else { return false };
+    // The kernel collapses only ranges that have a page, and zeroing is cheaper than copying.
+    let mut starts = (0..memory.len()).step_by(HUGE_PAGE);
+    starts.all(|start| nix::fcntl::posix_fallocate(fd, start as _, 1).is_ok()) && memory.collapse()
 }
 
 impl From<SegmentError> for Error {
     fn from(error: SegmentError) -> Self {
         match error {
-            SegmentError::Unformatted => Error::BadSegment { reason: "it was never finished" },
+            SegmentError::Unformatted => Error::UnfinishedSegment,
             SegmentError::Damaged => {
                 Error::BadSegment { reason: "its header contradicts its size" }
             }

@@ -41,7 +41,11 @@ pub enum Error {
     #[non_exhaustive]
     Io { action: &'static str, path: PathBuf, source: io::Error },
 
-    /// The shared memory is half made or damaged.
+    /// The daemon that made the shared memory died before it had finished.
+    #[error("the shared-memory segment was never finished")]
+    UnfinishedSegment,
+
+    /// The shared memory is damaged.
     #[error("the shared-memory segment is unusable: {reason}")]
     #[non_exhaustive]
     BadSegment { reason: &'static str },

@@ -4,7 +4,7 @@
 use crate::{Backend, Result};
 use pagepool_shmem::PoolId;
 
-pub use crate::cluster::{Cluster, LAYOUT_FINGERPRINT, segment_size};
+pub use crate::cluster::{Cluster, LAYOUT_FINGERPRINT, make_huge, segment_size};
 pub use crate::data_dir::DataDir;
 pub use crate::lock_file::LockFile;
 pub use crate::stats::{BackendInfo, BackendKind, FrameInfo};

@@ -5,6 +5,7 @@ use crate::page::OpenBatch;
 use crate::pool::AccessLog;
 use crate::stats::BackendKind;
 use crate::storage::{Files, LogFlushHook};
+use crate::sys::membarrier;
 use crate::sys::seat::Seat;
 use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
@@ -17,6 +18,9 @@ use std::time::{Duration, Instant};
 
 /// How long a full slot table is tried again: a killed process keeps its slot until it has exited.
 const SLOT_PATIENCE: Duration = Duration::from_millis(500);
+
+/// Enough hits that revoking the bias at once would cost little beside them.
+const HITS_BEFORE_BIAS: u32 = 4096;
 
 pub(crate) struct Session {
     seat: Seat,
@@ -63,6 +67,7 @@ impl Session {
         let seat = take_seat(cluster, kind)?;
         let (header, slot) = (seat.segment().header, seat.latches().slot());
         header.slots_used.fetch_max(seat.latches().me().link(), SeqCst);
+        slot.bias.reset(membarrier::register().then_some(HITS_BEFORE_BIAS));
         slot.pid.store(std::process::id(), SeqCst);
         slot.kind.store(kind as u32, SeqCst);
         point(Point::SlotTaken);

@@ -3,7 +3,7 @@
 use crate::cluster::Cluster;
 use crate::pool::{policy_of, pool_name};
 use pagepool_shmem::limits::MAX_POOLS;
-use pagepool_shmem::{Counter, PoolCounters, Slot, SlotId};
+use pagepool_shmem::{Counter, Slot, SlotId};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -119,19 +119,19 @@ impl Cluster {
         let pools =
             segment.pools.iter().enumerate().filter(|(_, pool)| pool.frames.load(Relaxed) > 0);
         let pools = pools.map(|(index, pool)| {
-            let total = |counter: fn(&PoolCounters) -> &Counter| {
-                segment.used_slots().map(|(_, slot)| counter(&slot.counters[index]).get()).sum()
+            let total = |counter: fn(&Slot, usize) -> &Counter| {
+                segment.used_slots().map(|(_, slot)| counter(slot, index).get()).sum()
             };
             PoolStats {
                 name: pool_name(pool),
                 policy: policy_of(pool).name().into(),
                 nbuffers: pool.frames.load(Relaxed).into(),
-                hits: total(|counters| &counters.hits),
-                reads: total(|counters| &counters.reads),
-                evictions: total(|counters| &counters.evictions),
+                hits: total(|slot, pool| &slot.hits[pool]),
+                reads: total(|slot, pool| &slot.counters[pool].reads),
+                evictions: total(|slot, pool| &slot.counters[pool].evictions),
                 dirty: dirty[index],
-                writes: total(|counters| &counters.writes),
-                dirty_evictions: total(|counters| &counters.dirty_evictions),
+                writes: total(|slot, pool| &slot.counters[pool].writes),
+                dirty_evictions: total(|slot, pool| &slot.counters[pool].dirty_evictions),
                 free: pool.free_frames().into(),
             }
         });

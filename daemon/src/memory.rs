@@ -67,6 +67,8 @@ pub fn create_memfd(bytes: u64) -> io::Result<OwnedFd> {
 /// Makes a shortage an error now, and not a SIGBUS later.
 fn reserve(fd: &OwnedFd, bytes: u64) -> io::Result<()> {
     let length = bytes.try_into().map_err(io::Error::other)?;
+    nix::unistd::ftruncate(fd, length)?;
+    pagepool::internal::make_huge(std::os::fd::AsFd::as_fd(fd));
     loop {
         match posix_fallocate(fd, 0, length) {
             Err(Errno::EINTR) => {}

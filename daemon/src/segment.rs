@@ -158,9 +158,7 @@ fn find_leftover(
     };
     match Cluster::open(fd, dir.clone()) {
         Ok(cluster) if cluster.phase() != Phase::Retired => return Ok(Some(cluster)),
-        Ok(_) | Err(pagepool::Error::BadSegment { reason: "it was never finished", .. }) => {
-            remove_name(&name)?
-        }
+        Ok(_) | Err(pagepool::Error::UnfinishedSegment) => remove_name(&name)?,
         Err(pagepool::Error::ForeignSegment { .. }) => warnings.push(format!(
             "the segment /dev/shm/{name} belongs to the directory that this one was copied from; \
              it is left alone, and its unwritten pages are not in this copy"

@@ -5,7 +5,8 @@
 //! never move, so a scan cannot miss one that was published before the scan began.
 
 use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
-use crate::atomic::{AtomicU32, FAR_ENTRIES, NEAR_ENTRIES};
+use crate::atomic::{AtomicU32, FAR_ENTRIES, NEAR_ENTRIES, compiler_fence};
+use crate::bias::Bias;
 use crate::ids::FrameId;
 
 /// In `extra`: the entry is in the far table.
@@ -22,15 +23,15 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// Whether this is a near entry that is held once.
-    #[inline]
-    pub fn is_plain(&self) -> bool {
-        self.extra.load(Relaxed) == 0
+    /// Publishes the entry again, this time with a fence.
+    #[cold]
+    fn fence(&self, bias: &Bias) {
+        self.frame.store(self.frame.load(Relaxed), SeqCst);
+        bias.count_fenced_hit();
     }
 
-    /// Releases an entry that [`Entry::is_plain`].
     #[inline]
-    pub fn retract_plain(&self) {
+    fn retract_plain(&self) {
         // Pairs with the scan's load: the holder's reads come before the claimer's writes.
         self.frame.store(0, Release);
     }
@@ -82,13 +83,18 @@ impl FrameSet {
     }
 
     /// Records `frame`, or counts it again. `None` if the set is full.
-    #[inline]
-    pub(crate) fn publish(&self, frame: FrameId) -> Option<&Entry> {
+    #[inline(always)]
+    pub(crate) fn publish(&self, frame: FrameId, bias: &Bias) -> Option<&Entry> {
         let near = self.near(frame);
         if near.frame.load(Relaxed) != 0 {
             return self.publish_beside(frame);
         }
-        near.frame.store(frame.link(), SeqCst);
+        near.frame.store(frame.link(), Relaxed);
+        // Pairs with the fence that `Bias::revoke` has this processor execute.
+        compiler_fence(SeqCst);
+        if !bias.is_biased() {
+            near.fence(bias);
+        }
         Some(near)
     }
 
@@ -114,6 +120,13 @@ impl FrameSet {
     pub(crate) fn retract(&self, entry: &Entry) {
         match entry.extra.load(Relaxed) {
             0 => entry.retract_plain(),
+            extra => self.retract_rare(entry, extra),
+        }
+    }
+
+    #[cold]
+    fn retract_rare(&self, entry: &Entry, extra: u32) {
+        match extra {
             FAR => {
                 entry.retract_plain();
                 let used = self.far_used.load(Relaxed).saturating_sub(1);

@@ -2,7 +2,8 @@
 //!
 //! A reader publishes the frame in its own slot, marks the frame's visitors mask, then reads the
 //! state. A claimer writes the state, then reads the mask and the slots that it names. All of
-//! these are sequentially consistent, so at least one of the two sees the other.
+//! these are sequentially consistent, so at least one of the two sees the other. A reader may
+//! leave the fence that this takes to the claimer: see `bias.rs`.
 //!
 //! Invariant: while a frame is unclaimed, the mask has the bit of every backend that holds it.
 
@@ -65,6 +66,8 @@ pub struct Latches<'s> {
     slots: &'s [Slot],
     /// One more than the highest slot ever taken.
     slots_used: &'s AtomicU32,
+    /// Has every running backend execute a fence.
+    fence_everybody: fn(),
 }
 
 #[inline]
@@ -83,9 +86,10 @@ impl<'s> Latches<'s> {
         descriptors: &'s [Descriptor],
         slots: &'s [Slot],
         slots_used: &'s AtomicU32,
+        fence_everybody: fn(),
     ) -> Self {
         let bit = 1 << (me.index() % VISITOR_BITS);
-        Self { own: &slots[me.index()], bit, me, descriptors, slots, slots_used }
+        Self { own: &slots[me.index()], bit, me, descriptors, slots, slots_used, fence_everybody }
     }
 
     /// The backend's slot number.
@@ -109,12 +113,11 @@ impl<'s> Latches<'s> {
         tag: Tag,
         mode: Mode,
     ) -> Result<&'s Entry, Refusal> {
-        let entry = set(self.own, mode).publish(frame).ok_or(Refusal::Full)?;
+        let entry = set(self.own, mode).publish(frame, &self.own.bias).ok_or(Refusal::Full)?;
         point(Point::EntryPublished);
         // Writing only when the bit is clear keeps the line shared between cores.
         if descriptor.visitors.load(SeqCst) & self.bit == 0 {
-            descriptor.visitors.fetch_or(self.bit, SeqCst);
-            point(Point::VisitorMarked);
+            self.visit(descriptor);
         }
         let state = descriptor.state();
         let admits_pin = || state.is_valid() && state.kind() == ClaimKind::Write;
@@ -123,6 +126,12 @@ impl<'s> Latches<'s> {
         }
         self.let_go(entry, mode);
         Err(if state.owner().is_some() { Refusal::Claimed(state) } else { Refusal::Absent })
+    }
+
+    #[cold]
+    fn visit(&self, descriptor: &Descriptor) {
+        descriptor.visitors.fetch_or(self.bit, SeqCst);
+        point(Point::VisitorMarked);
     }
 
     /// Undoes one [`Latches::hold`] or [`Entry::repeat`].
@@ -167,8 +176,8 @@ impl<'s> Latches<'s> {
 
     /// For the backend that has just loaded `frame`: holds it, before the claim is released.
     pub fn hold_claimed(&self, frame: FrameId, mode: Mode) -> Option<&'s Entry> {
-        self.descriptors[frame.index()].visitors.fetch_or(self.bit, SeqCst);
-        set(self.own, mode).publish(frame)
+        self.visit(&self.descriptors[frame.index()]);
+        set(self.own, mode).publish(frame, &self.own.bias)
     }
 
     /// For the backend that has just loaded `frame`: keeps the claim, as a latch.
@@ -213,6 +222,7 @@ impl<'s> Latches<'s> {
         while unchecked != 0 {
             let bit = unchecked & unchecked.wrapping_neg();
             unchecked ^= bit;
+            self.others(bit).for_each(|(_, slot)| slot.bias.revoke(self.fence_everybody));
             if self.holder(frame, bit, Mode::ALL).is_some() {
                 holders |= bit;
             }
@@ -222,15 +232,22 @@ impl<'s> Latches<'s> {
         holders
     }
 
+    /// The other slots that have the one visitor bit `bit`.
+    #[inline]
+    fn others(&self, bit: u64) -> impl Iterator<Item = (usize, &'s Slot)> + use<'s> {
+        let (slots, me) = (self.slots, self.me.index());
+        let used = slots.len().min(self.slots_used.load(SeqCst) as usize);
+        let indexes = (bit.trailing_zeros() as usize..used).step_by(VISITOR_BITS);
+        indexes.filter(move |&index| index != me).map(move |index| (index, &slots[index]))
+    }
+
     /// Another backend, among the slots of `bits`, that holds `frame` in one of `modes`.
     #[inline]
     pub fn holder(&self, frame: FrameId, mut bits: u64, modes: &[Mode]) -> Option<Holder<'s>> {
         while bits != 0 {
-            let first = bits.trailing_zeros() as usize;
-            bits &= bits - 1;
-            let used = self.slots.len().min(self.slots_used.load(SeqCst) as usize);
-            for index in (first..used).step_by(VISITOR_BITS).filter(|&i| i != self.me.index()) {
-                let slot = &self.slots[index];
+            let bit = bits & bits.wrapping_neg();
+            bits ^= bit;
+            for (index, slot) in self.others(bit) {
                 if let Some(entry) = modes.iter().find_map(|&mode| set(slot, mode).find(frame)) {
                     return Some(Holder { slot: SlotId(index as u16), entry });
                 }

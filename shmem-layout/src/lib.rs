@@ -15,6 +15,7 @@
 #[allow(unsafe_code)]
 mod allocator;
 mod atomic;
+mod bias;
 pub mod crash;
 mod descriptor;
 mod frame_set;
@@ -35,6 +36,7 @@ mod text;
 #[allow(unsafe_code)]
 mod undo;
 
+pub use bias::Bias;
 pub use descriptor::{ClaimKind, Descriptor, FrameExtra, State};
 pub use frame_set::Entry;
 pub use header::{Geometry, Header, Phase};

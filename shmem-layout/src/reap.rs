@@ -22,7 +22,9 @@ impl Segment<'_> {
         point(Point::ReapRolledBack);
 
         // SAFETY: `abandon` passes only frames that the dead backend claims.
-        self.latches(dead).abandon(|frame| unsafe { self.settle(frame) }, wake);
+        let settle = |frame| unsafe { self.settle(frame) };
+        // Abandoning scans no slot, so it needs no fence of anybody.
+        self.latches(dead, || {}).abandon(settle, wake);
 
         for relation in self.used_relations() {
             // The pages are gone already; the next holder of the lock sees to the file.
@@ -35,6 +37,7 @@ impl Segment<'_> {
 
         point(Point::ReapFinishing);
         let slot = &self.slots[dead.index()];
+        slot.bias.reset(None);
         slot.generation.fetch_add(1, SeqCst);
         slot.kind.store(0, SeqCst);
     }

@@ -260,8 +260,8 @@ impl<'s> Segment<'s> {
     }
 
     /// The latches, as `slot` sees them.
-    pub fn latches(&self, slot: SlotId) -> Latches<'s> {
-        Latches::new(slot, self.descriptors, self.slots, &self.header.slots_used)
+    pub fn latches(&self, slot: SlotId, fence_everybody: fn()) -> Latches<'s> {
+        Latches::new(slot, self.descriptors, self.slots, &self.header.slots_used, fence_everybody)
     }
 
     /// The undo log of `slot`. A reserved slot's has no room.

@@ -2,6 +2,7 @@
 
 use crate::atomic::Ordering::{Relaxed, SeqCst};
 use crate::atomic::{AtomicU32, AtomicU64, COUNTED_POOLS};
+use crate::bias::Bias;
 use crate::frame_set::FrameSet;
 use crate::ids::FrameId;
 
@@ -25,10 +26,8 @@ impl Counter {
 
 /// What the occupants of one slot have done in one pool. Never reset, so totals survive deaths.
 #[derive(Default)]
-#[repr(C, align(64))]
+#[repr(C)]
 pub struct PoolCounters {
-    /// Pages found in the pool.
-    pub hits: Counter,
     /// Pages loaded.
     pub reads: Counter,
     /// Pages pushed out by a load.
@@ -52,10 +51,14 @@ pub struct Slot {
     pub has_unlisted_claims: AtomicU32,
     /// Bytes in the undo log. Storing zero is the commit.
     pub undo_length: AtomicU64,
+    /// Whether its hits skip their fence.
+    pub bias: Bias,
     pub(crate) shares: FrameSet,
     pub(crate) pins: FrameSet,
     pub(crate) flushes: FrameSet,
     pub(crate) claims: FrameSet,
+    /// Pages found, by pool. Apart from the other counters, to save a hit an instruction.
+    pub hits: [Counter; COUNTED_POOLS],
     /// By pool.
     pub counters: [PoolCounters; COUNTED_POOLS],
 }
@@ -68,10 +71,12 @@ impl Default for Slot {
             generation: AtomicU32::default(),
             has_unlisted_claims: AtomicU32::default(),
             undo_length: AtomicU64::default(),
+            bias: Bias::default(),
             shares: FrameSet::default(),
             pins: FrameSet::default(),
             flushes: FrameSet::default(),
             claims: FrameSet::default(),
+            hits: core::array::from_fn(|_| Counter::default()),
             counters: core::array::from_fn(|_| PoolCounters::default()),
         }
     }

@@ -11,17 +11,20 @@ use crate::descriptor::Descriptor;
 use crate::ids::{FrameId, Tag};
 use crate::limits::TABLE_PARTITIONS;
 
-/// Steps after which a probe without the lock gives up.
+/// Steps after which a probe without the lock gives up, in case it was led in circles.
 const UNLOCKED_STEPS: usize = 8;
 /// Buckets that share a cache line also share a lock.
 const BUCKETS_PER_LINE: usize = 16;
+
+/// 1.154 as a fixed-point number: the fraction is a quarter of the golden ratio's, made odd.
+const SPREAD: u64 = 0x1_278d_de6f;
 
 /// A view of the page table.
 #[derive(Clone, Copy)]
 pub struct PageTable<'s> {
     buckets: &'s [AtomicU32],
     descriptors: &'s [Descriptor],
-    bits: u32,
+    mask: usize,
 }
 
 impl<'s> PageTable<'s> {
@@ -30,15 +33,14 @@ impl<'s> PageTable<'s> {
     }
 
     pub(crate) fn new(buckets: &'s [AtomicU32], descriptors: &'s [Descriptor]) -> Self {
-        Self { buckets, descriptors, bits: buckets.len().trailing_zeros() }
+        Self { buckets, descriptors, mask: buckets.len() - 1 }
     }
 
-    /// Consecutive blocks fall on consecutive buckets, from a start that is hashed from the rest of
-    /// the tag. So a relation that fits the pool never collides with itself.
+    /// Multiplies the block number by a little more than one. So consecutive blocks fall on nearly
+    /// consecutive buckets and never collide, while the fraction scatters strides and relations.
     #[inline(always)]
     fn bucket(&self, tag: Tag) -> usize {
-        let start = (tag.0 >> self.bits).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - self.bits);
-        tag.0.wrapping_add(start) as usize & (self.buckets.len() - 1)
+        (tag.0.wrapping_mul(SPREAD) >> 32) as usize & self.mask
     }
 
     fn partition_of(bucket: usize) -> usize {
@@ -51,15 +53,20 @@ impl<'s> PageTable<'s> {
         Self::partition_of(self.bucket(tag))
     }
 
+    /// The frame that `link` names, if any.
     #[inline(always)]
-    fn walk(&self, tag: Tag, steps: usize) -> Option<(FrameId, &'s Descriptor)> {
-        let mut link = self.buckets.get(self.bucket(tag))?;
+    fn follow(&self, link: &AtomicU32) -> Option<(FrameId, &'s Descriptor)> {
+        // The empty link wraps to an index that no frame has.
+        let frame = FrameId(link.load(Relaxed).wrapping_sub(1));
+        Some((frame, self.descriptors.get(frame.index())?))
+    }
+
+    #[cold]
+    fn walk(&self, mut link: &'s AtomicU32, tag: Tag, steps: usize) -> Option<FrameId> {
         for _ in 0..steps {
-            // The empty link wraps to an index that no frame has.
-            let frame = FrameId(link.load(Relaxed).wrapping_sub(1));
-            let descriptor = self.descriptors.get(frame.index())?;
+            let (frame, descriptor) = self.follow(link)?;
             if descriptor.tag.load(Relaxed) == tag.0 {
-                return Some((frame, descriptor));
+                return Some(frame);
             }
             link = &descriptor.next;
         }
@@ -69,12 +76,17 @@ impl<'s> PageTable<'s> {
     /// Looks for `tag` without the lock.
     #[inline(always)]
     pub fn probe(&self, tag: Tag) -> Option<(FrameId, &'s Descriptor)> {
-        self.walk(tag, UNLOCKED_STEPS)
+        let (frame, descriptor) = self.follow(self.buckets.get(self.bucket(tag))?)?;
+        if descriptor.tag.load(Relaxed) == tag.0 {
+            return Some((frame, descriptor));
+        }
+        let frame = self.walk(&descriptor.next, tag, UNLOCKED_STEPS)?;
+        Some((frame, &self.descriptors[frame.index()]))
     }
 
     /// Under the lock: the frame tagged `tag`.
     pub fn find(&self, tag: Tag) -> Option<FrameId> {
-        self.walk(tag, self.descriptors.len()).map(|found| found.0)
+        self.walk(&self.buckets[self.bucket(tag)], tag, self.descriptors.len())
     }
 
     /// Under the lock and a claim: tags an untagged frame and enters it.

@@ -108,7 +108,7 @@ impl Session {
 
     #[inline(always)]
     pub(crate) fn note_hit(&self, frame: FrameId, descriptor: &Descriptor) {
-        self.counters(descriptor.pool()).hits.add(1);
+        self.latches().slot().hits[descriptor.pool().index()].add(1);
         // A count at its cap is left alone, so a hot page's line is never written.
         if descriptor.usage.load(Relaxed) < descriptor.hit_cap.load(Relaxed) {
             self.tell_policy_of_hit(frame, descriptor);
@@ -127,10 +127,18 @@ impl Session {
     #[inline(always)]
     pub(crate) fn let_go(&self, hold: Hold<'_>, mode: Mode, purpose: Purpose) {
         let Hold { frame, descriptor, entry } = hold;
-        self.note_release(frame, descriptor, purpose);
         self.latches().let_go(entry, mode);
+        if descriptor.draining.load(Relaxed) | descriptor.release_cap.load(Relaxed) != 0 {
+            self.announce_release(frame, entry, purpose);
+        }
+    }
+
+    #[cold]
+    fn announce_release(&self, frame: FrameId, entry: &Entry, purpose: Purpose) {
+        let descriptor = self.descriptor(frame);
         if descriptor.draining.load(Relaxed) != 0 {
             self.wake_drainer(frame, &entry.frame);
         }
+        self.note_release(frame, descriptor, purpose);
     }
 }

@@ -50,7 +50,7 @@ impl AccessLog {
 }
 
 impl Session {
-    #[inline]
+    #[cold]
     pub(crate) fn tell_policy_of_hit(&self, frame: FrameId, descriptor: &Descriptor) {
         self.tell_policy(frame, descriptor, descriptor.hit_cap.load(Relaxed), false);
     }
@@ -60,7 +60,7 @@ impl Session {
         self.tell_policy(frame, descriptor, descriptor.release_cap.load(Relaxed), true);
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn tell_policy(&self, frame: FrameId, descriptor: &Descriptor, cap: u8, is_release: bool) {
         if cap != Notice::LOG_CAP {
             descriptor
@@ -96,7 +96,10 @@ impl Session {
         self.access_log.drain(pool.id, |event| {
             let descriptor = self.descriptor(event.frame);
             // The page may have left since. While it has its tag, the policy counts it as resident.
-            if descriptor.tag() == event.tag && descriptor.pool() == event.pool {
+            if event.tag != Tag::NONE
+                && descriptor.tag() == event.tag
+                && descriptor.pool() == event.pool
+            {
                 let position = pool.position(event.frame);
                 let (policy, state, size, frames) = pool.policy();
                 if event.is_release {

@@ -2,7 +2,7 @@
 //! could be under the hand each time.
 
 use crate::session::Session;
-use pagepool_shmem::{FrameId, PoolId, Segment, Slot, SlotId};
+use pagepool_shmem::{Counter, FrameId, PoolId, Segment, Slot, SlotId};
 use std::sync::atomic::Ordering::SeqCst;
 
 /// What a slot holds, between two readings of a count that each new pin or latch raises.
@@ -17,7 +17,7 @@ impl Snapshot {
     fn of(segment: &Segment<'_>, id: SlotId, slot: &Slot) -> Self {
         let activity = || {
             let accesses =
-                slot.counters.iter().map(|pool| pool.hits.get().wrapping_add(pool.reads.get()));
+                slot.counters.iter().map(|pool| &pool.reads).chain(&slot.hits).map(Counter::get);
             (slot.generation.load(SeqCst), accesses.fold(0, u64::wrapping_add))
         };
         let before = activity();

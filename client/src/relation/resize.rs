@@ -48,7 +48,7 @@ impl Session {
                 // An extend may have grown the file and not said so.
                 None => match self.file_metadata(id) {
                     Ok(file) => {
-                        drop(entry.length.fetch_max(file.len().min(self.max_length()), SeqCst))
+                        entry.length.fetch_max(file.len().min(self.max_length()), SeqCst);
                     }
                     Err(Error::FileReplaced { .. }) => {}
                     Err(error) => return Err(error),

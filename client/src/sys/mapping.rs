@@ -9,7 +9,10 @@ use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 
 /// A segment's address is a multiple of this, so that the kernel can map it with huge pages.
-const HUGE_PAGE: usize = 2 << 20;
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
+
+/// Since Linux 6.1; not every C library names it.
+const MADV_COLLAPSE: libc::c_int = 25;
 
 /// Shared memory that is mapped until this is dropped.
 pub(crate) struct Memory {
@@ -52,6 +55,19 @@ impl Memory {
             reserved: NonNull::slice_from_raw_parts(base.cast(), padded.get()),
             bytes: NonNull::slice_from_raw_parts(mapped.cast(), size),
         })
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Asks for huge pages, which spare a hit most of its address translation and a dying process
+    /// most of its unmapping. `false` if the kernel could not give them for all of the memory.
+    pub(crate) fn collapse(&self) -> bool {
+        let length = self.bytes.len() / HUGE_PAGE * HUGE_PAGE;
+        // SAFETY: the advice changes how the memory is backed, and not what it holds.
+        length == 0
+            || unsafe { libc::madvise(self.bytes.as_ptr().cast(), length, MADV_COLLAPSE) } == 0
     }
 
     /// Lays out a new segment in zeroed memory.

@@ -5,4 +5,5 @@ pub(crate) mod fork;
 pub(crate) mod futex;
 pub(crate) mod identity;
 pub(crate) mod mapping;
+pub(crate) mod membarrier;
 pub(crate) mod seat;

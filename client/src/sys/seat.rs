@@ -1,7 +1,7 @@
 //! Ownership of a slot, proved by its byte of the lock file.
 
 use super::file_lock::HeldLock;
-use super::futex;
+use super::{futex, membarrier};
 use crate::cluster::Cluster;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Latches, Segment, SlotId, UndoLog};
@@ -26,7 +26,8 @@ impl Seat {
         };
         point(Point::SlotLocked);
         let segment = cluster.mapping().segment;
-        let (latches, undo_log) = (segment.latches(slot), segment.undo_log(slot));
+        let (latches, undo_log) =
+            (segment.latches(slot, membarrier::fence_everybody), segment.undo_log(slot));
         let seat = Self { segment, latches, undo_log, _lock: lock, cluster: cluster.clone() };
         seat.clean();
         Ok(Some(seat))
