@@ -196,6 +196,13 @@ impl Cluster {
         self.segment().header.set_phase(phase);
     }
 
+    /// Makes every lookup in a retired segment fail, without ever waiting.
+    pub fn hide_pages_if_retired(&self) {
+        if self.phase() == Phase::Retired {
+            self.segment().table.clear();
+        }
+    }
+
     /// Reaps every dead backend, without ever waiting, and says how many there were.
     pub fn reap_dead(&self) -> usize {
         self.segment().used_slots().filter(|&(slot, _)| self.reap_if_dead(slot)).count()

@@ -72,9 +72,10 @@ impl Segment<'_> {
         let start = u64::from(descriptor.tag().block()) * self.page_size() as u64;
         match length.saturating_sub(start) as usize {
             0 => descriptor.invalidate(),
-            // SAFETY: the caller's promise gives sole use of the page.
             kept => {
-                unsafe { &mut *self.page(frame) }.iter_mut().skip(kept).for_each(|byte| *byte = 0)
+                // SAFETY: the caller's promise gives sole use of the page.
+                let page = unsafe { &mut *self.page(frame) };
+                page.iter_mut().skip(kept).for_each(|byte| *byte = 0);
             }
         }
     }

@@ -119,6 +119,11 @@ impl<'s> PageTable<'s> {
         descriptor.tag.store(Tag::NONE.0, SeqCst);
     }
 
+    /// Empties the table of a retired segment, in which nothing is looked up under the lock.
+    pub fn clear(&self) {
+        self.buckets.iter().for_each(|head| head.store(0, Relaxed));
+    }
+
     /// Under the lock: makes the chains of `partition` anew from the descriptors.
     pub fn rebuild(&self, partition: usize) {
         let lines = self.buckets.chunks(BUCKETS_PER_LINE).skip(partition).step_by(TABLE_PARTITIONS);

@@ -10,7 +10,9 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use pagepool::Access;
 use pagepool::internal::control::{self, Request, Response, open_data_dir};
+use pagepool::internal::{BackendKind, Cluster};
 use pagepool_daemon::internal::{Override, WORK_TIMEOUT};
 
 use crate::args;
@@ -57,6 +59,11 @@ enum Command {
     Checkpoint,
     /// Verify the segment's invariants; exit 1 and list them if any is broken
     Check,
+    /// Let checkpoints succeed again after a failed sync, accepting that writes may have been lost
+    ClearError {
+        /// The relation's name or absolute path, as the error gave it
+        relation: String,
+    },
     /// Have the daemon fork and supervise workers that run a command
     Spawn(spawn::SpawnArgs),
 }
@@ -87,8 +94,19 @@ fn run(ctl: Ctl) -> Outcome {
             succeed("checkpoint complete")
         }
         Command::Check => report::check(dir),
+        Command::ClearError { relation } => clear_error(dir, &relation),
         Command::Spawn(args) => spawn::spawn(dir, &args),
     }
+}
+
+fn clear_error(dir: &Path, name: &str) -> Outcome {
+    // A reserved slot, so that this works when clients have taken all of theirs.
+    let backend = Cluster::connect(dir)?.attach(BackendKind::Maintenance)?;
+    let is_path = name.starts_with('/');
+    let relation =
+        if is_path { backend.open_path(name, Access::ReadWrite) } else { backend.open(name) };
+    relation?.clear_sync_error()?;
+    succeed("error cleared; the pages of that relation that are in the pool will be written again")
 }
 
 /// Has the daemon carry out `request`, and returns the lines that it reports.

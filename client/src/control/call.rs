@@ -26,12 +26,30 @@ const MAX_LINE_BYTES: usize = 64 * 1024;
 
 /// Fetches the descriptor of the segment that serves `dir`.
 pub fn request_segment(dir: &DataDir) -> Result<OwnedFd> {
-    let mut connection = Connection::open(dir, &Request::Segment, &[])?;
+    request_descriptor(dir, &Request::Segment)
+}
+
+pub(crate) fn request_descriptor(dir: &DataDir, request: &Request) -> Result<OwnedFd> {
+    let mut connection = Connection::open(dir, request, &[])?;
     let response = connection.response(Some(REPLY_TIMEOUT))?;
     match (response, connection.descriptors.pop()) {
-        (Response::Segment, Some(segment)) => Ok(segment),
-        _ => Err(protocol("the daemon's answer holds no segment")),
+        (Response::Descriptor, Some(descriptor)) => Ok(descriptor),
+        _ => Err(protocol("the daemon's answer holds no descriptor")),
     }
+}
+
+/// Leaves a short `request` in the socket's buffer, without waiting for the daemon at all.
+pub(crate) fn notify(
+    dir: &DataDir,
+    request: &Request,
+    descriptors: &[BorrowedFd],
+) -> io::Result<()> {
+    let request = encode(request).map_err(io::Error::other)?;
+    send_all(
+        &connect(dir)?,
+        &[Greeting::ours(Intent::Messages).to_bytes(), request].concat(),
+        descriptors,
+    )
 }
 
 /// Sends `request` and waits up to `timeout` for the answer. A `Failed` one becomes an error.

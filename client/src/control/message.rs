@@ -27,6 +27,22 @@ pub enum Request {
     /// reason why not. The worker is ended if the connection closes before the client has sent
     /// one more byte, so a client that fails halfway leaves nothing behind.
     Launch(Launch),
+    /// Keep the descriptors, which were opened before this sync, until its result is known.
+    KeepWitnesses(SyncId),
+    /// Send one of those descriptors.
+    Witness(SyncId),
+}
+
+/// Descriptors left with the daemon for each sync, and so the deaths in a row that it survives.
+pub const WITNESSES: usize = 3;
+
+/// One sync of one relation.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SyncId {
+    /// The relation's id.
+    pub relation: u32,
+    /// The sync's number among that relation's.
+    pub number: u64,
 }
 
 /// One worker to fork.
@@ -63,8 +79,8 @@ pub enum Response {
     Failed(String),
     /// The request was carried out, with these lines to report.
     Done(Vec<String>),
-    /// The segment's descriptor comes with this message.
-    Segment,
+    /// The descriptor that was asked for comes with this message.
+    Descriptor,
     /// The daemon's state.
     Status(Box<Status>),
     /// The worker was forked with this process id. `Exited` follows when it has ended for good.

@@ -12,10 +12,13 @@ mod message;
 pub use call::{
     Connection, REPLY_TIMEOUT, call, is_answering, open_data_dir, request_segment, request_stop,
 };
+pub(crate) use call::{notify, request_descriptor};
 pub use codec::{CodecError, MAX_MESSAGE_BYTES, decode, encode};
 pub use descriptors::{MAX_DESCRIPTORS, receive, send};
 pub use greeting::{Greeting, Intent, PROTOCOL_VERSION, StopMode};
-pub use message::{BackendStatus, Launch, Program, Request, Response, Status, WorkerStatus};
+pub use message::{
+    BackendStatus, Launch, Program, Request, Response, Status, SyncId, WITNESSES, WorkerStatus,
+};
 
 /// The socket's name in the data directory.
 pub const SOCKET_FILE: &str = "pagepool.sock";

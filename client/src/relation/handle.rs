@@ -71,7 +71,7 @@ impl Relation {
 
     /// How many pages it has, a partial last one included.
     pub fn blocks(&self) -> Result<u32> {
-        Ok(self.len()?.div_ceil(self.page_size()) as u32)
+        self.session.relation_blocks(self.id)
     }
 
     /// Pins a page.
@@ -185,6 +185,14 @@ impl Relation {
     /// then survives a power cut.
     pub fn sync(&self) -> Result<()> {
         self.session.sync_relation(self.id)
+    }
+
+    /// Lets syncs succeed again after [`Error::SyncFailed`] or [`Error::SyncInterrupted`].
+    ///
+    /// The pages that are in the pool will be written again. Others that were written since the
+    /// last good sync may be lost, so restore or verify them first.
+    pub fn clear_sync_error(&self) -> Result<()> {
+        self.session.clear_sync_error(self.id)
     }
 
     /// Drops the relation from the pool, for all backends, once nobody holds any of its pages.

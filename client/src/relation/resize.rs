@@ -79,6 +79,10 @@ impl Session {
         self.segment().relation(id).map(|_| length).ok_or(Error::Dropped)
     }
 
+    pub(crate) fn relation_blocks(&self, id: RelationId) -> Result<u32> {
+        Ok(self.relation_length(id)?.div_ceil(self.segment().page_size() as u64) as u32)
+    }
+
     /// Grows the file and then the relation to `new_length(old)`, and gives the old length.
     pub(super) fn grow(&self, id: RelationId, new_length: impl FnOnce(u64) -> u64) -> Result<u64> {
         let locked = self.lock_relation(id)?;

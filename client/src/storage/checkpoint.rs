@@ -44,8 +44,7 @@ impl Session {
 
     pub(crate) fn sync_relation(&self, id: RelationId) -> Result<()> {
         self.batch.ensure_closed("sync")?;
-        let blocks = self.relation_length(id)?.div_ceil(self.segment().page_size() as u64) as u32;
-        let mut pages = self.frames_of(id, 0..blocks)?;
+        let mut pages = self.frames_of(id, 0..self.relation_blocks(id)?)?;
         pages.retain(|&(_, frame)| self.descriptor(frame).is_dirty());
         self.write_back(&pages, Patience::Wait)?;
         self.sync_file(id)?;

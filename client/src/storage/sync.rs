@@ -3,15 +3,34 @@
 //! When a write-back fails, Linux drops the data, tells each descriptor that was open once, and
 //! tells later descriptors only if nobody has heard. So a failure is recorded for good, and a sync
 //! whose maker died counts as failed unless it is repeated on a descriptor from before it.
+//! The daemon keeps such *witnesses* for the length of each sync.
 
 use super::io;
+use crate::cluster::Cluster;
+use crate::control::{self, Request, SyncId, WITNESSES};
+use crate::locks::Locked;
+use crate::page::Purpose;
 use crate::relation::Access;
 use crate::session::Session;
-use crate::wait::Wait;
+use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{RelationEntry, RelationId};
+use pagepool_shmem::{Mode, RelationEntry, RelationId};
+use std::fs::File;
+use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::SeqCst;
+
+impl Cluster {
+    /// Whether `sync` may yet begin, is under way, or was cut short and not repeated.
+    pub fn is_unresolved(&self, sync: SyncId) -> bool {
+        self.segment().relation(RelationId(sync.relation)).is_some_and(|entry| {
+            // In this order: the sync is marked unresolved before its maker's lock is released.
+            let may_be_starting =
+                entry.sync_lock.owner().is_some() && entry.syncs_begun.load(SeqCst) <= sync.number;
+            may_be_starting || entry.unresolved_sync.load(SeqCst) == sync.number
+        })
+    }
+}
 
 impl Session {
     /// Makes sure that everything written to the relation's file so far is on disk.
@@ -21,13 +40,7 @@ impl Session {
         let is_done =
             || entry.synced.load(SeqCst) >= needed && entry.unresolved_sync.load(SeqCst) == 0;
         if !is_done() {
-            let what = || format!("a sync of relation {:?}", self.relation_label(id));
-            let locked = self.lock(&mut Wait::default(), &entry.sync_lock, &what)?;
-            if locked.needs_repair() {
-                // `unresolved_sync` says all there is to know about the dead holder.
-                locked.repaired();
-            }
-            self.segment().relation(id).ok_or(Error::Dropped)?;
+            let _locked = self.lock_syncs(id, entry)?;
             if !is_done() && entry.sync_error.load(SeqCst) == 0 {
                 self.run_sync(id, entry)?;
             }
@@ -41,20 +54,68 @@ impl Session {
         }
     }
 
+    /// Forgets that a sync of the relation failed, and has its resident pages written again.
+    pub(crate) fn clear_sync_error(&self, id: RelationId) -> Result<()> {
+        let blocks = self.relation_blocks(id)?;
+        let entry = self.segment().relation(id).ok_or(Error::Dropped)?;
+        if entry.sync_error.load(SeqCst) == 0 && entry.unresolved_sync.load(SeqCst) == 0 {
+            return Ok(());
+        }
+        for (tag, frame) in self.frames_of(id, 0..blocks)? {
+            if let Ok(hold) =
+                self.hold_frame(frame, tag, Mode::Flush, Patience::Wait, &mut Wait::default())?
+            {
+                hold.descriptor.dirty.store(1, SeqCst);
+                self.let_go(hold, Mode::Flush, Purpose::Quiet);
+            }
+        }
+        let _locked = self.lock_syncs(id, entry)?;
+        entry.unresolved_sync.store(0, SeqCst);
+        entry.sync_error.store(0, SeqCst);
+        Ok(())
+    }
+
+    fn lock_syncs<'a>(&self, id: RelationId, entry: &'a RelationEntry) -> Result<Locked<'a>> {
+        let what = || format!("a sync of relation {:?}", self.relation_label(id));
+        let locked = self.lock(&mut Wait::default(), &entry.sync_lock, &what)?;
+        if locked.needs_repair() {
+            // `unresolved_sync` says all there is to know about the dead holder.
+            locked.repaired();
+        }
+        self.segment().relation(id).map(|_| locked).ok_or(Error::Dropped)
+    }
+
+    /// Leaves descriptors with the daemon, which cover our death in `sync`. Without a daemon the
+    /// sync goes ahead all the same.
+    fn leave_witnesses(&self, sync: SyncId) {
+        let reopen = |_| self.reopen(RelationId(sync.relation), Access::ReadOnly).ok();
+        let files: Vec<File> = (0..WITNESSES).map_while(reopen).collect();
+        let descriptors: Vec<_> = files.iter().map(File::as_fd).collect();
+        let _ = control::notify(self.cluster().dir(), &Request::KeepWitnesses(sync), &descriptors);
+    }
+
     /// For the holder of the sync lock: syncs, and records the result.
     fn run_sync(&self, id: RelationId, entry: &RelationEntry) -> Result<()> {
-        let open = self.file(id, Access::ReadOnly)?;
         let unresolved = entry.unresolved_sync.load(SeqCst);
-        if unresolved != 0 && open.syncs_before >= unresolved {
-            return Err(Error::SyncInterrupted { relation: self.relation_label(id) });
+        let number = entry.syncs_begun.load(SeqCst) + 1;
+        if unresolved == 0 {
+            self.leave_witnesses(SyncId { relation: id.0, number });
         }
+        let open = self.file(id, Access::ReadOnly)?;
+        let witness = (unresolved != 0 && open.syncs_before >= unresolved).then(|| {
+            let request = Request::Witness(SyncId { relation: id.0, number: unresolved });
+            control::request_descriptor(self.cluster().dir(), &request).map(File::from)
+        });
+        let witness = witness
+            .transpose()
+            .map_err(|_| Error::SyncInterrupted { relation: self.relation_label(id) })?;
         let covered = entry.writes.load(SeqCst);
-        let number = entry.syncs_begun.fetch_add(1, SeqCst) + 1;
+        entry.syncs_begun.store(number, SeqCst);
         if unresolved == 0 {
             entry.unresolved_sync.store(number, SeqCst);
         }
         point(Point::SyncStarted);
-        let result = io::sync(&open.file);
+        let result = io::sync(witness.as_ref().unwrap_or(&open.file));
         point(Point::SyncReturned);
         match result {
             Ok(()) => entry.synced.store(covered, SeqCst),

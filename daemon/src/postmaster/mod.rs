@@ -13,6 +13,7 @@ mod peers;
 mod requests;
 mod startup;
 mod stop;
+mod witnesses;
 mod workers;
 
 use std::ffi::CString;
@@ -41,6 +42,7 @@ use listener::Listener;
 use maintenance::Maintenance;
 use peers::{PeerId, Peers};
 use stop::Stop;
+use witnesses::Witnesses;
 use workers::Supervised;
 
 /// How often the postmaster looks for dead clients, late peers and a missing socket.
@@ -76,6 +78,7 @@ pub struct Postmaster {
     peers: Peers,
     background: Vec<Background>,
     maintenance: Maintenance,
+    witnesses: Witnesses,
     workers: Vec<Supervised>,
     worker_descriptor_limit: usize,
     stop: Option<Stop>,
@@ -185,6 +188,7 @@ impl Postmaster {
 
     fn tick(&mut self) {
         self.segment.cluster.reap_dead();
+        self.witnesses.prune(&self.segment.cluster);
         self.peers.expire();
         self.stop_if_abandoned();
         let is_reachable = |listener: &Listener| listener.is_reachable(&self.dir);
@@ -224,6 +228,7 @@ impl Postmaster {
             (self.signals, self.listener) = (None, None);
             self.peers = Peers::new(0);
             self.maintenance = Maintenance::default();
+            self.witnesses = Witnesses::default();
             self.workers.clear();
             // Only for `ps` to show.
             let _ = CString::new(format!("pp {name}")).map(|name| prctl::set_name(&name));

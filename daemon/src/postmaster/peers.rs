@@ -67,9 +67,9 @@ impl Peer {
             if !matches!(theirs.intent, Intent::Messages | Intent::Stop(_)) {
                 return Err(io::Error::other("the daemon is too old for this request"));
             }
-            // This fits the socket's empty buffer.
+            // This fits the socket's empty buffer. A peer that wants no answer has hung up already.
             let ours = Greeting::ours(Intent::Messages);
-            send(&self.stream, &ours.to_bytes(), &[])?;
+            let _ = send(&self.stream, &ours.to_bytes(), &[]);
             self.bytes.drain(..Greeting::BYTES);
             self.stage = Stage::Request;
             if let Intent::Stop(mode) = theirs.intent {

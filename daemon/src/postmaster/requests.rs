@@ -1,5 +1,7 @@
 //! What the postmaster does for each request.
 
+use std::os::fd::AsFd;
+
 use pagepool::internal::control::{BackendStatus, Request, Response, Status};
 use tracing::{error, info, warn};
 
@@ -19,7 +21,7 @@ impl Postmaster {
         match request {
             Request::Segment => {
                 let segment = [self.segment.cluster.segment_fd()];
-                let bytes = wire_form(&Response::Segment);
+                let bytes = wire_form(&Response::Descriptor);
                 self.peers.answer_with(peer, bytes, &segment);
             }
             Request::Status => {
@@ -32,6 +34,20 @@ impl Postmaster {
                 stored::forget(&mut self.plan.overrides, &forget);
                 self.reload(Some(peer));
             }
+            Request::KeepWitnesses(sync) => {
+                self.witnesses.keep(&self.segment.cluster, sync, descriptors);
+                self.peers.answer(peer, &Response::Done(Vec::new()));
+            }
+            Request::Witness(sync) => match self.witnesses.take(sync) {
+                Some(witness) => self.peers.answer_with(
+                    peer,
+                    wire_form(&Response::Descriptor),
+                    &[witness.as_fd()],
+                ),
+                None => self
+                    .peers
+                    .answer(peer, &Response::Failed("that sync has no witness".to_owned())),
+            },
             Request::Launch(launch) => self.launch(peer, launch, descriptors),
         }
     }

@@ -12,6 +12,7 @@ use tracing::{info, warn};
 use super::listener::{self, Listener};
 use super::maintenance::Maintenance;
 use super::peers::Peers;
+use super::witnesses::{self, Witnesses};
 use super::{Plan, Postmaster};
 use crate::children::WRITE_SIGNALS;
 use crate::error::{Context, Error, Result};
@@ -72,8 +73,10 @@ impl Postmaster {
             peers: Peers::new(peer_limit),
             background: Vec::new(),
             maintenance: Maintenance::default(),
+            witnesses: Witnesses::default(),
             workers: Vec::new(),
-            worker_descriptor_limit: spare_descriptors.saturating_sub(peer_limit),
+            worker_descriptor_limit: spare_descriptors
+                .saturating_sub(peer_limit + witnesses::MAX_DESCRIPTORS),
             stop: None,
             abandoned: false,
             started: Instant::now(),

@@ -121,6 +121,8 @@ impl Postmaster {
         self.segment.cluster.reap_dead();
         let is_flushed = self.segment.cluster.phase() == Phase::Retired;
         let mut removed = Ok(());
+        // In case the child that retired the segment died before it had got to every frame.
+        self.segment.cluster.hide_pages_if_retired();
         if is_flushed || self.plan.temporary || self.is_directory_removed() {
             removed = self.segment.remove(&self.lock_file);
         } else {
