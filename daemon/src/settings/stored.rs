@@ -28,6 +28,10 @@ pub fn store_settings(dir: &Path, changes: &[Override]) -> Result<Vec<Override>>
         written.push((name.to_owned(), show(&scratch)));
     }
 
+    // A refused change must not leave a new directory behind.
+    if !dir.exists() {
+        check_settings(dir, changes)?;
+    }
     files::create_data_dir(dir)?;
     let _one_editor_at_a_time = File::open(dir)
         .and_then(|dir| Flock::lock(dir, FlockArg::LockExclusive).map_err(|(_, e)| e.into()))
