@@ -1,0 +1,5 @@
+//! The `ctl` command, built with the tests.
+
+fn main() -> std::process::ExitCode {
+    pagepool_cli::ctl_main()
+}

@@ -1,0 +1,23 @@
+//! Tests with real processes, signals and files. They share one binary, since linking is slow.
+//! Add a module for each topic, and see [`harness`] for how to write a test.
+
+#[macro_use]
+mod harness;
+
+mod background;
+mod batches;
+mod bench;
+mod cleanup;
+mod cost;
+mod ctl;
+mod death;
+mod embedded;
+mod guards;
+mod load;
+mod model;
+mod relations;
+mod replay;
+mod settings;
+mod spawn;
+mod stop;
+mod streams;
