@@ -72,8 +72,14 @@ impl Duty {
             Self::Writer { pages_per_round } => attach(cluster, BackendKind::Writer)
                 .map(|backend| write_cold_pages(pages_per_round, &backend)),
         };
-        let failed = ended.inspect_err(|error| error!("the {} cannot start: {error}", self.name()));
-        i32::from(failed.is_err())
+        match ended {
+            // A stop may come before this child has had its first turn.
+            Ok(()) | Err(pagepool::Error::Stopping | pagepool::Error::Stopped) => 0,
+            Err(error) => {
+                error!("the {} cannot start: {error}", self.name());
+                1
+            }
+        }
     }
 }
 
