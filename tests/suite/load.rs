@@ -130,6 +130,14 @@ impl Load {
         Self { workers, sandbox }
     }
 
+    fn await_evictions(&self, more: u64) {
+        let goal = self.sandbox.pool().evictions + more;
+        wait_until("the workers have been busy", || {
+            assert!(self.workers.iter().all(|worker| is_alive(worker.pid())), "a worker failed");
+            self.sandbox.pool().evictions >= goal
+        });
+    }
+
     /// Waits for the workers, and sums their commits on each pair.
     fn commits(&mut self) -> Vec<u32> {
         let mut totals = vec![0; PAIRS as usize];
@@ -187,7 +195,7 @@ fn a_stop_under_load_loses_no_acknowledged_commit() {
         let flags = format!("-c buffer_pool_algorithm={policy} -c shared_memory_type={memory}");
         let job = Job { seed: seed as u64, write_percent: 70, operations: None };
         let mut load = Load::start(&flags, job);
-        wait_until("the pool is busy", || load.sandbox.pool().evictions > 2000);
+        load.await_evictions(2000);
         load.sandbox.ctl("stop").succeeds();
         let at_stop = load.sandbox.read("data/pages");
         let commits = load.commits();
@@ -201,9 +209,8 @@ fn switching_the_policy_under_load_loses_no_update() {
     let mut load = Load::start("", Job { seed: 9, write_percent: 50, operations: None });
     for policy in policies().into_iter().cycle().take(8) {
         load.sandbox.ctl(&format!("set buffer_pool_algorithm={policy}")).succeeds();
-        let pool = load.sandbox.pool();
-        assert_eq!(pool.policy, policy);
-        wait_until("it evicts", || load.sandbox.pool().evictions > pool.evictions + 500);
+        assert_eq!(load.sandbox.pool().policy, policy);
+        load.await_evictions(500);
         load.sandbox.ctl("check").succeeds();
     }
     load.sandbox.ctl("stop").succeeds();
