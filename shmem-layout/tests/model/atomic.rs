@@ -1,0 +1,69 @@
+//! Loom's atomics in place of `src/atomic.rs`, with sizes small enough to search.
+//!
+//! Loom treats a sequentially consistent access as merely acquire and release, so such a write is
+//! followed by a fence here. Weaker accesses get none, so weakening one in the source fails.
+
+pub use loom::sync::atomic::Ordering;
+use loom::sync::atomic::fence;
+use std::cell::Cell;
+
+pub const NEAR_ENTRIES: usize = 1;
+pub const FAR_ENTRIES: usize = 1;
+pub const VISITOR_BITS: usize = 2;
+pub const COUNTED_POOLS: usize = 0;
+
+thread_local! {
+    /// Whether the model has biased readers. `membarrier` promises that their compiler fence and a
+    /// claimer's call act as a pair of fences.
+    pub static HAS_MEMBARRIER: Cell<bool> = const { Cell::new(false) };
+}
+
+pub fn compiler_fence(_: Ordering) {
+    if HAS_MEMBARRIER.get() {
+        fence(Ordering::SeqCst);
+    }
+}
+
+fn fenced<T>(order: Ordering, result: T) -> T {
+    if order == Ordering::SeqCst {
+        fence(order);
+    }
+    result
+}
+
+macro_rules! atomics {
+    ($($name:ident($value:ty)),*) => {$(
+        #[derive(Default)]
+        pub struct $name(loom::sync::atomic::$name);
+
+        impl $name {
+            pub fn load(&self, order: Ordering) -> $value {
+                self.0.load(order)
+            }
+
+            pub fn store(&self, value: $value, order: Ordering) {
+                // Loom orders a plain store among other threads' updates more loosely than any
+                // machine does, and a swap with the same ordering is no stronger in other ways.
+                let relaxed = if order == Ordering::Relaxed { order } else { Ordering::Release };
+                fenced(order, self.0.swap(value, relaxed));
+            }
+
+            pub fn swap(&self, value: $value, order: Ordering) -> $value {
+                fenced(order, self.0.swap(value, order))
+            }
+
+            pub fn fetch_or(&self, value: $value, order: Ordering) -> $value {
+                fenced(order, self.0.fetch_or(value, order))
+            }
+
+            pub fn fetch_and(&self, value: $value, order: Ordering) -> $value {
+                fenced(order, self.0.fetch_and(value, order))
+            }
+
+            pub fn compare_exchange(&self, old: $value, new: $value, order: Ordering, failure: Ordering) -> Result<$value, $value> {
+                self.0.compare_exchange(old, new, order, failure).map(|old| fenced(order, old))
+            }
+        }
+    )*};
+}
+atomics!(AtomicU8(u8), AtomicU32(u32), AtomicU64(u64));
