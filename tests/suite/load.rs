@@ -5,6 +5,7 @@
 //! show.
 
 use std::thread;
+use std::time::Duration;
 
 use fastrand::Rng;
 use pagepool::{Backend, Error, Relation, Result};
@@ -38,10 +39,11 @@ fn count_on(page: &[u8], block: u32) -> u32 {
     word as u32
 }
 
-/// Now and then gives others the processor at the worst moment, as few cores rarely would.
+/// Now and then gives others the processor at the worst moment, as few cores rarely would. It
+/// sleeps because processes that keep yielding can starve the rest of the machine for seconds.
 fn dawdle(rng: &mut Rng) {
     if rng.u32(..16) == 0 {
-        thread::yield_now();
+        thread::sleep(Duration::from_micros(1));
     }
 }
 
