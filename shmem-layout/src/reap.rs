@@ -21,18 +21,19 @@ impl Segment<'_> {
         unsafe { self.undo_log(dead).roll_back(self) };
         point(Point::ReapRolledBack);
 
-        // SAFETY: `abandon` passes only frames that the dead backend claims.
-        let settle = |frame| unsafe { self.settle(frame) };
-        // Abandoning scans no slot, so it needs no fence of anybody.
-        self.latches(dead, || {}).abandon(settle, wake);
-
+        // Before the claims go, or a writer could change bytes past the new end. The next holder of
+        // the lock sees to the file.
         for relation in self.used_relations() {
-            // The pages are gone already; the next holder of the lock sees to the file.
             if let Some(intent) = relation.intent().filter(|_| relation.lock.owner() == Some(dead))
             {
                 relation.length.store(intent.length(), SeqCst);
             }
         }
+
+        // SAFETY: `abandon` passes only frames that the dead backend claims.
+        let settle = |frame| unsafe { self.settle(frame) };
+        // Abandoning scans no slot, so it needs no fence of anybody.
+        self.latches(dead, || {}).abandon(settle, wake);
         self.locks().for_each(|lock| lock.abandon(dead, wake));
 
         point(Point::ReapFinishing);
