@@ -89,7 +89,8 @@ impl FrameSet {
         if near.frame.load(Relaxed) != 0 {
             return self.publish_beside(frame);
         }
-        near.frame.store(frame.link(), Relaxed);
+        // Release, since a scan may read this in place of the zero that ended the entry's last hold.
+        near.frame.store(frame.link(), Release);
         // Pairs with the fence that `Bias::revoke` has this processor execute.
         compiler_fence(SeqCst);
         if !bias.is_biased() {

@@ -8,7 +8,7 @@ use loom::sync::atomic::fence;
 use std::cell::Cell;
 
 pub const NEAR_ENTRIES: usize = 1;
-pub const FAR_ENTRIES: usize = 1;
+pub const FAR_ENTRIES: usize = 2;
 pub const VISITOR_BITS: usize = 2;
 pub const COUNTED_POOLS: usize = 0;
 
@@ -16,6 +16,13 @@ thread_local! {
     /// Whether the model has biased readers. `membarrier` promises that their compiler fence and a
     /// claimer's call act as a pair of fences.
     pub static HAS_MEMBARRIER: Cell<bool> = const { Cell::new(false) };
+    /// Whether that call was made. The model's other fences would hide its absence.
+    pub static MEMBARRIER_WAS_CALLED: Cell<bool> = const { Cell::new(false) };
+}
+
+pub fn membarrier() {
+    MEMBARRIER_WAS_CALLED.set(true);
+    fence(Ordering::SeqCst);
 }
 
 pub fn compiler_fence(_: Ordering) {
@@ -42,10 +49,12 @@ macro_rules! atomics {
             }
 
             pub fn store(&self, value: $value, order: Ordering) {
-                // Loom orders a plain store among other threads' updates more loosely than any
-                // machine does, and a swap with the same ordering is no stronger in other ways.
-                let relaxed = if order == Ordering::Relaxed { order } else { Ordering::Release };
-                fenced(order, self.0.swap(value, relaxed));
+                // Loom orders a store among other threads' updates more loosely than any machine
+                // does, so this swaps. A relaxed swap, though, would continue a release sequence.
+                match order {
+                    Ordering::Relaxed => self.0.store(value, order),
+                    _ => _ = fenced(order, self.0.swap(value, Ordering::Release)),
+                }
             }
 
             pub fn swap(&self, value: $value, order: Ordering) -> $value {
