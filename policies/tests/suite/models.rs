@@ -10,6 +10,10 @@ trait Model {
     /// Some frame is unpinned.
     fn replace(&mut self, pinned: &[bool]) -> usize;
     fn free(&mut self, frame: usize);
+    /// The count or reference bit of a resident frame.
+    fn usage(&self, frame: usize) -> u8;
+    /// What the policy should list as coldest, free frames included if it lists those.
+    fn coldest(&self) -> Vec<usize>;
 }
 
 #[derive(Default)]
@@ -59,6 +63,16 @@ impl Model for Yaclock {
         self.queue.remove(place);
         self.next = self.next.filter(|_| !self.queue.is_empty());
     }
+
+    fn usage(&self, frame: usize) -> u8 {
+        self.queue[self.place(frame)].1.into()
+    }
+
+    fn coldest(&self) -> Vec<usize> {
+        let mut queue = self.queue.clone();
+        queue.rotate_left(self.next.map_or(0, |frame| self.place(frame)));
+        queue.iter().filter(|entry| !entry.1).map(|entry| entry.0).collect()
+    }
 }
 
 struct Clock {
@@ -91,8 +105,21 @@ impl Model for Clock {
     }
 
     fn free(&mut self, _frame: usize) {}
+
+    fn usage(&self, frame: usize) -> u8 {
+        self.counts[frame]
+    }
+
+    fn coldest(&self) -> Vec<usize> {
+        let mut frames: Vec<usize> = (0..self.counts.len()).collect();
+        frames.rotate_left(self.hand);
+        frames.retain(|&frame| self.counts[frame] <= 1);
+        frames.sort_by_key(|&frame| self.counts[frame]);
+        frames
+    }
 }
 
+/// After every operation, a miss with all frames pinned too, the two must look the same.
 fn compare(policy: Builtin, mut model: impl Model, size: u32, operations: &[Operation]) {
     let mut pool = Pool::new(policy, size);
     let mut free: Vec<usize> = (0..size as usize).rev().collect();
@@ -127,6 +154,10 @@ fn compare(policy: Builtin, mut model: impl Model, size: u32, operations: &[Oper
                 }
             }
         }
+        for frame in (0..size as usize).filter(|frame| !free.contains(frame)) {
+            assert_eq!(pool.frames.0[frame].usage, model.usage(frame), "usage of frame {frame}");
+        }
+        assert_eq!(pool.coldest(), model.coldest());
     }
 }
 

@@ -98,6 +98,17 @@ impl Pool {
         Some(frame)
     }
 
+    /// Every frame that the policy lists as about to be evicted, soonest first.
+    pub fn coldest(&mut self) -> Vec<usize> {
+        let (policy, state, size, frames) = self.parts();
+        let mut listed = Vec::new();
+        policy.coldest(state, size, size, frames, &mut |frame| {
+            listed.push(frame as usize);
+            true
+        });
+        listed
+    }
+
     pub fn unpin(&mut self, frame: u32) {
         self.frames.0[frame as usize].pins -= 1;
         self.notify(frame, true);
