@@ -8,6 +8,7 @@ pub use crate::cluster::{Cluster, LAYOUT_FINGERPRINT, make_huge, segment_size};
 pub use crate::data_dir::DataDir;
 pub use crate::lock_file::LockFile;
 pub use crate::stats::{BackendInfo, BackendKind, FrameInfo};
+pub use crate::survey::{SegmentState, Survey, mark_in_use, try_keep_unused};
 pub use crate::sys::file_lock::HeldLock;
 pub use pagepool_shmem::{Geometry, Phase, limits};
 

@@ -49,6 +49,7 @@ mod session;
 mod shutdown;
 mod stats;
 mod storage;
+mod survey;
 #[allow(unsafe_code)]
 mod sys;
 mod wait;

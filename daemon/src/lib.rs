@@ -30,6 +30,7 @@ mod children;
 mod embedded;
 mod error;
 mod files;
+mod inventory;
 mod memory;
 mod postmaster;
 mod process;
@@ -48,6 +49,7 @@ pub use worker::{Worker, WorkerContext, spawn_command};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::files::{LOG_FILE, SETTINGS_FILE};
+    pub use crate::inventory::{Kept, NamedSegment, segment_names};
     pub use crate::segment::has_leftover_segment;
     pub use crate::settings::stored::{check_settings, remembered_overrides, store_settings};
     pub use crate::settings::units::{parse_size, rounded_size};

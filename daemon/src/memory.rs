@@ -26,7 +26,7 @@ pub fn create_named(name: &str, bytes: u64) -> io::Result<OwnedFd> {
     let conf = ShmemConf::new().os_id(format!("/{name}")).size(size);
     let mut object = conf.create().map_err(io::Error::other)?;
     // The crate gives no descriptor and reserves nothing.
-    let fd = open_named(name)?.ok_or(ErrorKind::NotFound)?;
+    let fd = use_named(name)?.ok_or(ErrorKind::NotFound)?;
     reserve(&fd, bytes)?;
     // From here on it must outlive this process.
     object.set_owner(false);
@@ -44,6 +44,14 @@ pub fn open_named(name: &str) -> io::Result<Option<OwnedFd>> {
         return Err(io::Error::other("it belongs to another user"));
     }
     Ok(Some(object.into()))
+}
+
+/// As [`open_named`], and keeps `ctl segments` from removing it.
+pub fn use_named(name: &str) -> io::Result<Option<OwnedFd>> {
+    let Some(object) = open_named(name)?.map(File::from) else { return Ok(None) };
+    pagepool::internal::mark_in_use(&object)?;
+    let was_removed_meanwhile = object.metadata()?.nlink() == 0;
+    Ok((!was_removed_meanwhile).then(|| object.into()))
 }
 
 /// Removes a name. Its memory is freed when the last process lets go of it.

@@ -43,8 +43,9 @@ impl Segment {
                 if !force_adoption && cluster.lock_file_was_touched()? {
                     return Err(Error::start(format!(
                         "pagepool.lock was touched after the last daemon made its segment; if the \
-                         directory was restored from a copy, remove /dev/shm/{name}, and if not, \
-                         run ctl start --adopt"
+                         directory was restored from a copy, run {}, and if not, \
+                         run ctl start --adopt",
+                        removal_command(&name)
                     )));
                 }
                 cluster.reap_dead();
@@ -142,7 +143,7 @@ fn find_leftover(
     warnings: &mut Vec<String>,
 ) -> Result<Option<Cluster>> {
     let name = memory::segment_name(token);
-    let Some(fd) = memory::open_named(&name).trying_to(format!("open /dev/shm/{name}"))? else {
+    let Some(fd) = memory::use_named(&name).trying_to(format!("open /dev/shm/{name}"))? else {
         if !soon(|| Ok(!lock_file.has_live_slot(token)?))? {
             return Err(Error::start(
                 "clients still use the segment of the last daemon, which cannot be adopted as it \
@@ -161,17 +162,19 @@ fn find_leftover(
         Ok(_) | Err(pagepool::Error::UnfinishedSegment) => remove_name(&name)?,
         Err(pagepool::Error::ForeignSegment { .. }) => warnings.push(format!(
             "the segment /dev/shm/{name} belongs to the directory that this one was copied from; \
-             it is left alone, and its unwritten pages are not in this copy"
+             it is left alone, and its unwritten pages are not in this copy; see ctl segments"
         )),
         Err(error @ pagepool::Error::VersionMismatch { .. }) => {
             return Err(Error::start(format!(
                 "cannot adopt /dev/shm/{name}: {error}; start and stop the release that left it, \
-                 or remove it to give up its unwritten pages"
+                 or give up its unwritten pages with {}",
+                removal_command(&name)
             )));
         }
         Err(error @ pagepool::Error::BadSegment { .. }) => {
             return Err(Error::start(format!(
-                "cannot adopt /dev/shm/{name}: {error}; remove it to give up its unwritten pages"
+                "cannot adopt /dev/shm/{name}: {error}; give up its unwritten pages with {}",
+                removal_command(&name)
             )));
         }
         Err(error) => return Err(error.into()),
@@ -211,6 +214,10 @@ fn soon(condition: impl Fn() -> Result<bool>) -> Result<bool> {
         thread::sleep(Duration::from_millis(10));
     }
     Ok(true)
+}
+
+fn removal_command(name: &str) -> String {
+    format!("ctl segments --remove --force {name}")
 }
 
 fn remove_name(name: &str) -> Result<()> {

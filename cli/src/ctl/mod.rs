@@ -2,6 +2,7 @@
 
 mod lifecycle;
 mod report;
+mod segments;
 mod settings;
 mod spawn;
 
@@ -64,6 +65,8 @@ enum Command {
         /// The relation's name or absolute path, as the error gave it
         relation: String,
     },
+    /// List this user's segments in /dev/shm, or remove those whose data directory is gone
+    Segments(segments::SegmentsArgs),
     /// Have the daemon fork and supervise workers that run a command
     Spawn(spawn::SpawnArgs),
 }
@@ -80,7 +83,11 @@ pub fn main() -> ExitCode {
 }
 
 fn run(ctl: Ctl) -> Outcome {
-    let dir = &ctl.data_dir.map_or_else(pagepool::default_data_dir, Ok)?;
+    let dir = &match ctl.command {
+        // It needs none, so it works without a home too.
+        Command::Segments(_) => PathBuf::new(),
+        _ => ctl.data_dir.map_or_else(pagepool::default_data_dir, Ok)?,
+    };
     match ctl.command {
         Command::Start(args) => lifecycle::start(dir, &args, Vec::new()),
         Command::Stop(args) => lifecycle::stop(dir, &args),
@@ -95,6 +102,7 @@ fn run(ctl: Ctl) -> Outcome {
         }
         Command::Check => report::check(dir),
         Command::ClearError { relation } => clear_error(dir, &relation),
+        Command::Segments(args) => segments::segments(&args),
         Command::Spawn(args) => spawn::spawn(dir, &args),
     }
 }

@@ -40,6 +40,21 @@ pub(crate) fn is_locked(file: &File, bytes: Range<u64>) -> io::Result<bool> {
     Ok(i32::from(lock.l_type) != libc::F_UNLCK)
 }
 
+/// Locks `byte` for as long as this open file description lasts, unless somebody has.
+pub(crate) fn try_lock(file: &File, byte: u64) -> io::Result<bool> {
+    match fcntl(file, FcntlArg::F_OFD_SETLK(&write_lock(byte..byte + 1))) {
+        Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
+        result => Ok(result.map(|_| true)?),
+    }
+}
+
+/// As [`try_lock`], but others may share the lock, and it waits for one who does not.
+pub(crate) fn share(file: &File, byte: u64) -> io::Result<()> {
+    let lock = libc::flock { l_type: libc::F_RDLCK as _, ..write_lock(byte..byte + 1) };
+    fcntl(file, FcntlArg::F_OFD_SETLKW(&lock))?;
+    Ok(())
+}
+
 /// Locks `byte` of the file that `open` opens afresh, unless somebody has.
 pub(crate) fn try_hold(
     open: impl FnOnce() -> io::Result<File>,
@@ -48,10 +63,9 @@ pub(crate) fn try_hold(
     // Declared first, so that the descriptor is closed before any child could inherit it.
     let _no_forks = hold_off_forks();
     let file = open()?;
-    match fcntl(&file, FcntlArg::F_OFD_SETLK(&write_lock(byte..byte + 1))) {
-        Err(Errno::EAGAIN | Errno::EACCES) => return Ok(None),
-        result => result?,
-    };
+    if !try_lock(&file, byte)? {
+        return Ok(None);
+    }
     // SAFETY: the kernel picks a free address, and the mapping permits no access.
     let anchor = unsafe {
         mmap(None, NonZeroUsize::MIN, ProtFlags::PROT_NONE, MapFlags::MAP_SHARED, &file, 0)
