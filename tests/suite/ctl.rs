@@ -98,17 +98,6 @@ fn wrong_usage_exits_with_2() {
 }
 
 #[test]
-fn of_racing_starts_one_wins() {
-    let sandbox = Sandbox::new();
-    let mut starts = [(); 6].map(|()| sandbox.ctl("start -B 4 -c max_backends=2").spawn());
-    let mut codes = starts.each_mut().map(|start| start.wait().code().unwrap());
-    codes.sort();
-    assert_eq!(codes, [0, 1, 1, 1, 1, 1]);
-    sandbox.ctl("start").fails(1, &["already running"]);
-    sandbox.assert_sound();
-}
-
-#[test]
 fn a_restart_keeps_the_data_and_the_flags_not_given_anew() {
     let sandbox = Sandbox::new();
     sandbox.ctl("restart -B 4 -c page_size=4kB").succeeds();
@@ -132,14 +121,4 @@ fn the_data_directory_is_the_flag_then_the_variable_then_the_xdg_data_home() {
     let xdg = unset().env("XDG_DATA_HOME", sandbox.path("xdg"));
     assert_eq!(dir(xdg), json!(sandbox.path("xdg/pagepool")));
     assert_eq!(dir(unset()), json!(sandbox.path("home/.local/share/pagepool")));
-}
-
-#[test]
-fn a_data_directory_may_have_a_longer_path_than_a_socket() {
-    let sandbox = Sandbox::new();
-    let dir = "répertoire de données ".repeat(9);
-    sandbox.ctl("start -B 4 -D").arg(&dir).succeeds();
-    sandbox.pagepool("put note -D").arg(&dir).input("text").succeeds();
-    sandbox.ctl("stop -D").arg(&dir).succeeds();
-    assert_eq!(sandbox.read(&format!("{dir}/note")), b"text");
 }

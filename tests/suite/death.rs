@@ -2,15 +2,13 @@
 
 use std::os::unix::process::ExitStatusExt;
 use std::sync::OnceLock;
-use std::time::Duration;
 
-use pagepool::Error;
 use pagepool_shmem::crash::{self, Point};
 
 use crate::harness::*;
 
 /// A process that has committed 1 to two pages, and is halfway through writing 2 to them.
-fn half_done_writer(sandbox: &Sandbox) -> Child {
+pub fn half_done_writer(sandbox: &Sandbox) -> Child {
     let mut writer = sandbox.child(|parent| {
         let backend = parent.connect();
         let pages = backend.create("pages").unwrap();
@@ -26,28 +24,10 @@ fn half_done_writer(sandbox: &Sandbox) -> Child {
     writer
 }
 
-fn kill_daemon(sandbox: &Sandbox) {
+pub fn kill_daemon(sandbox: &Sandbox) {
     let pid = sandbox.status().pid;
     signal(pid, Signal::SIGKILL);
     wait_until("the daemon is dead", || !is_alive(pid));
-}
-
-#[test]
-fn the_daemon_reaps_a_killed_backend_and_undoes_its_batch() {
-    for memory in ["named", "memfd"] {
-        let sandbox = Sandbox::running(&format!(
-            "-B 4 -c shared_memory_type={memory} -c trickle_write_batch_size=0"
-        ));
-        let mut writer = half_done_writer(&sandbox);
-        let (cluster, pid) = (sandbox.cluster(), writer.pid());
-        let pins = || cluster.backends().iter().find(|it| it.pid == pid).map(|it| it.pins);
-        assert_eq!(pins(), Some(2));
-        writer.kill();
-        wait_until("it is reaped", || pins().is_none());
-        sandbox.assert_sound();
-        sandbox.ctl("stop").succeeds();
-        assert_same_bytes(&sandbox.read("data/pages"), &[1; 2 * 8192], "the file");
-    }
 }
 
 #[test]
@@ -58,22 +38,6 @@ fn a_waiter_needs_no_daemon_to_get_past_a_death() {
     signal(sandbox.status().pid, Signal::SIGSTOP);
     writer.kill();
     assert_same_bytes(&contents(&pages), &[1; 2 * 8192], "the relation");
-}
-
-#[test]
-fn a_stopped_backend_is_not_reaped() {
-    let sandbox = Sandbox::running("-B 4");
-    let mut writer = half_done_writer(&sandbox);
-    writer.freeze();
-    let backend = sandbox.connect();
-    let pages = backend.open("pages").unwrap();
-    backend.set_lock_timeout(Some(Duration::from_millis(50)));
-    assert_eq!(sandbox.cluster().reap_dead(), 0);
-    assert_fails!(pages.read(0), Error::LockTimeout { .. });
-    backend.set_lock_timeout(None);
-    writer.thaw();
-    writer.finish();
-    assert_same_bytes(&contents(&pages), &[2; 2 * 8192], "the relation");
 }
 
 #[test]
@@ -100,18 +64,6 @@ fn a_commit_takes_effect_at_one_instant() {
         assert_same_bytes(&contents(&pages), &[expected; 2 * 8192], &format!("{point:?}"));
         sandbox.assert_sound();
     }
-}
-
-#[test]
-fn a_killed_backends_slot_serves_the_next() {
-    let sandbox = Sandbox::running("-B 4 -c max_backends=1");
-    for _ in 0..5 {
-        let mut writer = half_done_writer(&sandbox);
-        let text = assert_fails!(pagepool::connect(sandbox.data_dir()), Error::LimitReached { .. });
-        assert_mentions(&text, &["max_backends"]);
-        writer.kill();
-    }
-    sandbox.assert_sound();
 }
 
 #[test]

@@ -10,7 +10,7 @@ use crate::harness::*;
 use Way::{Cleanup, Exclusive, Pin, Share};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-enum Way {
+pub enum Way {
     Pin,
     Share,
     Exclusive,
@@ -66,7 +66,7 @@ impl Way {
 }
 
 /// A process that has begun to take block 0. It pauses at "held".
-fn taker(sandbox: &Sandbox, way: Way) -> Child {
+pub fn taker(sandbox: &Sandbox, way: Way) -> Child {
     let mut child = sandbox.child(|parent| {
         let way: Way = parent.receive();
         let pages = parent.connect().open("pages").unwrap();
@@ -79,7 +79,7 @@ fn taker(sandbox: &Sandbox, way: Way) -> Child {
     child
 }
 
-fn holder(sandbox: &Sandbox, way: Way) -> Child {
+pub fn holder(sandbox: &Sandbox, way: Way) -> Child {
     let mut child = taker(sandbox, way);
     child.reach("held");
     child
@@ -232,24 +232,4 @@ fn a_full_pool_is_an_error_until_a_pin_goes() {
     assert!(Share.is_granted(&pages, 0), "a hit needs no frame");
     holder.kill();
     assert_eq!(pages.read(4).unwrap().len(), 8192);
-}
-
-#[test]
-fn a_fork_cannot_use_or_release_what_it_inherits() {
-    let (sandbox, pages) = impatient();
-    let mut child = sandbox.child(|parent| {
-        let pages = parent.connect().open("pages").unwrap();
-        let mut latch = Some(pages.exclusive(0).unwrap());
-        in_fork(|| {
-            drop(latch.take());
-            assert_fails!(pages.read(1), Error::Forked);
-            parent.connect().open("pages").unwrap().write_at(8192, b"fork").unwrap();
-        });
-        parent.pause("forked");
-    });
-    child.reach("forked");
-    assert!(!Share.is_granted(&pages, 0));
-    assert_eq!(&pages.read(1).unwrap()[..4], b"fork");
-    child.finish();
-    sandbox.assert_sound();
 }

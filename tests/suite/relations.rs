@@ -90,30 +90,6 @@ fn only_a_regular_file_that_exists_is_a_relation() {
 }
 
 #[test]
-fn all_names_of_a_file_share_its_frames() {
-    let sandbox = Sandbox::running("-B 4");
-    let backend = sandbox.connect();
-    let original = backend.create("original").unwrap();
-    original.write_at(0, b"unwritten").unwrap();
-    fs::hard_link(sandbox.path("data/original"), sandbox.path("data/hard")).unwrap();
-    symlink("data/original", sandbox.path("soft")).unwrap();
-    let frame = original.pin(0).unwrap().frame();
-    let other = sandbox.connect();
-    for alias in [
-        other.open("hard"),
-        other.open_path(sandbox.path("soft"), Access::ReadWrite),
-        other.open_path(sandbox.path("tmp/../data/original"), Access::ReadOnly),
-    ] {
-        let alias = alias.unwrap();
-        assert_eq!(contents(&alias), b"unwritten");
-        assert_eq!(alias.pin(0).unwrap().frame(), frame);
-    }
-    backend.drop_relation("original").unwrap();
-    assert!(!sandbox.path("data/original").exists());
-    assert_eq!(sandbox.read("data/hard"), b"unwritten", "the other name keeps every commit");
-}
-
-#[test]
 fn a_read_only_file_can_be_read_and_never_changed() {
     let sandbox = Sandbox::running("-B 2");
     let bytes = random_bytes(1, 5 * 8192 + 17);
@@ -155,21 +131,6 @@ fn removing_a_relation_opened_by_path_writes_and_keeps_its_file() {
     notes.remove().unwrap();
     assert_eq!(sandbox.read("notes"), b"new text");
     assert_eq!(sandbox.pool().free, 4);
-}
-
-#[test]
-fn a_dropped_relations_pages_never_reach_its_successor() {
-    let sandbox = Sandbox::running("-B 4");
-    let old = sandbox.relation("pages", 0);
-    old.write_at(0, &[1; 3 * 8192]).unwrap();
-    sandbox.pagepool("drop pages").succeeds();
-    assert!(!sandbox.path("data/pages").exists());
-    let new = sandbox.relation("pages", 3);
-    assert_fails!(old.write_at(0, b"late"), Error::Dropped);
-    assert_fails!(old.len(), Error::Dropped);
-    assert_same_bytes(&contents(&new), &[0; 3 * 8192], "the relation");
-    sandbox.ctl("stop").succeeds();
-    assert_same_bytes(&sandbox.read("data/pages"), &[0; 3 * 8192], "the file");
 }
 
 #[test]

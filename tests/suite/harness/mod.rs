@@ -22,6 +22,8 @@ mod allocations;
 #[allow(unsafe_code)]
 mod child;
 mod command;
+#[allow(unsafe_code)]
+mod isolation;
 mod janitor;
 mod process;
 mod sandbox;
@@ -34,6 +36,7 @@ use std::time::{Duration, Instant};
 pub use allocations::allocations_in;
 pub use child::{Child, Parent};
 pub use command::Invocation;
+pub use isolation::{enter_namespaces, forbid_descriptors_from, fork_off, skip};
 pub use nix::sys::signal::Signal;
 pub use process::{is_alive, is_asleep, signal};
 pub use sandbox::Sandbox;

@@ -14,7 +14,7 @@ use pagepool::internal::{Cluster, LAYOUT_FINGERPRINT};
 use pagepool_shmem::Segment;
 
 #[track_caller]
-fn assert_in_child() {
+pub(super) fn assert_in_child() {
     let threads = fs::read_dir("/proc/self/task").unwrap().count();
     assert_eq!(threads, 1, "call this in a child");
 }
