@@ -7,7 +7,7 @@ BUILD := $(CARGO) build --locked --package pagepool-cli
 # The Debian packages that the benchmark's peers need.
 PEER_PACKAGES := gcc libc6-dev libdb-dev
 
-.PHONY: build release run test test-rust test-yaclock test-bench yaclock clock install bench mpool lint
+.PHONY: build release run test test-rust test-yaclock test-bench yaclock clock install bench mpool fuzz lint
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
 
@@ -55,6 +55,17 @@ mpool:
 	@mkdir -p "$(TARGET)/bench"
 	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(TARGET)/bench/mpool" bench/mpool.c -ldb
 
+# Runs each target of fuzz/ for FUZZ_SECONDS, starting from our own test cases.
+FUZZ_SECONDS ?= 600
+fuzz:
+	$(CARGO) fuzz --version >/dev/null 2>&1 || $(CARGO) install --locked cargo-fuzz
+	for target in $$($(CARGO) fuzz list); do \
+		mkdir -p fuzz/corpus/$$target && \
+		$(CARGO) fuzz run --features engine --sanitizer none $$target fuzz/corpus/$$target tests/cases -- \
+			-max_total_time=$(FUZZ_SECONDS) -timeout=10 || exit; \
+	done
+
 lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
+	$(CARGO) clippy --package pagepool-fuzz --features engine --locked -- -D warnings

@@ -44,7 +44,7 @@ pub fn setting(text: &str) -> Result<(String, String), &'static str> {
     Ok((name.trim().to_owned(), value.trim().to_owned()))
 }
 
-fn policy(name: &str) -> Result<Builtin, String> {
+pub fn policy(name: &str) -> Result<Builtin, String> {
     Builtin::by_name(&name.to_ascii_lowercase()).ok_or_else(|| {
         let names: Vec<_> = Builtin::ALL.iter().map(|policy| policy.name()).collect();
         format!("the policies are {}", names.join(", "))

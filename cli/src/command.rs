@@ -7,14 +7,14 @@ use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 use crate::output::{self, Failure};
-use crate::{args, backends, bench, demo, relation, replay};
+use crate::{args, backends, bench, demo, relation, replay, torture};
 
 /// One page cache in shared memory for many processes. `ctl` administers its daemon.
 #[derive(Parser)]
 #[command(name = "pagepool", version)]
 struct Cli {
     /// Data directory [default: $PAGEPOOL_DATA, else pagepool in the XDG data home; for replay,
-    /// bench and demo, a throwaway daemon]
+    /// bench, torture and demo, a throwaway daemon]
     // Not clap's `env`: the variable alone must never point a benchmark at a real daemon.
     #[arg(short = 'D', long, value_name = "DIR", global = true)]
     data_dir: Option<PathBuf>,
@@ -39,6 +39,8 @@ enum Command {
     Replay(replay::Args),
     /// Measure the pool's speed in forked backends
     Bench(bench::Args),
+    /// Kill and stop random processes under load, and verify that nothing is lost
+    Torture(torture::Args),
     /// Have several backends work on a relation larger than the pool, and verify it
     Demo(demo::Args),
     /// Play the role that another pagepool command sends on standard input
@@ -64,6 +66,10 @@ pub fn main() -> ExitCode {
 fn run(cli: Cli) -> Result<(), Failure> {
     match cli.command {
         Command::Serve(_) => output::init_logging(),
+        // The daemon would warn of each backend that the benchmark kills.
+        Command::Bench(ref args) if args.is_recovery() => {
+            output::init_logging_from(LevelFilter::ERROR)
+        }
         _ => output::init_logging_from(LevelFilter::WARN),
     }
     let explicit_dir = cli.data_dir.as_deref();
@@ -83,6 +89,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Drop { name } => Ok(connect()?.drop_relation(&name)?),
         Command::Replay(args) => replay::run(explicit_dir, &args),
         Command::Bench(args) => bench::run(explicit_dir, &args),
+        Command::Torture(args) => torture::run(explicit_dir, &args),
         Command::Demo(args) => demo::run(explicit_dir, &args),
         Command::Worker => backends::worker_main(&dir()?),
     }

@@ -12,6 +12,7 @@ mod output;
 mod random;
 mod relation;
 mod replay;
+mod torture;
 
 use std::process::ExitCode;
 

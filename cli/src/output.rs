@@ -5,6 +5,7 @@ use std::io::{self, Write as _};
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
+use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use tracing::level_filters::LevelFilter;
 
@@ -48,8 +49,7 @@ impl<E: Display> From<E> for Failure {
 /// Turns a command's result into its exit code, printing a failure as one line.
 pub fn finish(result: Result<ExitCode, Failure>) -> ExitCode {
     result.unwrap_or_else(|failure| {
-        // With standard error gone there is nobody left to tell.
-        let _ = writeln!(io::stderr(), "error: {}", printable(&failure.message));
+        note(&format!("error: {}", failure.message));
         ExitCode::from(failure.code)
     })
 }
@@ -95,6 +95,20 @@ pub fn print(text: &str) -> Result<(), Failure> {
 /// Prints one JSON document.
 pub fn print_json(value: &impl Serialize) -> Result<(), Failure> {
     print(&serde_json::to_string_pretty(value)?)
+}
+
+/// Prints a line on standard error.
+pub fn note(line: &str) {
+    // With standard error gone there is nobody left to tell.
+    let _ = writeln!(io::stderr(), "{}", printable(line));
+}
+
+/// A bar on standard error, if that is a terminal. It starts no thread, so its owner may fork.
+pub fn progress_bar(length: u64, unit: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!(
+        "{{wide_bar}} {{percent}}% of {{human_len}} {unit}, {{eta}} left"
+    ));
+    ProgressBar::new(length).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
 /// Escapes the characters with which a user's text could steer a terminal or fake a line.

@@ -8,12 +8,23 @@ impl Random {
         Self(seed)
     }
 
+    #[inline(always)]
+    pub fn next(&mut self) -> u64 {
+        self.0 = self.0.wrapping_add(0xa076_1d64_78bd_642f);
+        let product = u128::from(self.0) * u128::from(self.0 ^ 0xe703_7ed1_a0b4_28db);
+        (product >> 64) as u64 ^ product as u64
+    }
+
+    /// A uniform number below `bound`, or zero if that is zero.
+    #[inline(always)]
+    pub fn below(&mut self, bound: u32) -> u32 {
+        self.pair_below(bound, 0).0
+    }
+
     /// Two independent uniform numbers from one draw, each below its bound.
     #[inline(always)]
     pub fn pair_below(&mut self, first: u32, second: u32) -> (u32, u32) {
-        self.0 = self.0.wrapping_add(0xa076_1d64_78bd_642f);
-        let product = u128::from(self.0) * u128::from(self.0 ^ 0xe703_7ed1_a0b4_28db);
-        let bits = (product >> 64) as u64 ^ product as u64;
+        let bits = self.next();
         let scale = |half: u64, bound: u32| ((half * u64::from(bound)) >> 32) as u32;
         (scale(bits >> 32, first), scale(bits & 0xffff_ffff, second))
     }

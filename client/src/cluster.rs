@@ -10,6 +10,7 @@ use crate::sys::mapping::{HUGE_PAGE, Mapping, Memory};
 use crate::sys::seat::Seat;
 use crate::{Error, Result, control, pool};
 use pagepool_policies::Builtin;
+use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Geometry, Phase, Segment, SegmentError, SlotId};
 use std::io::ErrorKind;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -76,6 +77,7 @@ struct Shared {
 pub struct Cluster(Arc<Shared>);
 
 fn map(fd: &OwnedFd, dir: &DataDir) -> Result<Memory> {
+    crate::faults::install();
     Memory::map(fd.as_fd()).map_err(|source| Error::io("map the segment of", dir.path(), source))
 }
 
@@ -113,6 +115,7 @@ impl Cluster {
         pool::format_default_pool(mapping.segment(), policy);
         let cluster = Self::new(mapping, fd.into(), dir, lock_file.into());
         cluster.set_lock_timeout(DEFAULT_LOCK_TIMEOUT);
+        point(Point::SegmentFormatted);
         cluster.segment().publish(LAYOUT_FINGERPRINT);
         Ok(cluster)
     }

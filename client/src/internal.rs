@@ -10,11 +10,29 @@ pub use crate::lock_file::LockFile;
 pub use crate::stats::{BackendInfo, BackendKind, FrameInfo};
 pub use crate::survey::{SegmentState, Survey, mark_in_use, try_keep_unused};
 pub use crate::sys::file_lock::HeldLock;
+pub use crate::sys::shared_words::shared_words;
 pub use pagepool_shmem::{Geometry, Phase, limits};
 
 /// The control channel.
 pub mod control {
     pub use crate::control::*;
+}
+
+/// Crash points and failing file operations.
+#[cfg(feature = "faults")]
+pub mod faults {
+    pub use crate::faults::*;
+    pub use pagepool_shmem::crash::Point;
+}
+
+/// Runs `work` with the first partition of the page table locked, and repaired if need be.
+pub fn with_table_lock<T>(backend: &Backend, work: impl FnOnce() -> T) -> Result<T> {
+    backend.session.lock_partition(0).map(|_locked| work())
+}
+
+/// Runs `work` with the default pool locked, and repaired if need be.
+pub fn with_policy_lock<T>(backend: &Backend, work: impl FnOnce() -> T) -> Result<T> {
+    backend.session.lock_pool(PoolId::DEFAULT, &mut Default::default()).map(|_locked| work())
 }
 
 /// The segment that `backend` is attached to.

@@ -38,6 +38,7 @@ mod cluster;
 mod control;
 mod data_dir;
 mod error;
+mod faults;
 #[doc(hidden)]
 pub mod internal;
 mod lock_file;

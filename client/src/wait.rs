@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicU8, AtomicU32};
 use std::time::{Duration, Instant};
 
 const SPINS: u32 = 100;
+const SHORTEST_NAP: Duration = Duration::from_micros(10);
 const FIRST_NAP: Duration = Duration::from_millis(1);
 const LONGEST_NAP: Duration = Duration::from_millis(4);
 /// Tries after the time is up, so that a waiter that was itself stopped does not fail at once.
@@ -56,10 +57,7 @@ impl Wait {
 
     /// Lets others run, where there is no one word to sleep on.
     pub(crate) fn back_off(&mut self) {
-        match self.elapsed() {
-            waited if waited < FIRST_NAP / 10 => std::thread::yield_now(),
-            waited => std::thread::sleep(LONGEST_NAP.min(waited / 2)),
-        }
+        std::thread::sleep((self.elapsed() / 2).clamp(SHORTEST_NAP, LONGEST_NAP));
     }
 
     #[cold]

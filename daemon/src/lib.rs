@@ -50,6 +50,7 @@ pub use worker::{Worker, WorkerContext, spawn_command};
 pub mod internal {
     pub use crate::files::{LOG_FILE, SETTINGS_FILE};
     pub use crate::inventory::{Kept, NamedSegment, segment_names};
+    pub use crate::process::{ForkPermit, collect_any_child, wait_for};
     pub use crate::segment::has_leftover_segment;
     pub use crate::settings::stored::{check_settings, remembered_overrides, store_settings};
     pub use crate::settings::units::{parse_size, rounded_size};

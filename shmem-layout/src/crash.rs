@@ -17,14 +17,14 @@ macro_rules! points {
 }
 
 points! {
-    SlotLocked SlotTaken DetachBegun
+    SegmentFormatted SlotLocked SlotTaken DetachBegun
     EntryPublished VisitorMarked EntryRetracted
     ClaimPublished Claimed VisitorsSwapped VisitorsRestored ClaimReleased
     UndoCopied UndoPublished CommitLsnSet CommitMarkedDirty CommitLogCleared
     RollbackRecordApplied RollbackLogCleared
     LockTaken FreeFramePopped PolicyChoseVictim VictimInvalidated TableUnlinked TableTagged
     TableLinked PageRead PageValidated PolicyToldFreed FreeFramePushed
-    PageWritten WriteCounted DirtyCleared SyncStarted SyncReturned SyncRecorded
+    WriteBegun PageWritten WriteCounted DirtyCleared SyncStarted SyncReturned SyncRecorded
     RelationFileOpened RelationFilled RelationPublished FileGrown LengthPublished
     FenceRaised DiscardClaimed IntentPublished FileShrunk FrameDiscarded IntentCleared
     PolicySwitched ClosingSet FramesRetired
@@ -57,6 +57,11 @@ mod hook {
 }
 #[cfg(feature = "faults")]
 pub use hook::set_hook;
+
+/// Breaks the reaper's rollback, so that a test can show that it would notice.
+#[cfg(feature = "faults")]
+pub static SKIPS_ROLLBACK: core::sync::atomic::AtomicBool =
+    core::sync::atomic::AtomicBool::new(false);
 
 /// Marks a crash point.
 #[inline(always)]

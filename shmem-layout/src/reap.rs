@@ -17,6 +17,10 @@ impl Segment<'_> {
     /// The slot's backend will never touch the segment again, and nobody else reaps or takes the
     /// slot meanwhile. Holding the slot's byte of the lock file proves both.
     pub unsafe fn reap(&self, dead: SlotId, wake: &impl Fn(&AtomicU32)) {
+        #[cfg(feature = "faults")]
+        if crate::crash::SKIPS_ROLLBACK.load(SeqCst) {
+            self.undo_log(dead).clear();
+        }
         // SAFETY: the caller is the only reaper, and the dead backend's claims still stand.
         unsafe { self.undo_log(dead).roll_back(self) };
         point(Point::ReapRolledBack);

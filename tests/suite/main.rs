@@ -14,6 +14,7 @@ mod death;
 mod embedded;
 mod faults;
 mod guards;
+mod injected;
 mod load;
 mod model;
 mod relations;

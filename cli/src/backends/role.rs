@@ -17,6 +17,7 @@ use crate::{bench, demo, replay};
 #[derive(Serialize, Deserialize)]
 pub enum Role {
     Bench(bench::Job),
+    Recovery(bench::recovery::Job),
     Demo(demo::Job),
     Replay { relation: String },
     KeepScratch { relation: String },
@@ -29,6 +30,7 @@ pub(super) fn play(backend: pagepool::Result<Backend>, stream: &UnixStream) -> i
         let backend = &backend?;
         match role {
             Role::Bench(job) => bench::work(backend, channel, &job),
+            Role::Recovery(job) => bench::recovery::work(backend, channel, &job),
             Role::Demo(job) => demo::work(backend, channel, &job),
             Role::Replay { relation } => replay::work(backend, channel, &relation),
             Role::KeepScratch { relation } => scratch::keep(backend, channel, &relation),

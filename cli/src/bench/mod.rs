@@ -1,5 +1,6 @@
 //! `pagepool bench`: forks the backends, starts them together and reports their speed.
 
+pub mod recovery;
 mod workload;
 
 use std::path::Path;
@@ -30,9 +31,18 @@ pub struct Args {
     /// How long to measure, after the warm-up
     #[arg(long, value_name = "S", default_value = "2", value_parser = args::seconds)]
     seconds: Duration,
+    /// For recovery: how many holders of each kind to kill
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = args::page_count())]
+    kills: u32,
     /// Print one JSON document
     #[arg(long)]
     json: bool,
+}
+
+impl Args {
+    pub fn is_recovery(&self) -> bool {
+        matches!(self.workload, Workload::Recovery)
+    }
 }
 
 #[derive(Serialize)]
@@ -52,6 +62,15 @@ struct Report {
 }
 
 pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
+    if args.is_recovery() {
+        let host = Host::open(
+            dir,
+            args.pool,
+            &Needs { default_frames: args.pages, backends: 3, settings: &[] },
+        )?;
+        let scratch = Scratch::create(&host, "bench", args.pages)?;
+        return recovery::run(&host, scratch.name(), args.kills, args.json);
+    }
     let report = measure(dir, args)?;
     if args.json {
         return output::print_json(&report);

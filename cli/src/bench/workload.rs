@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use pagepool::Backend;
+use pagepool::{Backend, Relation};
 use serde::{Deserialize, Serialize};
 
 use crate::backends::Channel;
@@ -20,6 +20,8 @@ const WORD_BYTES: usize = size_of::<u64>();
 pub enum Workload {
     /// Share-latch a random resident page, read 8 bytes at a random offset, release
     Hit,
+    /// Kill the holder of a page or a lock, and time the pause of a waiter
+    Recovery,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -42,19 +44,14 @@ pub fn work(backend: &Backend, channel: &mut Channel, job: &Job) -> Result<(), F
     let pages = relation.blocks()?;
     let words = (backend.page_size() / WORD_BYTES) as u32;
 
-    // Every backend touches every page, since each has its own page tables to fill.
-    for block in 0..pages {
-        let page = relation.read(block)?;
-        black_box(page.iter().step_by(4096).fold(0, |all, byte| all | byte));
-        if u64::from(block) % OPERATIONS_PER_CLOCK_READ == 0 && channel.is_closed() {
-            return Ok(());
-        }
-    }
+    // Every backend does this, since each has its own page tables to fill.
+    touch_every_page(&relation, channel)?;
     channel.send(&())?;
     channel.receive::<()>()?;
 
     let mut random = Random::new(job.seed);
     let timing = match job.workload {
+        Workload::Recovery => return Err("recovery is not a timed loop".into()),
         Workload::Hit => time(channel, job.duration, move || {
             let (block, word) = random.pair_below(pages, words);
             let page = relation.read(block)?;
@@ -65,6 +62,17 @@ pub fn work(backend: &Backend, channel: &mut Channel, job: &Job) -> Result<(), F
     };
     channel.send(&timing)?;
     channel.wait_until_closed();
+    Ok(())
+}
+
+pub(super) fn touch_every_page(relation: &Relation, channel: &Channel) -> Result<(), Failure> {
+    for block in 0..relation.blocks()? {
+        let page = relation.read(block)?;
+        black_box(page.iter().step_by(4096).fold(0, |all, byte| all | byte));
+        if u64::from(block) % OPERATIONS_PER_CLOCK_READ == 0 && channel.is_closed() {
+            return Err("the command has gone".into());
+        }
+    }
     Ok(())
 }
 

@@ -6,7 +6,6 @@ mod segments;
 mod settings;
 mod spawn;
 
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -142,6 +141,5 @@ fn succeed(line: &str) -> Outcome {
 }
 
 fn warn(line: &str) {
-    // With standard error gone there is nobody left to tell.
-    let _ = writeln!(io::stderr(), "warning: {}", printable(line));
+    output::note(&format!("warning: {line}"));
 }

@@ -39,11 +39,7 @@ pub(crate) fn request_descriptor(dir: &DataDir, request: &Request) -> Result<Own
 }
 
 /// Leaves a short `request` in the socket's buffer, without waiting for the daemon at all.
-pub(crate) fn notify(
-    dir: &DataDir,
-    request: &Request,
-    descriptors: &[BorrowedFd],
-) -> io::Result<()> {
+pub fn notify(dir: &DataDir, request: &Request, descriptors: &[BorrowedFd]) -> io::Result<()> {
     let request = encode(request).map_err(io::Error::other)?;
     send_all(
         &connect(dir)?,

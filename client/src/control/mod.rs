@@ -9,10 +9,11 @@ mod descriptors;
 mod greeting;
 mod message;
 
+pub use call::notify;
+pub(crate) use call::request_descriptor;
 pub use call::{
     Connection, REPLY_TIMEOUT, call, is_answering, open_data_dir, request_segment, request_stop,
 };
-pub(crate) use call::{notify, request_descriptor};
 pub use codec::{CodecError, MAX_MESSAGE_BYTES, decode, encode};
 pub use descriptors::{MAX_DESCRIPTORS, receive, send};
 pub use greeting::{Greeting, Intent, PROTOCOL_VERSION, StopMode};

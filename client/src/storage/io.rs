@@ -1,10 +1,9 @@
 //! Every system call on a relation's contents.
 
+use crate::faults::{self, Operation};
 use crate::relation::Access;
 use crate::session::Session;
 use crate::{Error, Result};
-use nix::errno::Errno;
-use nix::sys::uio::{pread, pwritev};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{RelationId, Tag};
@@ -12,11 +11,12 @@ use std::ffi::OsStr;
 use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::SeqCst;
 
 fn read_exactly(file: &File, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
     while !buffer.is_empty() {
-        match pread(file, buffer, offset as i64) {
+        match faults::perform(Operation::Read, file, || file.read_at(buffer, offset)) {
             Ok(0) => {
                 return Err(io::Error::new(
                     ErrorKind::UnexpectedEof,
@@ -24,8 +24,8 @@ fn read_exactly(file: &File, mut offset: u64, mut buffer: &mut [u8]) -> io::Resu
                 ));
             }
             Ok(done) => (offset, buffer) = (offset + done as u64, &mut buffer[done..]),
-            Err(Errno::EINTR) => {}
-            Err(errno) => return Err(errno.into()),
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
         }
     }
     Ok(())
@@ -33,14 +33,14 @@ fn read_exactly(file: &File, mut offset: u64, mut buffer: &mut [u8]) -> io::Resu
 
 fn write_all(file: &File, mut offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
     while !pieces.is_empty() {
-        match pwritev(file, pieces, offset as i64) {
+        match faults::write(file, pieces, offset) {
             Ok(0) => return Err(ErrorKind::WriteZero.into()),
             Ok(done) => {
                 offset += done as u64;
                 IoSlice::advance_slices(&mut pieces, done);
             }
-            Err(Errno::EINTR) => {}
-            Err(errno) => return Err(errno.into()),
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
         }
     }
     Ok(())
@@ -48,7 +48,7 @@ fn write_all(file: &File, mut offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io
 
 pub(super) fn sync(file: &File) -> io::Result<()> {
     // This covers the file's length too, which is all of its metadata that matters here.
-    file.sync_data()
+    faults::perform(Operation::Sync, file, || file.sync_data())
 }
 
 impl Session {
@@ -69,6 +69,7 @@ impl Session {
     /// Writes consecutive pages, of which the first is `tag`.
     pub(super) fn write_pages(&self, tag: Tag, pages: &mut [IoSlice<'_>]) -> Result<()> {
         let id = tag.relation();
+        point(Point::WriteBegun);
         write_all(&self.file(id, Access::ReadWrite)?.file, self.offset_of(tag), pages)
             .map_err(|source| self.file_error("write", id, source))?;
         point(Point::PageWritten);
@@ -77,9 +78,8 @@ impl Session {
     }
 
     pub(crate) fn set_file_length(&self, id: RelationId, length: u64) -> Result<()> {
-        self.file(id, Access::ReadWrite)?
-            .file
-            .set_len(length)
+        let file = &self.file(id, Access::ReadWrite)?.file;
+        faults::perform(Operation::Resize, file, || file.set_len(length))
             .map_err(|source| self.file_error("resize", id, source))?;
         self.count_write(id);
         Ok(())

@@ -133,7 +133,7 @@ impl Session {
         let (header, dir) = (self.segment().header, self.cluster().dir());
         let covered = header.directory_changes.load(SeqCst);
         if header.directory_synced.load(SeqCst) < covered {
-            dir.file().sync_all().map_err(|source| Error::io("sync", dir.path(), source))?;
+            io::sync(dir.file()).map_err(|source| Error::io("sync", dir.path(), source))?;
             header.directory_synced.fetch_max(covered, SeqCst);
         }
         Ok(())

@@ -7,3 +7,4 @@ pub(crate) mod identity;
 pub(crate) mod mapping;
 pub(crate) mod membarrier;
 pub(crate) mod seat;
+pub(crate) mod shared_words;

@@ -66,7 +66,7 @@ impl Process {
     #[track_caller]
     pub fn freeze(&self) {
         signal(self.pid(), Signal::SIGSTOP);
-        wait_until("a process is stopped", || state(self.pid()) == Some('T'));
+        wait_until("a process is stopped", || is_stopped(self.pid()));
     }
 
     /// Sends SIGCONT.
@@ -99,6 +99,10 @@ pub fn is_alive(pid: u32) -> bool {
 /// Whether the process waits in the kernel, as it does for a latch.
 pub fn is_asleep(pid: u32) -> bool {
     state(pid) == Some('S')
+}
+
+pub fn is_stopped(pid: u32) -> bool {
+    state(pid) == Some('T')
 }
 
 fn state(pid: u32) -> Option<char> {

@@ -7,6 +7,7 @@ use std::thread;
 
 use pagepool::internal::Cluster;
 use pagepool::internal::control::Status;
+use pagepool::internal::faults::{PLAN_VARIABLE, Plan};
 use pagepool::{Backend, PoolStats, Relation};
 
 use super::child::{Child, Role, THIS_BINARY};
@@ -48,6 +49,11 @@ impl Sandbox {
     #[track_caller]
     pub fn start(&self, flags: &str) {
         self.ctl(&format!("start {TEST_SETTINGS} {flags}")).succeeds();
+    }
+
+    /// The traps and faults of the processes that start in the sandbox after the first call.
+    pub fn plan(&self) -> Plan {
+        Plan::open(&self.path("faults")).unwrap()
     }
 
     pub fn root(&self) -> &Path {
@@ -162,6 +168,7 @@ impl Sandbox {
             .current_dir(&self.root)
             .env(janitor::MARK, &self.root)
             .env("PAGEPOOL_DATA", self.data_dir())
+            .env(PLAN_VARIABLE, self.path("faults"))
             .env("HOME", self.path("home"))
             .env("TMPDIR", self.path("tmp"))
             .env_remove("XDG_DATA_HOME")
