@@ -7,7 +7,7 @@ BUILD := $(CARGO) build --locked --package pagepool-cli
 # The Debian packages that the benchmark's peers need.
 PEER_PACKAGES := gcc libc6-dev libdb-dev
 
-.PHONY: build release run test test-rust test-yaclock test-bench yaclock clock install bench mpool fuzz lint
+.PHONY: build release run test test-rust test-yaclock test-bench yaclock clock install bench bench-sim mpool fuzz lint
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
 
@@ -50,6 +50,10 @@ bench: release
 	@.ci/need-packages $(PEER_PACKAGES)
 	@$(MAKE) --no-print-directory mpool
 	bench/run "$(TARGET)/release/pagepool" "$(TARGET)/bench/mpool"
+
+bench-sim: release
+	@.ci/need-packages python3-venv
+	bench/sim "$(TARGET)/release/pagepool" "$(TARGET)/bench/sim"
 
 mpool:
 	@mkdir -p "$(TARGET)/bench"

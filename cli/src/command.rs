@@ -7,14 +7,14 @@ use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 use crate::output::{self, Failure};
-use crate::{args, backends, bench, demo, relation, replay, torture};
+use crate::{args, backends, bench, demo, relation, replay, sim, torture};
 
 /// One page cache in shared memory for many processes. `ctl` administers its daemon.
 #[derive(Parser)]
 #[command(name = "pagepool", version)]
 struct Cli {
     /// Data directory [default: $PAGEPOOL_DATA, else pagepool in the XDG data home; for replay,
-    /// bench, torture and demo, a throwaway daemon]
+    /// sim --live, bench, torture and demo, a throwaway daemon]
     // Not clap's `env`: the variable alone must never point a benchmark at a real daemon.
     #[arg(short = 'D', long, value_name = "DIR", global = true)]
     data_dir: Option<PathBuf>,
@@ -37,6 +37,8 @@ enum Command {
     },
     /// Run a test case in forked backends and show what the policy does
     Replay(replay::Args),
+    /// Count the misses of policies and pool sizes on a trace
+    Sim(sim::Args),
     /// Measure the pool's speed in forked backends
     Bench(bench::Args),
     /// Kill and stop random processes under load, and verify that nothing is lost
@@ -88,6 +90,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Get(target) => relation::get(&connect()?, &target),
         Command::Drop { name } => Ok(connect()?.drop_relation(&name)?),
         Command::Replay(args) => replay::run(explicit_dir, &args),
+        Command::Sim(args) => sim::run(explicit_dir, &args),
         Command::Bench(args) => bench::run(explicit_dir, &args),
         Command::Torture(args) => torture::run(explicit_dir, &args),
         Command::Demo(args) => demo::run(explicit_dir, &args),

@@ -12,7 +12,9 @@ mod output;
 mod random;
 mod relation;
 mod replay;
+mod sim;
 mod torture;
+mod trace;
 
 use std::process::ExitCode;
 
@@ -29,3 +31,7 @@ pub fn pagepool_main() -> ExitCode {
 /// The parser of `pagepool replay`, for fuzz targets. Not a stable interface.
 #[doc(hidden)]
 pub use replay::parse as test_case;
+
+/// The trace reader of `pagepool sim`, for fuzz targets. Not a stable interface.
+#[doc(hidden)]
+pub use trace::{Options as TraceOptions, read as read_trace};

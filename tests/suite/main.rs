@@ -21,6 +21,8 @@ mod relations;
 mod replay;
 mod segments;
 mod settings;
+mod sim;
 mod spawn;
 mod stop;
 mod streams;
+mod traces;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Channel, scratch};
 use crate::output::Failure;
-use crate::{bench, demo, replay};
+use crate::{bench, demo, replay, sim};
 
 /// The first message on a channel. A new kind of work is a variant here and an arm in `play`.
 #[derive(Serialize, Deserialize)]
@@ -20,6 +20,7 @@ pub enum Role {
     Recovery(bench::recovery::Job),
     Demo(demo::Job),
     Replay { relation: String },
+    Sim { relation: String },
     KeepScratch { relation: String },
 }
 
@@ -33,6 +34,7 @@ pub(super) fn play(backend: pagepool::Result<Backend>, stream: &UnixStream) -> i
             Role::Recovery(job) => bench::recovery::work(backend, channel, &job),
             Role::Demo(job) => demo::work(backend, channel, &job),
             Role::Replay { relation } => replay::work(backend, channel, &relation),
+            Role::Sim { relation } => sim::work(backend, channel, &relation),
             Role::KeepScratch { relation } => scratch::keep(backend, channel, &relation),
         }
     });

@@ -1,0 +1,54 @@
+//! Sends a trace through a real pool: a daemon, a forked backend and a sparse relation.
+
+use std::path::Path;
+
+use pagepool::{Backend, Error};
+
+use super::Row;
+use crate::args::PoolArgs;
+use crate::backends::{Channel, Host, Needs, Role, Scratch};
+use crate::output::Failure;
+use crate::trace::{Source, Totals};
+
+const RELATION: &str = "trace";
+
+pub fn run(
+    dir: Option<&Path>,
+    pool: PoolArgs,
+    source: &mut Source,
+    totals: Totals,
+) -> Result<Row, Failure> {
+    // The pages are holes in the file, so the smallest size spares memory and copying.
+    let needs = Needs { default_frames: 1, backends: 1, settings: &[("page_size", "4kB")] };
+    let host = Host::open(dir, pool, &needs)?;
+    let scratch = Scratch::create(&host, RELATION, totals.pages)?;
+    let mut crew = host.fork(1, |_| Role::Sim { relation: scratch.name().to_owned() })?;
+    let before = host.pool()?;
+    if before.reads > 0 {
+        tracing::warn!("this daemon's pool has been used, so misses may differ from a fresh one's");
+    }
+    let mut refused = 0;
+    source.read(&mut |blocks| {
+        refused += crew.ask::<u64>(0, &blocks).map_err(|failure| failure.message().to_owned())?;
+        Ok(())
+    })?;
+    let misses = host.pool()?.reads - before.reads + refused;
+    Ok(Row { policy: before.policy, frames: host.frames()?, requests: totals.requests, misses })
+}
+
+/// The backend's role: reads each chunk's blocks, and answers with how many the pool refused.
+pub fn work(backend: &Backend, channel: &mut Channel, relation: &str) -> Result<(), Failure> {
+    let relation = backend.open(relation)?;
+    while let Some(blocks) = channel.receive_unless_closed::<Vec<u32>>()? {
+        let mut refused = 0u64;
+        for block in blocks {
+            match relation.pin(block) {
+                Ok(_) => {}
+                Err(Error::NoUnpinnedBuffers { .. }) => refused += 1,
+                Err(error) => return Err(error.into()),
+            }
+        }
+        channel.send(&refused)?;
+    }
+    Ok(())
+}

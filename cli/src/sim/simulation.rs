@@ -1,0 +1,121 @@
+//! One policy over one pool that holds no data, driven as a lone backend drives the real one.
+
+use pagepool_policies::{Builtin, Frames, Hint, Notice};
+use zerocopy::IntoBytes;
+
+/// The high half of every page key: the id of a new daemon's first relation. Some policies hash
+/// their keys, so the simulator must show them the ones that a live run does.
+const RELATION: u64 = 0x10000 << 32;
+const ABSENT: u32 = u32::MAX;
+
+/// Feed it a trace's block numbers, which are dense, in chunks of any length.
+pub struct Simulation {
+    policy: Builtin,
+    size: u32,
+    state: Vec<u64>,
+    frames: Table,
+    /// By block number.
+    frame_of: Vec<u32>,
+    misses: u64,
+}
+
+impl Simulation {
+    pub fn new(policy: Builtin, size: u32) -> Self {
+        let mut state = vec![0; policy.state_size(size).div_ceil(8)];
+        policy.init(&mut state.as_mut_bytes()[..policy.state_size(size)], size);
+        let frames = Table { usage: vec![0; size as usize], blocks: Vec::new() };
+        Self { policy, size, state, frames, frame_of: Vec::new(), misses: 0 }
+    }
+
+    /// The memory that it needs for its frames. Each page of the trace adds four bytes.
+    pub fn bytes(policy: Builtin, size: u32) -> u64 {
+        policy.state_size(size) as u64 + 5 * u64::from(size)
+    }
+
+    pub fn misses(&self) -> u64 {
+        self.misses
+    }
+
+    pub fn feed(&mut self, blocks: &[u32]) {
+        let Self { policy, size, ref mut frames, ref mut frame_of, .. } = *self;
+        let state = &mut self.state.as_mut_bytes()[..policy.state_size(size)];
+        let pages = blocks.iter().max().map_or(0, |&block| block as usize + 1);
+        frame_of.resize(pages.max(frame_of.len()), ABSENT);
+        let (on_hit, on_release) = (policy.on_hit(), policy.on_release());
+
+        for &block in blocks {
+            let mut frame = frame_of[block as usize];
+            if frame == ABSENT {
+                self.misses += 1;
+                let page = RELATION | u64::from(block);
+                frame = frames.blocks.len() as u32;
+                if frame < size {
+                    policy.load(state, size, frame, page, Hint::Normal, frames);
+                    frames.blocks.push(block);
+                } else {
+                    // A policy that never evicts refuses the page.
+                    let Some(victim) = policy.replace(state, size, page, Hint::Normal, frames)
+                    else {
+                        continue;
+                    };
+                    frame = victim;
+                    let evicted = std::mem::replace(&mut frames.blocks[frame as usize], block);
+                    frame_of[evicted as usize] = ABSENT;
+                }
+                frame_of[block as usize] = frame;
+            } else {
+                match on_hit {
+                    Notice::Ignore => {}
+                    Notice::Count(cap) => frames.count(frame, cap),
+                    Notice::Log => policy.hit(state, size, frame, frames),
+                }
+            }
+            match on_release {
+                Notice::Ignore => {}
+                Notice::Count(cap) => frames.count(frame, cap),
+                Notice::Log => policy.release(state, size, frame, frames),
+            }
+        }
+    }
+}
+
+struct Table {
+    usage: Vec<u8>,
+    /// The block in each frame. Frames past its end are free.
+    blocks: Vec<u32>,
+}
+
+impl Table {
+    #[inline]
+    fn count(&mut self, frame: u32, cap: u8) {
+        let usage = &mut self.usage[frame as usize];
+        *usage = cap.min(*usage + 1);
+    }
+}
+
+impl Frames for Table {
+    #[inline]
+    fn usage(&self, frame: u32) -> u8 {
+        self.usage[frame as usize]
+    }
+
+    #[inline]
+    fn set_usage(&mut self, frame: u32, usage: u8) {
+        self.usage[frame as usize] = usage;
+    }
+
+    #[inline]
+    fn page(&self, frame: u32) -> u64 {
+        self.blocks.get(frame as usize).map_or(0, |&block| RELATION | u64::from(block))
+    }
+
+    #[inline]
+    fn is_pinned(&self, frame: u32) -> bool {
+        frame as usize >= self.blocks.len()
+    }
+
+    #[inline]
+    fn claim(&mut self, frame: u32) -> bool {
+        !self.is_pinned(frame)
+    }
+}

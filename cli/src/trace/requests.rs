@@ -1,0 +1,84 @@
+//! Gives each key its block number, and gathers requests into chunks.
+
+use foldhash::HashMap;
+
+/// Requests in a chunk.
+const CHUNK: usize = 1 << 16;
+/// Distinct pages in a trace.
+const MAX_PAGES: usize = 1 << 31;
+
+/// Takes a chunk of block numbers. Its error ends the reading.
+pub type Sink<'a> = &'a mut dyn FnMut(&[u32]) -> Result<(), String>;
+
+/// The size of a trace.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Totals {
+    pub requests: u64,
+    pub pages: u32,
+}
+
+/// A trace's keys are all numbers or all text.
+pub struct Requests<'a> {
+    numbers: HashMap<u64, u32>,
+    texts: HashMap<Box<[u8]>, u32>,
+    /// Looked up together, so that the processor overlaps their cache misses.
+    waiting: Vec<u64>,
+    chunk: Vec<u32>,
+    count: u64,
+    sink: Sink<'a>,
+}
+
+impl<'a> Requests<'a> {
+    pub fn new(sink: Sink<'a>) -> Self {
+        let (numbers, texts) = Default::default();
+        Self { numbers, texts, waiting: Vec::new(), chunk: Vec::new(), count: 0, sink }
+    }
+
+    #[inline]
+    pub fn number(&mut self, key: u64) -> Result<(), String> {
+        self.waiting.push(key);
+        if self.waiting.len() == CHUNK { self.flush() } else { Ok(()) }
+    }
+
+    pub fn text(&mut self, key: &[u8]) -> Result<(), String> {
+        let next = self.texts.len() as u32;
+        let block = self.texts.get(key).copied().unwrap_or(next);
+        if block == next {
+            self.texts.try_reserve(1).map_err(out_of_memory)?;
+            self.texts.insert(key.into(), next);
+        }
+        self.chunk.push(block);
+        if self.chunk.len() == CHUNK { self.flush() } else { Ok(()) }
+    }
+
+    pub fn finish(mut self) -> Result<Totals, String> {
+        self.flush()?;
+        if self.count == 0 {
+            return Err("it has no requests; a trace has one page a line".to_owned());
+        }
+        Ok(Totals { requests: self.count, pages: self.pages() as u32 })
+    }
+
+    fn pages(&self) -> usize {
+        self.numbers.len() + self.texts.len()
+    }
+
+    fn flush(&mut self) -> Result<(), String> {
+        self.numbers.try_reserve(self.waiting.len()).map_err(out_of_memory)?;
+        self.chunk.extend(self.waiting.drain(..).map(|key| {
+            let next = self.numbers.len() as u32;
+            *self.numbers.entry(key).or_insert(next)
+        }));
+        if self.pages() > MAX_PAGES {
+            return Err(format!("it has more than {MAX_PAGES} distinct pages; use a part of it"));
+        }
+        self.count += self.chunk.len() as u64;
+        (self.sink)(&self.chunk)?;
+        self.chunk.clear();
+        Ok(())
+    }
+}
+
+fn out_of_memory(_: std::collections::TryReserveError) -> String {
+    "its distinct pages do not fit in memory; use a part of it".to_owned()
+}

@@ -1,0 +1,73 @@
+//! Reads the requests of a text trace: one key a line, columns, or ARC's runs.
+
+use std::io::Read;
+
+use super::layout::{Keys, Layout, is_comment, number};
+use super::rows::Rows;
+use super::{Options, Requests, peek, quoted};
+
+/// Blocks that one line of an ARC trace may stand for.
+const MAX_RUN: u64 = 1 << 20;
+
+pub fn read(text: impl Read, options: &Options, requests: &mut Requests) -> Result<(), String> {
+    let (head, text) = peek(text)?;
+    let layout = Layout::of(&head, options)?;
+    let mut rows = Rows::new(text, layout.separator, layout.has_quotes);
+    let mut preamble = layout.preamble;
+    let mut key = Vec::new();
+    while rows.advance()? {
+        if preamble > 0 {
+            preamble -= 1;
+            continue;
+        }
+        let first = rows.cells().next().unwrap_or_default();
+        if is_comment(first) || first.starts_with(b"#") && !matches!(layout.keys, Keys::Text(_)) {
+            continue;
+        }
+        let fault = |what: String| format!("line {}: {what}", rows.line());
+        if rows.cells().skip(layout.width).any(|cell| !cell.is_empty()) {
+            let width = layout.width;
+            return Err(fault(format!(
+                "it has more than {width} columns; quote or remove the rest"
+            )));
+        }
+        let cell = |column: usize| {
+            let cell = rows.cells().nth(column).filter(|cell| !cell.is_empty());
+            cell.ok_or_else(|| {
+                fault(format!("column {} is empty; fill it or remove the line", column + 1))
+            })
+        };
+        match &layout.keys {
+            Keys::Number(column) => {
+                let cell = cell(*column)?;
+                requests.number(number(cell).ok_or_else(|| {
+                    fault(format!(
+                        "{} is not a whole number of up to 64 bits; correct it, or give --text-keys",
+                        quoted(cell)
+                    ))
+                })?)?;
+            }
+            Keys::Text(columns) => {
+                key.clear();
+                for &column in columns {
+                    key.extend(cell(column)?);
+                    key.push(0);
+                }
+                requests.text(&key)?;
+            }
+            Keys::Runs => {
+                let count = number(cell(1)?).filter(|&count| count <= MAX_RUN);
+                let run = number(cell(0)?).zip(count);
+                let run = run.and_then(|(start, count)| Some(start..start.checked_add(count)?));
+                let mut run = run.ok_or_else(|| {
+                    fault(format!(
+                        "an ARC line has a block and a count of at most {MAX_RUN}; correct it, or \
+                         give --trace-format"
+                    ))
+                })?;
+                run.try_for_each(|block| requests.number(block))?;
+            }
+        }
+    }
+    Ok(())
+}
