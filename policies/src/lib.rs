@@ -8,6 +8,7 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+mod adaptive;
 mod clock;
 mod list;
 mod policy;

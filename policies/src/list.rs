@@ -67,6 +67,17 @@ impl List {
         self.len += 1;
     }
 
+    pub(crate) fn push_head(&mut self, links: &mut [Link], node: u32) {
+        let new = MaybeIndex::new(Some(node));
+        links[node as usize] = Link { prev: MaybeIndex::default(), next: self.head };
+        match self.head.get() {
+            Some(head) => links[head as usize].prev = new,
+            None => self.tail = new,
+        }
+        self.head = new;
+        self.len += 1;
+    }
+
     #[inline]
     pub(crate) fn remove(&mut self, links: &mut [Link], node: u32) {
         let Link { prev, next } = links[node as usize];

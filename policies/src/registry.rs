@@ -92,6 +92,7 @@ macro_rules! registry {
 registry! {
     Yaclock => crate::yaclock::Yaclock,
     Clock => crate::clock::Clock,
+    Adaptive => crate::adaptive::Adaptive,
 }
 
 impl Builtin {

@@ -1,0 +1,74 @@
+//! What is remembered of a page, and the classes and age bands that the model learns about.
+
+use zerocopy::{FromBytes, IntoBytes, KnownLayout};
+
+/// Ages, in laps of the hand, stop here: far enough from 2^15 that laps may wrap.
+pub(super) const MAX_AGE: u16 = 4000;
+/// Bands of age: 0, 1, 2-3, 4-5, 6-9, 10-13 and so on, two to each doubling.
+pub(super) const BANDS: usize = band_of(MAX_AGE + 1) + 1;
+/// Pages never reused differ only in their burst. The rest also differ in how often they were
+/// reused and at what mean interval.
+pub(super) const CLASSES: usize = (BURSTS * (1 + REUSE_GRADES * INTERVAL_GRADES)) as usize;
+
+/// A burst is the number of further uses in the lap of a page's last use.
+const BURSTS: u8 = 4;
+const REUSE_GRADES: u8 = 5;
+const INTERVAL_GRADES: u8 = MAX_AGE.ilog2() as u8 + 1;
+const MAX_REUSES: u8 = 15;
+const INTERVAL_UNITS_PER_LAP: u16 = 16;
+
+pub(super) const fn band_of(age: u16) -> usize {
+    let shifted = age as usize + 2;
+    let doublings = shifted.ilog2() as usize - 1;
+    2 * doublings + (shifted >> doublings & 1)
+}
+
+pub(super) const fn first_age_in(band: usize) -> usize {
+    ((2 + band % 2) << (band / 2)) - 2
+}
+
+/// A page's past. All zeros is a page that was never seen before.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, KnownLayout)]
+#[repr(C)]
+pub(super) struct History {
+    /// The lap of its last use.
+    pub(super) lap: u16,
+    mean_interval: u16,
+    reuses: u8,
+    class: u8,
+}
+
+impl History {
+    pub(super) fn class(self) -> usize {
+        self.class.into()
+    }
+
+    /// Laps since its last use. `None` in the lap before the hand first reaches a new page.
+    pub(super) fn age(self, lap: u16) -> Option<u16> {
+        let age = lap.wrapping_sub(self.lap).cast_signed();
+        u16::try_from(age).ok().map(|age| age.min(MAX_AGE))
+    }
+
+    /// Notes `uses` uses, at least one, that came at `age`.
+    pub(super) fn record_uses(&mut self, age: u16, uses: u8) {
+        if age == 0 {
+            // These belong with the use that loaded the page, and say nothing of its interval.
+            return self.classify((self.class % BURSTS).saturating_add(uses));
+        }
+        self.reuses = MAX_REUSES.min(self.reuses + 1);
+        let mean = i32::from(self.mean_interval);
+        let error = i32::from(age * INTERVAL_UNITS_PER_LAP) - mean;
+        self.mean_interval = (mean + error / i32::from(self.reuses)) as u16;
+        self.classify(uses - 1);
+    }
+
+    fn classify(&mut self, burst: u8) {
+        self.class = burst.min(BURSTS - 1);
+        if self.reuses > 0 {
+            // 1, 2, 3-4, 5-8, 9 and more.
+            let reuse_grade = self.reuses.next_power_of_two().ilog2() as u8;
+            let interval_grade = (self.mean_interval / INTERVAL_UNITS_PER_LAP).ilog2() as u8;
+            self.class += BURSTS * (1 + reuse_grade * INTERVAL_GRADES + interval_grade);
+        }
+    }
+}

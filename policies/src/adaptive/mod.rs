@@ -1,0 +1,248 @@
+//! `adaptive`: learns which pages come back, and evicts the one that promises the fewest hits for
+//! the time it would hold its frame.
+//!
+//! 1. A hit only raises the frame's usage.
+//! 2. Each miss moves a hand over one group of 16 frames. A lap of the hand is the unit of time.
+//! 3. A page's [`history`] puts it in a class. The hand tells the [`model`] which pages were used
+//!    and which only waited, by class and age. [`ghosts`] tell it the same of evicted pages.
+//! 4. The model gives each class and age a [`worth`], which the hand copies into the [`ranking`].
+//! 5. The victim is the frame of lowest rank that is not pinned and not used since it was ranked.
+
+mod ghosts;
+mod history;
+mod model;
+mod ranking;
+mod worth;
+
+use zerocopy::{FromBytes, IntoBytes, KnownLayout};
+
+use self::ghosts::Ghosts;
+use self::history::{History, MAX_AGE};
+use self::model::Model;
+use self::ranking::{COLDEST, GROUP, Rank, Ranking, UNRANKED};
+use crate::policy::{Frames, Hint, Notice, Policy};
+use crate::state::{Parts, size_of_part};
+
+/// Pins are brief, so a search gives this many pinned frames their ranks back when it ends. Any
+/// more wait for the hand, or every miss would stumble over them all.
+const PINNED_KEEPING_RANK: usize = 8;
+
+#[derive(FromBytes, IntoBytes, KnownLayout)]
+#[repr(C)]
+struct Time {
+    misses: u64,
+    /// The group that is swept next.
+    hand: u32,
+    lap: u16,
+    padding: u16,
+}
+
+/// What a frame holds.
+#[derive(Clone, Copy, FromBytes, IntoBytes, KnownLayout)]
+#[repr(C)]
+struct Tenant {
+    kind: u16,
+    /// Only for `TRACKED`.
+    history: History,
+}
+
+impl Tenant {
+    const FREE: u16 = 0;
+    const TRACKED: u16 = 1;
+    /// Loaded by a vacuum or a bulk read and not used since. It teaches the model nothing.
+    const PASSING: u16 = 2;
+}
+
+pub(crate) struct Adaptive<'s> {
+    time: &'s mut Time,
+    model: &'s mut Model,
+    tenants: &'s mut [Tenant],
+    ranking: Ranking<'s>,
+    ghosts: Ghosts<'s>,
+}
+
+impl Adaptive<'_> {
+    /// The learning that every miss does.
+    fn count_miss(&mut self, frames: &mut impl Frames) {
+        self.sweep(frames);
+        self.time.misses += 1;
+        self.model.keep_up(self.time.misses, self.tenants.len());
+    }
+
+    /// Visits one group of frames and one set of ghosts.
+    fn sweep(&mut self, frames: &mut impl Frames) {
+        let group = self.time.hand as usize;
+        let mut ranks = [UNRANKED; GROUP];
+        for (rank, frame) in ranks.iter_mut().zip(group * GROUP..self.tenants.len()) {
+            *rank = self.visit(frame as u32, frames);
+        }
+        self.ranking.set_group(group, ranks);
+        self.time.hand += 1;
+        if self.time.hand as usize == self.ranking.groups() {
+            self.time.hand = 0;
+            self.time.lap = self.time.lap.wrapping_add(1);
+        }
+
+        let laps = self.ghosts.sweeps_per_round() as f32 / self.ranking.groups() as f32;
+        self.ghosts.sweep(self.time.lap, |history, age| self.model.record_wait(history, age, laps));
+    }
+
+    /// Learns from the frame's last lap, and gives its rank for the next.
+    #[inline]
+    fn visit(&mut self, frame: u32, frames: &mut impl Frames) -> Rank {
+        let lap = self.time.lap;
+        let uses = frames.usage(frame);
+        match self.tenants[frame as usize].kind {
+            Tenant::FREE => return UNRANKED,
+            Tenant::PASSING if uses == 0 => return COLDEST,
+            Tenant::PASSING => {
+                let history = self.recall(frames.page(frame));
+                self.track(frame, history);
+            }
+            _ => {}
+        }
+        let history = &mut self.tenants[frame as usize].history;
+        let mut age = history.age(lap).unwrap_or(0);
+        self.model.record_wait(*history, age, 1.0);
+        if uses > 0 {
+            frames.set_usage(frame, 0);
+            self.model.record_uses(history, age, uses);
+            (history.lap, age) = (lap, 0);
+        } else if age == MAX_AGE {
+            history.lap = history.lap.wrapping_add(1);
+        }
+        self.model.rank(*history, age + 1)
+    }
+
+    /// The history of a page that is wanted now, this use included.
+    fn recall(&mut self, page: u64) -> History {
+        let Some(mut history) = self.ghosts.take(page) else { return History::default() };
+        let age = history.age(self.time.lap).unwrap_or(0);
+        self.model.record_uses(&mut history, age, 1);
+        history
+    }
+
+    /// Dates `history` so that the hand finds it at age 0.
+    fn track(&mut self, frame: u32, mut history: History) {
+        let is_behind_hand = frame as usize / GROUP < self.time.hand as usize;
+        history.lap = self.time.lap.wrapping_add(is_behind_hand.into());
+        self.model.meet(history);
+        self.tenants[frame as usize] = Tenant { kind: Tenant::TRACKED, history };
+    }
+
+    fn admit(&mut self, frame: u32, page: u64, hint: Hint, frames: &mut impl Frames) {
+        frames.set_usage(frame, 0);
+        if matches!(hint, Hint::Vacuum | Hint::BulkRead) {
+            self.tenants[frame as usize].kind = Tenant::PASSING;
+            self.ranking.set(frame, COLDEST);
+        } else {
+            let history = self.recall(page);
+            self.track(frame, history);
+            self.ranking.set(frame, self.model.rank(history, 0));
+        }
+    }
+
+    fn claim_victim(&mut self, frames: &mut impl Frames) -> Option<u32> {
+        // If every candidate is passed over, the hand ranks more, for up to a lap.
+        for _ in 0..self.ranking.groups() {
+            if let Some(frame) = self.claim_lowest(frames) {
+                return Some(frame);
+            }
+            self.sweep(frames);
+        }
+        // Hits may come as fast as the hand clears them, so in the end any frame will do.
+        self.claim_lowest(frames).or_else(|| {
+            (0..self.tenants.len() as u32).find(|&frame| {
+                self.tenants[frame as usize].kind != Tenant::FREE && frames.claim(frame)
+            })
+        })
+    }
+
+    /// Each step unranks a frame. That bounds the loop, and a hit or a pin pays for the step.
+    fn claim_lowest(&mut self, frames: &mut impl Frames) -> Option<u32> {
+        let mut pinned = [(0, UNRANKED); PINNED_KEEPING_RANK];
+        let mut pinned_count = 0;
+        while let Some((frame, rank)) = self.ranking.lowest() {
+            if frames.usage(frame) == 0 {
+                if frames.claim(frame) {
+                    for &(frame, rank) in pinned[..pinned_count].iter().rev() {
+                        self.ranking.set(frame, rank);
+                    }
+                    return Some(frame);
+                }
+                if pinned_count < PINNED_KEEPING_RANK {
+                    pinned[pinned_count] = (frame, rank);
+                    pinned_count += 1;
+                }
+            }
+            self.ranking.set(frame, UNRANKED);
+        }
+        None
+    }
+}
+
+impl<'s> Policy<'s> for Adaptive<'s> {
+    const NAMES: &'static [&'static str] = &["adaptive"];
+    const SUMMARY: &'static str =
+        "Learns the workload: the fewest misses on average, for a little more work on each";
+    const ON_HIT: Notice = Notice::Count(4);
+
+    fn state_size(frames: u32) -> usize {
+        size_of_part::<Time>(1)
+            + size_of_part::<Model>(1)
+            + size_of_part::<Tenant>(frames as usize)
+            + Ranking::state_size(frames)
+            + Ghosts::state_size(frames)
+    }
+
+    #[inline]
+    fn open(state: &'s mut [u8], frames: u32) -> Self {
+        let mut parts = Parts(state);
+        Self {
+            time: parts.one(),
+            model: parts.one(),
+            tenants: parts.slice(frames as usize),
+            ranking: Ranking::open(&mut parts, frames),
+            ghosts: Ghosts::open(&mut parts, frames),
+        }
+    }
+
+    fn init(&mut self) {
+        self.model.init();
+        self.ranking.init();
+    }
+
+    fn load(&mut self, frame: u32, page: u64, hint: Hint, frames: &mut impl Frames) {
+        self.count_miss(frames);
+        self.admit(frame, page, hint, frames);
+    }
+
+    fn replace(&mut self, page: u64, hint: Hint, frames: &mut impl Frames) -> Option<u32> {
+        self.count_miss(frames);
+        let frame = self.claim_victim(frames)?;
+        let (victim, victim_page) = (self.tenants[frame as usize], frames.page(frame));
+        // First, so that the victim's ghost cannot push out the new page's.
+        self.admit(frame, page, hint, frames);
+        if victim.kind == Tenant::TRACKED {
+            self.ghosts.insert(victim_page, victim.history, self.time.misses);
+        }
+        Some(frame)
+    }
+
+    fn freed(&mut self, frame: u32, _frames: &mut impl Frames) {
+        self.tenants[frame as usize].kind = Tenant::FREE;
+        self.ranking.set(frame, UNRANKED);
+    }
+
+    /// The page gets its history back, and the model does not take that for a reuse.
+    fn rejected(&mut self, frame: u32, frames: &mut impl Frames) {
+        let history = self.ghosts.take(frames.page(frame)).unwrap_or_default();
+        self.track(frame, history);
+        self.ranking.set(frame, UNRANKED);
+    }
+
+    fn coldest(&self, limit: u32, frames: &impl Frames, visit: &mut impl FnMut(u32) -> bool) {
+        let lowest = self.ranking.lowest_frames(limit as usize);
+        lowest.filter(|&frame| frames.usage(frame) == 0).all(visit);
+    }
+}

@@ -1,0 +1,128 @@
+//! Learns the *hazard* of each class of page in each band of age: its hits for each lap waited.
+
+use core::array;
+
+use zerocopy::{FromBytes, IntoBytes, KnownLayout};
+
+use super::history::{BANDS, CLASSES, History, band_of, first_age_in};
+use super::ranking::Rank;
+use super::worth;
+
+/// Evidence fades over this many misses for each frame.
+const MEMORY: f32 = 128.0;
+/// Frames added in that reckoning, so that tiny pools still gather enough evidence.
+const EXTRA_FRAMES: f32 = 256.0;
+/// A cell remembers at most this many hits, so busy cells adapt fast.
+const MAX_HITS: f32 = 64.0;
+/// The weight of a prior, in hits.
+const PRIOR_HITS: f32 = 3.0;
+/// A class is presumed this many times as good as the pool, so that it gets its chance.
+const OPTIMISM: f32 = 1.5;
+const MISSES_PER_REFRESH: u64 = 8;
+/// For this many misses from the start, every miss refreshes a class.
+const WARM_UP_MISSES: u64 = 16384;
+/// Keeps idle cells from fading into denormal numbers, which are slow.
+const TRACE: f32 = 1e-9;
+
+/// The hazard presumed with no evidence at all.
+fn prior(band: usize) -> f32 {
+    0.125 / libm::sqrtf(first_age_in(band) as f32 + 4.0)
+}
+
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, KnownLayout)]
+#[repr(C)]
+struct Evidence {
+    hits: f32,
+    laps: f32,
+}
+
+impl Evidence {
+    fn hazard(self, prior: f32, optimism: f32) -> f32 {
+        (self.hits + PRIOR_HITS * optimism) / (self.laps + PRIOR_HITS / prior)
+    }
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout)]
+#[repr(C)]
+pub(super) struct Model {
+    cells: [[Evidence; BANDS]; CLASSES],
+    /// The hazards of all classes together, which are the prior of each.
+    pooled: [f32; BANDS],
+    /// The sum of the classes refreshed so far in this round.
+    next_pooled: [Evidence; BANDS],
+    /// The share of its evidence that a class keeps at a refresh.
+    fade: f32,
+    /// All zeros for a class that has not been met.
+    ranks: [[Rank; BANDS]; CLASSES],
+    /// The classes met so far, which are refreshed in turn.
+    met: [u8; CLASSES],
+    met_count: u16,
+    turn: u16,
+}
+
+impl Model {
+    pub(super) fn init(&mut self) {
+        self.pooled = array::from_fn(prior);
+        self.fade = 1.0;
+    }
+
+    pub(super) fn rank(&self, history: History, age: u16) -> Rank {
+        self.ranks[history.class()][band_of(age)]
+    }
+
+    /// Notes that a page like this was watched for `laps` at `age`.
+    pub(super) fn record_wait(&mut self, history: History, age: u16, laps: f32) {
+        self.cells[history.class()][band_of(age)].laps += laps;
+    }
+
+    /// Notes that the page was used at `age`, and moves it to its new class.
+    pub(super) fn record_uses(&mut self, history: &mut History, age: u16, uses: u8) {
+        self.cells[history.class()][band_of(age)].hits += 1.0;
+        history.record_uses(age, uses);
+        self.meet(*history);
+    }
+
+    /// Makes sure that the page's class has ranks.
+    pub(super) fn meet(&mut self, history: History) {
+        let class = history.class();
+        if self.ranks[class][0] == 0 {
+            self.met[usize::from(self.met_count)] = class as u8;
+            self.met_count += 1;
+            self.rank_class(class);
+        }
+    }
+
+    /// Does the share of upkeep that falls to miss number `miss`.
+    pub(super) fn keep_up(&mut self, miss: u64, frames: usize) {
+        if self.met_count == 0 || (miss >= WARM_UP_MISSES && miss % MISSES_PER_REFRESH != 0) {
+            return;
+        }
+        self.refresh(self.met[usize::from(self.turn)].into());
+        self.turn += 1;
+        if self.turn == self.met_count {
+            self.end_round(frames);
+        }
+    }
+
+    fn refresh(&mut self, class: usize) {
+        for (cell, sum) in self.cells[class].iter_mut().zip(&mut self.next_pooled) {
+            let kept = self.fade.min(MAX_HITS / (cell.hits + TRACE));
+            *cell = Evidence { hits: cell.hits * kept + TRACE, laps: cell.laps * kept + TRACE };
+            *sum = Evidence { hits: sum.hits + cell.hits, laps: sum.laps + cell.laps };
+        }
+        self.rank_class(class);
+    }
+
+    fn rank_class(&mut self, class: usize) {
+        let hazard = |band: usize| self.cells[class][band].hazard(self.pooled[band], OPTIMISM);
+        self.ranks[class] = worth::ranks(array::from_fn(hazard));
+    }
+
+    fn end_round(&mut self, frames: usize) {
+        let misses = f32::from(self.met_count) * MISSES_PER_REFRESH as f32;
+        self.fade = 1.0 / (1.0 + misses / (MEMORY * (frames as f32 + EXTRA_FRAMES)));
+        self.pooled = array::from_fn(|band| self.next_pooled[band].hazard(prior(band), 1.0));
+        self.next_pooled = Default::default();
+        self.turn = 0;
+    }
+}

@@ -1,0 +1,141 @@
+//! Finds the frame of lowest rank in constant time. Frames come in groups, and each group is listed
+//! under the lowest rank in it.
+
+use core::{array, iter};
+
+use crate::list::{Link, List};
+use crate::state::{Parts, size_of_part};
+
+/// A frame's worth on a logarithmic scale.
+pub(super) type Rank = u16;
+
+/// Frames in a group.
+pub(super) const GROUP: usize = 16;
+pub(super) const COLDEST: Rank = 0;
+pub(super) const WARMEST: Rank = UNRANKED - 1;
+/// Not a candidate: free, or passed over until the hand comes by again.
+pub(super) const UNRANKED: Rank = RANKS as Rank - 1;
+const RANKS: usize = 1024;
+
+pub(super) struct Ranking<'s> {
+    /// A bit for each list that is not empty.
+    occupied: &'s mut [u64; RANKS / 64],
+    /// The group listed last is at the head. A group with no ranked frame is in no list.
+    lists: &'s mut [List; RANKS],
+    links: &'s mut [Link],
+    listed_under: &'s mut [Rank],
+    ranks: &'s mut [[Rank; GROUP]],
+}
+
+impl<'s> Ranking<'s> {
+    pub(super) fn state_size(frames: u32) -> usize {
+        let groups = (frames as usize).div_ceil(GROUP);
+        size_of_part::<u64>(RANKS / 64)
+            + size_of_part::<List>(RANKS)
+            + size_of_part::<Link>(groups)
+            + size_of_part::<Rank>(groups)
+            + size_of_part::<[Rank; GROUP]>(groups)
+    }
+
+    #[inline]
+    pub(super) fn open(parts: &mut Parts<'s>, frames: u32) -> Self {
+        let groups = (frames as usize).div_ceil(GROUP);
+        Self {
+            occupied: parts.one(),
+            lists: parts.one(),
+            links: parts.slice(groups),
+            listed_under: parts.slice(groups),
+            ranks: parts.slice(groups),
+        }
+    }
+
+    pub(super) fn init(&mut self) {
+        self.listed_under.fill(UNRANKED);
+        self.ranks.fill([UNRANKED; GROUP]);
+    }
+
+    pub(super) fn groups(&self) -> usize {
+        self.ranks.len()
+    }
+
+    pub(super) fn set(&mut self, frame: u32, rank: Rank) {
+        let group = frame as usize / GROUP;
+        self.ranks[group][frame as usize % GROUP] = rank;
+        self.relist(group);
+    }
+
+    pub(super) fn set_group(&mut self, group: usize, ranks: [Rank; GROUP]) {
+        self.ranks[group] = ranks;
+        self.relist(group);
+    }
+
+    fn relist(&mut self, group: usize) {
+        let new = self.ranks[group].into_iter().fold(UNRANKED, Rank::min);
+        let old = core::mem::replace(&mut self.listed_under[group], new);
+        if new == old {
+            return;
+        }
+        if old != UNRANKED {
+            let old = usize::from(old);
+            self.lists[old].remove(self.links, group as u32);
+            if self.lists[old].head().is_none() {
+                self.occupied[old / 64] &= !(1 << (old % 64));
+            }
+        }
+        if new != UNRANKED {
+            let new = usize::from(new);
+            self.lists[new].push_head(self.links, group as u32);
+            self.occupied[new / 64] |= 1 << (new % 64);
+        }
+    }
+
+    /// The frame of lowest rank, with its rank.
+    pub(super) fn lowest(&self) -> Option<(u32, Rank)> {
+        let word = self.occupied.iter().position(|&bits| bits != 0)?;
+        let rank = word * 64 + self.occupied[word].trailing_zeros() as usize;
+        let group = self.lists[rank].head()? as usize;
+        let place = self.ranks[group].iter().position(|&own| usize::from(own) == rank)?;
+        Some(((group * GROUP + place) as u32, rank as Rank))
+    }
+
+    /// The `count` frames of lowest rank, roughly in order. They lie in the first `count` groups.
+    pub(super) fn lowest_frames(&self, count: usize) -> impl Iterator<Item = u32> {
+        let cutoff = self.cutoff(count);
+        let below = (COLDEST..cutoff).flat_map(|rank| self.groups_under(rank));
+        let up_to = (COLDEST..=cutoff).flat_map(|rank| self.groups_under(rank));
+        let frames = |group| self.frames_by_rank(group);
+        (below.flat_map(frames).filter(move |&(rank, _)| rank < cutoff))
+            .chain(up_to.flat_map(frames).filter(move |&(rank, _)| rank == cutoff))
+            .map(|(_, frame)| frame)
+            .take(count)
+    }
+
+    /// The lowest rank that has `count` frames at or below it.
+    fn cutoff(&self, count: usize) -> Rank {
+        let mut frames_at = [0; RANKS];
+        let mut colder = 0;
+        for rank in COLDEST..WARMEST {
+            for group in self.groups_under(rank).take(count - colder) {
+                self.ranks[group].iter().for_each(|&own| frames_at[usize::from(own)] += 1);
+            }
+            colder += frames_at[usize::from(rank)];
+            if colder >= count {
+                return rank;
+            }
+        }
+        WARMEST
+    }
+
+    fn groups_under(&self, rank: Rank) -> impl Iterator<Item = usize> {
+        let first = self.lists[usize::from(rank)].head();
+        iter::successors(first, |&group| self.links[group as usize].next())
+            .map(|group| group as usize)
+    }
+
+    fn frames_by_rank(&self, group: usize) -> [(Rank, u32); GROUP] {
+        let mut frames =
+            array::from_fn(|place| (self.ranks[group][place], (group * GROUP + place) as u32));
+        frames.sort_unstable();
+        frames
+    }
+}
