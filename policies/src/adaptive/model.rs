@@ -94,7 +94,9 @@ impl Model {
 
     /// Does the share of upkeep that falls to miss number `miss`.
     pub(super) fn keep_up(&mut self, miss: u64, frames: usize) {
-        if self.met_count == 0 || (miss >= WARM_UP_MISSES && miss % MISSES_PER_REFRESH != 0) {
+        if self.met_count == 0
+            || (miss >= WARM_UP_MISSES && !miss.is_multiple_of(MISSES_PER_REFRESH))
+        {
             return;
         }
         self.refresh(self.met[usize::from(self.turn)].into());
