@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use clap::builder::RangedI64ValueParser;
-use pagepool_policies::Builtin;
+
+use crate::policies::Chosen;
 
 /// The most backends that one command forks.
 const MAX_BACKENDS: i64 = 256;
@@ -15,9 +16,9 @@ const MAX_SECONDS: f64 = 86_400.0;
 /// The pool that a command wants. With `-D` the running daemon must already match.
 #[derive(clap::Args, Clone, Copy, Default)]
 pub struct PoolArgs {
-    /// Replacement policy [default: yaclock]
-    #[arg(long, value_name = "P", value_parser = policy)]
-    pub policy: Option<Builtin>,
+    /// Replacement policy, or the path of a library that has one [default: yaclock]
+    #[arg(long, value_name = "P", value_parser = Chosen::parse)]
+    pub policy: Option<Chosen>,
     /// Frames in the pool
     #[arg(long, value_name = "N", value_parser = page_count())]
     pub frames: Option<u32>,
@@ -42,11 +43,4 @@ pub fn seconds(text: &str) -> Result<Duration, String> {
 pub fn setting(text: &str) -> Result<(String, String), &'static str> {
     let (name, value) = text.split_once('=').ok_or("write it as NAME=VALUE")?;
     Ok((name.trim().to_owned(), value.trim().to_owned()))
-}
-
-pub fn policy(name: &str) -> Result<Builtin, String> {
-    Builtin::by_name(&name.to_ascii_lowercase()).ok_or_else(|| {
-        let names: Vec<_> = Builtin::ALL.iter().map(|policy| policy.name()).collect();
-        format!("the policies are {}", names.join(", "))
-    })
 }

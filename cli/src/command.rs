@@ -7,7 +7,7 @@ use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 use crate::output::{self, Failure};
-use crate::{args, backends, bench, demo, relation, replay, sim, torture};
+use crate::{args, backends, bench, demo, policies, relation, replay, sim, torture};
 
 /// One page cache in shared memory for many processes. `ctl` administers its daemon.
 #[derive(Parser)]
@@ -34,6 +34,12 @@ enum Command {
     Drop {
         /// The relation's name in the data directory
         name: String,
+    },
+    /// List the replacement policies; with -D, those of that daemon
+    Policies {
+        /// Print one JSON document
+        #[arg(long)]
+        json: bool,
     },
     /// Run a test case in forked backends and show what the policy does
     Replay(replay::Args),
@@ -89,6 +95,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Put(args) => relation::put(&connect()?, &args),
         Command::Get(target) => relation::get(&connect()?, &target),
         Command::Drop { name } => Ok(connect()?.drop_relation(&name)?),
+        Command::Policies { json } => policies::list(explicit_dir, json),
         Command::Replay(args) => replay::run(explicit_dir, &args),
         Command::Sim(args) => sim::run(explicit_dir, &args),
         Command::Bench(args) => bench::run(explicit_dir, &args),

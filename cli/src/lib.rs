@@ -9,6 +9,7 @@ mod command;
 mod ctl;
 mod demo;
 mod output;
+mod policies;
 mod random;
 mod relation;
 mod replay;

@@ -110,8 +110,17 @@ impl Backend {
 
     /// Sets what this backend calls when it must write a page whose log is not flushed. The hook
     /// gets the position that is needed, and returns once the log is on disk that far.
-    pub fn set_log_flush_hook(&self, hook: impl FnMut(u64) -> io::Result<()> + 'static) {
-        self.session.log_flush_hook.set(Box::new(hook));
+    ///
+    /// It is lent the backend, since a hook that owned a handle would keep the slot for ever.
+    pub fn set_log_flush_hook(
+        &self,
+        mut hook: impl FnMut(&Backend, u64) -> io::Result<()> + 'static,
+    ) {
+        let session = Rc::downgrade(&self.session);
+        self.session.log_flush_hook.set(Box::new(move |lsn| {
+            let session = session.upgrade().ok_or(io::ErrorKind::NotConnected)?;
+            hook(&Backend { session }, lsn)
+        }));
     }
 }
 

@@ -3,21 +3,21 @@
 use crate::backend::Backend;
 use crate::data_dir::DataDir;
 use crate::lock_file::LockFile;
+use crate::policy::Policies;
 use crate::session::Session;
 use crate::stats::BackendKind;
 use crate::sys::fork::Generation;
 use crate::sys::mapping::{HUGE_PAGE, Mapping, Memory};
 use crate::sys::seat::Seat;
 use crate::{Error, Result, control, pool};
-use pagepool_policies::Builtin;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Geometry, Phase, Segment, SegmentError, SlotId};
 use std::io::ErrorKind;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 /// Two builds may share a segment only if this is the same in both.
@@ -26,17 +26,13 @@ pub const LAYOUT_FINGERPRINT: u64 =
 
 const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Room for any policy, so that a running pool can switch.
-fn policy_bytes(geometry: &Geometry) -> u64 {
-    Builtin::largest_state(geometry.frames) as u64
-}
-
-/// The bytes of shared memory that `geometry` needs.
-pub fn segment_size(geometry: &Geometry) -> Result<u64> {
+/// The bytes of shared memory that `geometry` needs, with room to switch to any of `policies`.
+pub fn segment_size(geometry: &Geometry, policies: &Policies) -> Result<u64> {
     if !geometry.is_valid() {
         return Err(Error::BadSegment { reason: "its settings are out of range" });
     }
-    Ok(Segment::size(geometry, policy_bytes(geometry)).next_multiple_of(HUGE_PAGE as u64))
+    Ok(Segment::size(geometry, policies.largest_state(geometry.frames))
+        .next_multiple_of(HUGE_PAGE as u64))
 }
 
 /// Backs the memory `fd`, which is sized and not yet reserved, with huge pages, and says whether
@@ -70,6 +66,7 @@ struct Shared {
     lock_file: Arc<LockFile>,
     token: u64,
     generation: Generation,
+    policies: OnceLock<Policies>,
 }
 
 /// One mapping of a segment. It takes no slot, so it can look and reap but not pin.
@@ -91,6 +88,7 @@ impl Cluster {
             lock_file,
             token,
             generation: Generation::current(),
+            policies: OnceLock::new(),
         }))
     }
 
@@ -101,22 +99,25 @@ impl Cluster {
         dir: DataDir,
         geometry: &Geometry,
         token: u64,
+        policies: &Policies,
         policy: &str,
     ) -> Result<Self> {
-        let policy = pool::policy_named(policy)?;
-        segment_size(geometry)?;
+        let policy = policies.number(policy)?;
+        segment_size(geometry, policies)?;
         let lock_file = LockFile::open(&dir)?;
-        let mapping = map(&fd, &dir)?.format(geometry, policy_bytes(geometry))?;
+        let mapping = map(&fd, &dir)?.format(geometry, policies.largest_state(geometry.frames))?;
         let header = mapping.segment().header;
         header.token.store(token, SeqCst);
         header.lock_file.set(lock_file.identity());
         header.lock_file_changed.store(lock_file.change_time()?, SeqCst);
         header.data_dir.set(dir.path().as_os_str().as_bytes());
-        pool::format_default_pool(mapping.segment(), policy);
+        policies.record_in(header, geometry.frames);
+        pool::format_default_pool(mapping.segment(), policies, policy);
         let cluster = Self::new(mapping, fd.into(), dir, lock_file.into());
         cluster.set_lock_timeout(DEFAULT_LOCK_TIMEOUT);
         point(Point::SegmentFormatted);
         cluster.segment().publish(LAYOUT_FINGERPRINT);
+        cluster.0.policies.get_or_init(|| policies.clone());
         Ok(cluster)
     }
 
@@ -145,7 +146,21 @@ impl Cluster {
     pub fn reopen(&self) -> Result<Self> {
         let Shared { fd, dir, lock_file, .. } = &*self.0;
         let mapping = map(fd, dir)?.attach(LAYOUT_FINGERPRINT)?;
-        Ok(Self::new(mapping, fd.clone(), dir.clone(), lock_file.clone()))
+        let cluster = Self::new(mapping, fd.clone(), dir.clone(), lock_file.clone());
+        // The parent's libraries are still loaded, even if their files have changed.
+        if let Some(policies) = self.0.policies.get() {
+            cluster.0.policies.get_or_init(|| policies.clone());
+        }
+        Ok(cluster)
+    }
+
+    /// The segment's policies. The first call loads its libraries.
+    pub fn policies(&self) -> Result<&Policies> {
+        if let Some(policies) = self.0.policies.get() {
+            return Ok(policies);
+        }
+        let loaded = Policies::of_segment(self.segment().header, self.geometry().frames)?;
+        Ok(self.0.policies.get_or_init(|| loaded))
     }
 
     /// Takes a slot.

@@ -123,6 +123,13 @@ pub enum Error {
     #[non_exhaustive]
     NoUnpinnedBuffers { pool: String },
 
+    /// The pool is full, and its policy never evicts.
+    #[error(
+        "insufficient resources: pool {pool:?} is full and never evicts; enlarge it, or evict or drop something"
+    )]
+    #[non_exhaustive]
+    PoolFull { pool: String },
+
     /// The backend holds as many pages as it can.
     #[error("a backend can hold {limit} pages in each way at once; release some")]
     #[non_exhaustive]
@@ -173,6 +180,11 @@ pub enum Error {
     )]
     #[non_exhaustive]
     SyncInterrupted { relation: String },
+
+    /// A library of `shared_preload_libraries` cannot be used in this process.
+    #[error("cannot use the policy library {library:?}: {}", reason.escape_debug())]
+    #[non_exhaustive]
+    PolicyLibrary { library: String, reason: String },
 
     /// No policy has this name.
     #[error("unknown policy {name:?}; the policies are {known}")]

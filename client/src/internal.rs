@@ -7,9 +7,11 @@ use pagepool_shmem::PoolId;
 pub use crate::cluster::{Cluster, LAYOUT_FINGERPRINT, make_huge, segment_size};
 pub use crate::data_dir::DataDir;
 pub use crate::lock_file::LockFile;
+pub use crate::policy::{Policies, Policy};
 pub use crate::stats::{BackendInfo, BackendKind, FrameInfo};
 pub use crate::survey::{SegmentState, Survey, mark_in_use, try_keep_unused};
 pub use crate::sys::file_lock::HeldLock;
+pub use crate::sys::fork::has_mapped_segment;
 pub use crate::sys::shared_words::shared_words;
 pub use pagepool_shmem::{Geometry, Phase, limits};
 
@@ -47,7 +49,7 @@ pub fn check(backend: &Backend) -> Result<Vec<String>> {
 
 /// Switches the default pool's policy, keeping its pages.
 pub fn set_policy(backend: &Backend, name: &str) -> Result<()> {
-    backend.session.set_policy(PoolId::DEFAULT, crate::pool::policy_named(name)?)
+    backend.session.set_policy(PoolId::DEFAULT, cluster(backend).policies()?.number(name)?)
 }
 
 /// Writes up to `max_pages` of the dirty pages that are next to be evicted, and says how many.

@@ -44,6 +44,7 @@ pub mod internal;
 mod lock_file;
 mod locks;
 mod page;
+mod policy;
 mod pool;
 mod relation;
 mod session;

@@ -64,6 +64,7 @@ fn take_seat(cluster: &Cluster, kind: BackendKind) -> Result<Seat> {
 
 impl Session {
     pub(crate) fn attach(cluster: &Cluster, kind: BackendKind) -> Result<Self> {
+        cluster.policies()?;
         let seat = take_seat(cluster, kind)?;
         let (header, slot) = (seat.segment().header, seat.latches().slot());
         header.slots_used.fetch_max(seat.latches().me().link(), SeqCst);

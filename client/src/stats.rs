@@ -1,7 +1,8 @@
 //! Looking at a segment without changing it. Nothing is locked, so figures may be a moment apart.
 
 use crate::cluster::Cluster;
-use crate::pool::{policy_of, pool_name};
+use crate::policy::Policies;
+use crate::pool::pool_name;
 use pagepool_shmem::limits::MAX_POOLS;
 use pagepool_shmem::{Counter, Slot, SlotId};
 use serde::{Deserialize, Serialize};
@@ -124,7 +125,7 @@ impl Cluster {
             };
             PoolStats {
                 name: pool_name(pool),
-                policy: policy_of(pool).name().into(),
+                policy: Policies::name_in(segment.header, pool.policy.load(Relaxed)),
                 nbuffers: pool.frames.load(Relaxed).into(),
                 hits: total(|slot, pool| &slot.hits[pool]),
                 reads: total(|slot, pool| &slot.counters[pool].reads),

@@ -113,16 +113,16 @@ fn write_cold_pages(pages_per_round: u32, backend: &Backend) {
 }
 
 /// Work that may wait on a lock or a disk, so that a child does it for the postmaster.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Task {
     Checkpoint,
     Check,
-    SetPolicy(&'static str),
+    SetPolicy(String),
     ShutDown,
 }
 
 impl Task {
-    pub fn name(self) -> &'static str {
+    pub fn name(&self) -> &'static str {
         match self {
             Self::Checkpoint => "checkpoint",
             Self::Check => "check",
@@ -132,8 +132,8 @@ impl Task {
     }
 
     /// Leaves a [`Response`] in `answer`.
-    pub fn run(self, cluster: &Cluster, mut answer: &File) -> i32 {
-        if self == Self::ShutDown {
+    pub fn run(&self, cluster: &Cluster, mut answer: &File) -> i32 {
+        if *self == Self::ShutDown {
             // It must die with the postmaster, or it would retire what the next one adopts.
             block_only([Signal::SIGINT, Signal::SIGHUP]);
         } else {
@@ -148,7 +148,7 @@ impl Task {
         i32::from(!answered)
     }
 
-    fn perform(self, backend: &Backend) -> pagepool::Result<Vec<String>> {
+    fn perform(&self, backend: &Backend) -> pagepool::Result<Vec<String>> {
         match self {
             Self::Checkpoint => backend.checkpoint()?,
             Self::SetPolicy(name) => pool::set_policy(backend, name)?,

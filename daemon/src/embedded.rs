@@ -11,7 +11,7 @@ use pagepool::internal::DataDir;
 use pagepool::internal::control::{self, Program, StopMode};
 use tracing::warn;
 
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::files::create_data_dir;
 use crate::postmaster::Plan;
 use crate::process::{self, ForkPermit};
@@ -60,9 +60,12 @@ impl Builder {
     ///
     /// Call it before starting any thread: with other threads it fails with
     /// [`Error::MultiThreaded`](crate::Error::MultiThreaded). A daemon with a job keeps a copy of
-    /// this process's open files, for the job to use.
+    /// this process's open files, for the job to use, and must start before this process
+    /// connects to any daemon.
     pub fn start(self) -> Result<Daemon> {
         let inherit = match self.job {
+            // The job could have captured a reference to a page, which the fork would blank.
+            Some(_) if pagepool::internal::has_mapped_segment() => return Err(Error::Attached),
             Some(_) => Inherit::AllFiles,
             None => Inherit::Output,
         };
@@ -78,7 +81,8 @@ impl Builder {
     /// Only the calling thread lives on in the daemon, which is far from async-signal-safe. So the
     /// allocator must survive a fork, as those of glibc and musl do; no other thread may be
     /// changing the environment or using the `tracing` subscriber; and the job must not use a lock
-    /// or data that another thread may hold or be changing, standard output's lock included.
+    /// or data that another thread may hold or be changing, standard output's lock included,
+    /// nor a reference to a page.
     #[allow(unsafe_code)]
     pub unsafe fn start_unchecked(self) -> Result<Daemon> {
         // SAFETY: this function's contract covers all that the daemon touches.

@@ -10,6 +10,10 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// A daemon with a job was to be forked from a process that is attached to a pool.
+    #[error("cannot start a daemon with a job while connected to a pool; start it first")]
+    Attached,
+
     /// An error of the pool or of the control channel.
     #[error(transparent)]
     Pool(#[from] pagepool::Error),

@@ -8,7 +8,7 @@ use std::io::Read;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pagepool::internal::{self as pool, BackendKind, Cluster, DataDir, LockFile, Phase};
+use pagepool::internal::{self as pool, BackendKind, Cluster, DataDir, LockFile, Phase, Policies};
 use tracing::info;
 
 use crate::error::{Context, Error, Result};
@@ -36,7 +36,8 @@ impl Segment {
         force_adoption: bool,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let bytes = pool::segment_size(&settings.geometry())?;
+        let policies = &settings.shared_preload_libraries.load(dir.path())?;
+        let bytes = pool::segment_size(&settings.geometry(), policies)?;
         if let Some(token) = lock_file.token()? {
             let name = memory::segment_name(token);
             if let Some(cluster) = find_leftover(dir, lock_file, token, warnings)? {
@@ -52,6 +53,7 @@ impl Segment {
                 cluster.set_lock_timeout(settings.lock_timeout.0);
                 cluster.set_phase(Phase::Open);
                 if cluster.geometry() == settings.geometry()
+                    && cluster.policies()?.libraries() == policies.libraries()
                     && settings.shared_memory_type == MemoryType::Named
                 {
                     info!("adopted the segment {name} of a daemon that did not stop cleanly");
@@ -63,7 +65,7 @@ impl Segment {
                 info!("flushed and removed the segment {name}, whose settings were different");
             }
         }
-        let created = Self::create(dir, lock_file, settings, bytes, warnings);
+        let created = Self::create(dir, lock_file, settings, policies, bytes, warnings);
         if created.is_err() {
             lock_file.set_token(None)?;
         }
@@ -74,6 +76,7 @@ impl Segment {
         dir: &DataDir,
         lock_file: &LockFile,
         settings: &Settings,
+        policies: &Policies,
         bytes: u64,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
@@ -106,9 +109,10 @@ impl Segment {
                 (memory::create_memfd(bytes).trying_to(action)?, None)
             }
         };
-        let policy = settings.buffer_pool_algorithm;
-        let cluster = Cluster::format(fd, dir.clone(), &settings.geometry(), token, policy)
-            .inspect_err(|_| drop(name.as_deref().map(remove_name)))?;
+        let policy = &settings.buffer_pool_algorithm;
+        let cluster =
+            Cluster::format(fd, dir.clone(), &settings.geometry(), token, policies, policy)
+                .inspect_err(|_| drop(name.as_deref().map(remove_name)))?;
         cluster.set_lock_timeout(settings.lock_timeout.0);
         cluster.set_phase(Phase::Open);
         Ok(Self { cluster, name, bytes })

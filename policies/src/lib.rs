@@ -9,11 +9,25 @@
 #![forbid(unsafe_code)]
 
 mod adaptive;
+mod arc;
+mod car;
 mod clock;
+mod directory;
+mod ghosts;
+mod heap;
+mod index;
+mod keep;
+mod lirs;
+mod lirs2;
 mod list;
+mod lru;
 mod policy;
+mod queues;
 mod registry;
+mod s3fifo;
+mod stamps;
 mod state;
+mod two_queue;
 mod yaclock;
 
 pub use policy::{Frames, Hint, Notice, Policy};

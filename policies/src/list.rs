@@ -33,6 +33,12 @@ impl Link {
     pub(crate) fn next(&self) -> Option<u32> {
         self.next.get()
     }
+
+    /// The neighbour towards the head.
+    #[inline]
+    pub(crate) fn prev(&self) -> Option<u32> {
+        self.prev.get()
+    }
 }
 
 /// A list whose head is its oldest node.
@@ -48,6 +54,11 @@ impl List {
     #[inline]
     pub(crate) fn head(&self) -> Option<u32> {
         self.head.get()
+    }
+
+    #[inline]
+    pub(crate) fn tail(&self) -> Option<u32> {
+        self.tail.get()
     }
 
     #[inline]

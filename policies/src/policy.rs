@@ -72,6 +72,8 @@ pub trait Policy<'s>: Sized {
     const ON_HIT: Notice;
     /// How it hears that a guard, from a hit or a miss, was released.
     const ON_RELEASE: Notice = Notice::Ignore;
+    /// If not, a miss in a full pool is an error.
+    const EVICTS: bool = true;
 
     /// Bytes of state for `frames` frames.
     fn state_size(frames: u32) -> usize;

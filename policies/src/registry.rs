@@ -1,6 +1,7 @@
 //! The list of built-in policies, and calls to one chosen at run time. Shared memory holds a
 //! policy's number, never a function pointer.
 
+use crate::clock::{self, Clock};
 use crate::policy::{Frames, Hint, Notice, Policy};
 
 macro_rules! registry {
@@ -30,6 +31,10 @@ macro_rules! registry {
 
             pub fn on_release(self) -> Notice {
                 match self { $(Self::$variant => <$policy>::ON_RELEASE),* }
+            }
+
+            pub fn evicts(self) -> bool {
+                match self { $(Self::$variant => <$policy>::EVICTS),* }
             }
 
             #[inline]
@@ -91,7 +96,20 @@ macro_rules! registry {
 
 registry! {
     Yaclock => crate::yaclock::Yaclock,
-    Clock => crate::clock::Clock,
+    Clock => Clock<clock::Postgres>,
+    ClockClassic => Clock<clock::Classic>,
+    Osic => Clock<clock::Osic>,
+    Recycle => Clock<clock::Recycle>,
+    Jam => Clock<clock::Jam>,
+    Keep => crate::keep::Keep,
+    Lru => crate::lru::Recency<false>,
+    Mru => crate::lru::Recency<true>,
+    TwoQueue => crate::two_queue::TwoQueue,
+    Arc => crate::arc::Arc,
+    Car => crate::car::Car,
+    Lirs => crate::lirs::Lirs,
+    Lirs2 => crate::lirs2::Lirs2,
+    S3Fifo => crate::s3fifo::S3Fifo,
     Adaptive => crate::adaptive::Adaptive,
 }
 
@@ -106,10 +124,5 @@ impl Builtin {
         let is_named =
             |policy: &Self| policy.names().iter().any(|own| own.eq_ignore_ascii_case(name));
         Self::ALL.iter().copied().find(is_named)
-    }
-
-    /// Bytes that hold the state of any policy for `size` frames.
-    pub fn largest_state(size: u32) -> usize {
-        Self::ALL.iter().map(|policy| policy.state_size(size)).max().unwrap_or(0)
     }
 }

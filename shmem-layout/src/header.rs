@@ -3,9 +3,12 @@
 use crate::allocator::Index;
 use crate::atomic::Ordering::SeqCst;
 use crate::atomic::{AtomicU32, AtomicU64};
-use crate::limits::{self, HIGH_RESERVED_SLOTS, LOW_RESERVED_SLOTS, TABLE_PARTITIONS};
+use crate::limits::{
+    self, HIGH_RESERVED_SLOTS, LOW_RESERVED_SLOTS, MAX_LIBRARY_TEXT, TABLE_PARTITIONS,
+};
 use crate::lock::Lock;
 use crate::relation::StoredIdentity;
+use crate::text::Text;
 use core::ops::Range;
 
 /// The settings that fix a segment's layout.
@@ -84,6 +87,10 @@ pub struct Header {
     pub lock_file_changed: AtomicU64,
     /// That directory, for people.
     pub data_dir: crate::relation::RelationPath,
+    /// The policy libraries that each backend loads, a path to a line.
+    pub libraries: Text<MAX_LIBRARY_TEXT>,
+    /// What they held when the segment was made, a policy to a line.
+    pub external_policies: Text<MAX_LIBRARY_TEXT>,
     /// Held to take an entry of the relation table.
     pub relations_lock: PaddedLock,
     /// How far the users' log is known to be flushed.

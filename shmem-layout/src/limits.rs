@@ -20,6 +20,8 @@ pub const MAX_POOLS: usize = 64;
 pub const MAX_PATH: usize = 1020;
 /// Bytes in the name of a pool or a policy.
 pub const MAX_NAME: usize = 63;
+/// Bytes in the list of policy libraries, and in that of their policies.
+pub const MAX_LIBRARY_TEXT: usize = 4096;
 /// Pages in a relation. The last block number is kept to mean "none".
 pub const MAX_BLOCKS: u32 = u32::MAX - 1;
 /// Slots below the clients' that are kept for the daemon's children.

@@ -129,6 +129,9 @@ impl<'s> Segment<'s> {
     ) -> Result<Self, SegmentError> {
         // SAFETY: the caller's promise.
         let header = unsafe { Self::header_of(memory) }?;
+        if header.magic.load(SeqCst) != 0 {
+            return Err(SegmentError::Damaged);
+        }
         let Geometry { frames, page_size, max_backends, max_relations, batch_pages } = *geometry;
         let values = [frames, page_size, max_backends, max_relations, batch_pages];
         header.geometry.iter().zip(values).for_each(|(word, value)| word.store(value, Relaxed));

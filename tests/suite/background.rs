@@ -14,7 +14,7 @@ fn the_checkpointer_writes_pages_unasked() {
 
 #[test]
 fn the_writer_cleans_the_next_victims() {
-    for policy in policies() {
+    for policy in evicting_policies() {
         let sandbox = Sandbox::running(&format!(
             "-B 16 -c trickle_write_batch_size=0 -c buffer_pool_algorithm={policy}"
         ));

@@ -53,7 +53,7 @@ fn the_counter_sees_an_allocation() {
 
 #[test]
 fn a_hit_allocates_nothing() {
-    for policy in policies() {
+    for policy in evicting_policies() {
         let sandbox = quiet_pool(policy);
         let backend = sandbox.connect();
         let pages = backend.open("pages").unwrap();
@@ -65,7 +65,7 @@ fn a_hit_allocates_nothing() {
 
 #[test]
 fn a_miss_allocates_nothing_with_a_free_frame_or_a_clean_victim() {
-    for policy in policies() {
+    for policy in evicting_policies() {
         let sandbox = quiet_pool(policy);
         let pages = sandbox.connect().open("pages").unwrap();
         assert_eq!(
@@ -80,7 +80,7 @@ fn a_miss_allocates_nothing_with_a_free_frame_or_a_clean_victim() {
 
 #[test]
 fn a_miss_allocates_nothing_with_a_dirty_victim() {
-    for policy in policies() {
+    for policy in evicting_policies() {
         let sandbox = quiet_pool(policy);
         let backend = sandbox.connect();
         let pages = backend.open("pages").unwrap();
@@ -117,7 +117,7 @@ fn hit_without_system_calls(sandbox: &Sandbox, last_block: u32) -> ExitStatus {
 
 #[test]
 fn a_hit_makes_no_system_call() {
-    for policy in policies() {
+    for policy in evicting_policies() {
         let status = hit_without_system_calls(&quiet_pool(policy), 0);
         assert!(status.success(), "{policy}: {status}");
     }

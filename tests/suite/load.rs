@@ -162,7 +162,7 @@ impl Load {
 }
 
 fn run_to_the_end(write_percent: u32, operations: u32) {
-    for (seed, policy) in (0..).zip(policies()) {
+    for (seed, policy) in (0..).zip(evicting_policies()) {
         let job = Job { seed, write_percent, operations: Some(operations) };
         let mut load = Load::start(&format!("-c buffer_pool_algorithm={policy}"), job);
         // Neither may be misled by a busy pool, nor disturb it.
@@ -190,7 +190,7 @@ fn rare_writes_among_many_reads_lose_no_update() {
 
 #[test]
 fn a_stop_under_load_loses_no_acknowledged_commit() {
-    let all = policies();
+    let all = evicting_policies();
     for seed in 0..6 {
         let policy = all[seed % all.len()];
         let memory = ["named", "memfd"][seed / 3];
@@ -209,7 +209,7 @@ fn a_stop_under_load_loses_no_acknowledged_commit() {
 #[test]
 fn switching_the_policy_under_load_loses_no_update() {
     let mut load = Load::start("", Job { seed: 9, write_percent: 50, operations: None });
-    for policy in policies().into_iter().cycle().take(8) {
+    for policy in evicting_policies().into_iter().cycle().take(8) {
         load.sandbox.ctl(&format!("set buffer_pool_algorithm={policy}")).succeeds();
         assert_eq!(load.sandbox.pool().policy, policy);
         load.await_evictions(500);

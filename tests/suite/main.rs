@@ -17,6 +17,7 @@ mod guards;
 mod injected;
 mod load;
 mod model;
+mod policies;
 mod relations;
 mod replay;
 mod segments;

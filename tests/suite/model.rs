@@ -144,7 +144,8 @@ impl Trial {
                 }
             }
             960..975 => {
-                internal::set_policy(backend, dice.rng.choice(policies()).unwrap()).unwrap()
+                internal::set_policy(backend, dice.rng.choice(evicting_policies()).unwrap())
+                    .unwrap()
             }
             975..985 => _ = internal::trickle(backend, 4).unwrap(),
             985..997 => self.compare_pool(),
@@ -255,7 +256,7 @@ fn change_pages(batch: &mut Batch, client: &Client, draft: &mut Copies, dice: &m
 }
 
 fn run(frames: usize, page_size: usize) {
-    for (index, policy) in policies().into_iter().enumerate() {
+    for (index, policy) in evicting_policies().into_iter().enumerate() {
         let seed = (frames * page_size + index) as u64;
         let flags =
             format!("-B {frames} -c page_size={page_size} -c buffer_pool_algorithm={policy}");

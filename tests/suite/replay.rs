@@ -30,7 +30,7 @@ fn the_table_shows_each_step_and_the_totals() {
 #[test]
 fn json_is_the_same_for_any_number_of_backends() {
     let sandbox = Sandbox::new();
-    for policy in policies() {
+    for policy in evicting_policies() {
         let [one, three] = [1, 3].map(|backends| {
             let words =
                 format!("replay - --frames 2 --json --policy {policy} --backends {backends}");
@@ -91,7 +91,7 @@ fn an_error_names_its_line_after_the_steps_before_it() {
     sandbox.pagepool("replay absent.ops").fails(1, &["absent.ops"]);
     sandbox.pagepool("replay tmp").fails(1, &["tmp", "directory"]);
     sandbox.pagepool("replay -").input(random_bytes(1, 10_000)).fails(1, &[]);
-    sandbox.pagepool("replay case.ops --policy best").fails(2, &policies());
+    sandbox.pagepool("replay case.ops --policy best").fails(2, &evicting_policies());
     sandbox.pagepool("replay case.ops --frames 0").fails(2, &["--frames"]);
     assert_eq!(sandbox.list("tmp"), [""; 0]);
 }

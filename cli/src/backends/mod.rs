@@ -31,10 +31,10 @@ pub struct Host {
 }
 
 /// What a throwaway daemon needs beyond the user's flags.
-pub struct Needs<'a> {
+pub struct Needs {
     pub default_frames: u32,
     pub backends: u32,
-    pub settings: &'a [(&'a str, &'a str)],
+    pub settings: &'static [(&'static str, &'static str)],
 }
 
 impl Host {
@@ -51,10 +51,12 @@ impl Host {
             .frames(frames)
             // The command itself is a backend too.
             .set("max_backends", needs.backends + 1);
-        if let Some(policy) = pool.policy {
-            builder = builder.set("buffer_pool_algorithm", policy.name());
-        }
-        for &(name, value) in needs.settings {
+        for (name, value) in pool
+            .policy
+            .into_iter()
+            .flat_map(|policy| policy.settings())
+            .chain(needs.settings.iter().copied())
+        {
             builder = builder.set(name, value);
         }
         let daemon = builder

@@ -19,7 +19,7 @@ pub fn simulate(source: &mut Source, runs: &[Run]) -> Result<(Totals, Vec<u64>),
     check_memory(runs)?;
     let threads = rayon::ThreadPoolBuilder::new().build()?;
     let mut simulations = Vec::from_iter(runs.iter().map(|run| match run.choice {
-        Choice::Pool(policy) => Some(Simulation::new(policy, run.frames)),
+        Choice::Pool(policy) => Some(Simulation::new(policy.policy, run.frames)),
         Choice::Belady => None,
     }));
     let optimal_runs = runs.iter().filter(|run| run.choice == Choice::Belady).count();
@@ -58,7 +58,7 @@ pub fn simulate(source: &mut Source, runs: &[Run]) -> Result<(Totals, Vec<u64>),
 
 fn check_memory(runs: &[Run]) -> Result<(), Failure> {
     let bytes = |run: &Run| match run.choice {
-        Choice::Pool(policy) => Simulation::bytes(policy, run.frames),
+        Choice::Pool(policy) => Simulation::bytes(policy.policy, run.frames),
         Choice::Belady => 0,
     };
     let needed: u64 = runs.iter().map(bytes).sum();

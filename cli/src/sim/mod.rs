@@ -9,12 +9,11 @@ mod size;
 
 use std::path::{Path, PathBuf};
 
-use pagepool_policies::Builtin;
-
 pub use live::work;
 
-use crate::args::{self, PoolArgs};
+use crate::args::PoolArgs;
 use crate::output::Failure;
+use crate::policies::Chosen;
 use crate::trace::{self, Source, Totals};
 use report::{Format, Row};
 use size::Size;
@@ -53,7 +52,7 @@ pub struct Args {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Choice {
-    Pool(Builtin),
+    Pool(Chosen),
     Belady,
 }
 
@@ -72,7 +71,7 @@ fn wanted(name: &str) -> Result<Wanted, String> {
     match name.trim().to_ascii_lowercase().as_str() {
         "all" => Ok(Wanted::All),
         "belady" => Ok(Wanted::One(Choice::Belady)),
-        name => match args::policy(name) {
+        _ => match Chosen::parse(name.trim()) {
             Ok(policy) => Ok(Wanted::One(Choice::Pool(policy))),
             Err(names) => Err(format!("{names}, belady, or all")),
         },
@@ -143,7 +142,7 @@ impl Args {
 
     /// Each policy at each size, in the order given and without repeats.
     fn runs(&self, pages: u32) -> Result<Vec<Run>, Failure> {
-        let builtins = || Builtin::ALL.iter().copied().map(Choice::Pool);
+        let builtins = || Chosen::builtins().map(Choice::Pool);
         let mut choices = distinct(self.policy.iter().flat_map(|&wanted| match wanted {
             Wanted::All => builtins().chain([Choice::Belady]).collect(),
             Wanted::One(choice) => vec![choice],

@@ -1,6 +1,7 @@
 //! One policy over one pool that holds no data, driven as a lone backend drives the real one.
 
-use pagepool_policies::{Builtin, Frames, Hint, Notice};
+use pagepool::internal::Policy;
+use pagepool_policies::{Frames, Hint, Notice};
 use zerocopy::IntoBytes;
 
 /// The high half of every page key: the id of a new daemon's first relation. Some policies hash
@@ -10,7 +11,7 @@ const ABSENT: u32 = u32::MAX;
 
 /// Feed it a trace's block numbers, which are dense, in chunks of any length.
 pub struct Simulation {
-    policy: Builtin,
+    policy: Policy,
     size: u32,
     state: Vec<u64>,
     frames: Table,
@@ -20,15 +21,15 @@ pub struct Simulation {
 }
 
 impl Simulation {
-    pub fn new(policy: Builtin, size: u32) -> Self {
+    pub fn new(policy: Policy, size: u32) -> Self {
         let mut state = vec![0; policy.state_size(size).div_ceil(8)];
-        policy.init(&mut state.as_mut_bytes()[..policy.state_size(size)], size);
-        let frames = Table { usage: vec![0; size as usize], blocks: Vec::new() };
+        let mut frames = Table { usage: vec![0; size as usize], blocks: Vec::new() };
+        policy.init(&mut state.as_mut_bytes()[..policy.state_size(size)], size, &mut frames);
         Self { policy, size, state, frames, frame_of: Vec::new(), misses: 0 }
     }
 
     /// The memory that it needs for its frames. Each page of the trace adds four bytes.
-    pub fn bytes(policy: Builtin, size: u32) -> u64 {
+    pub fn bytes(policy: Policy, size: u32) -> u64 {
         policy.state_size(size) as u64 + 5 * u64::from(size)
     }
 

@@ -106,13 +106,13 @@ impl<'a> Controller<'a> {
             ("checkpoint_timeout", "1s"),
             ("lock_timeout", "60s"),
         ];
+        let settings = settings
+            .into_iter()
+            .chain(args.policy.into_iter().flat_map(|policy| policy.settings()));
         let mut settings =
-            Vec::from(settings.map(|(name, value)| (name.to_owned(), value.to_owned())));
-        settings.push(frames_override(FRAMES.into()));
-        settings.extend(
-            args.policy
-                .map(|policy| ("buffer_pool_algorithm".to_owned(), policy.name().to_owned())),
-        );
+            Vec::from_iter(settings.map(|(name, value)| (name.to_owned(), value.to_owned())));
+        let evicts = args.policy.is_none_or(|chosen| chosen.policy.evicts());
+        settings.push(frames_override(if evicts { FRAMES } else { 2 * ACCOUNTS }.into()));
         let daemon = dir.is_none().then(|| Mortal::new(settings)).transpose()?;
         let dir = dir.or(daemon.as_ref().map(Mortal::dir)).ok_or("no data directory")?.to_owned();
         let backend = pagepool::connect(&dir)?;

@@ -10,11 +10,10 @@ mod worker;
 use std::path::Path;
 use std::time::SystemTime;
 
-use pagepool_policies::Builtin;
 use serde::Serialize;
 
-use crate::args;
 use crate::output::{self, Failure, printable};
+use crate::policies::Chosen;
 
 const WORKERS: usize = 4;
 
@@ -27,8 +26,8 @@ pub struct Args {
     #[arg(long, value_name = "S")]
     seed: Option<u64>,
     /// Replacement policy [default: yaclock]
-    #[arg(long, value_name = "P", value_parser = args::policy)]
-    policy: Option<Builtin>,
+    #[arg(long, value_name = "P", value_parser = Chosen::parse)]
+    policy: Option<Chosen>,
     /// Print one JSON document
     #[arg(long)]
     json: bool,

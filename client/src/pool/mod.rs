@@ -8,4 +8,4 @@ mod state;
 mod victim;
 
 pub(crate) use access_log::AccessLog;
-pub(crate) use state::{format_default_pool, policy_named, policy_of, pool_name};
+pub(crate) use state::{format_default_pool, pool_name};

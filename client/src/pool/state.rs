@@ -1,44 +1,35 @@
 //! A pool's free list and policy state, which its lock guards and the descriptors can rebuild.
 
 use super::frames::PoolFrames;
+use crate::Result;
 use crate::locks::Locked;
 use crate::page::Claim;
+use crate::policy::{Policies, Policy};
 use crate::session::Session;
 use crate::wait::Wait;
-use crate::{Error, Result};
-use pagepool_policies::{Builtin, Hint};
+use pagepool_policies::Hint;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::MAX_NAME;
 use pagepool_shmem::{FrameId, FreeList, PoolEntry, PoolId, Segment, State, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-
-pub(crate) fn policy_named(name: &str) -> Result<Builtin> {
-    Builtin::by_name(name).ok_or_else(|| {
-        let known: Vec<_> = Builtin::ALL.iter().map(|policy| policy.name()).collect();
-        Error::UnknownPolicy { name: name.into(), known: known.join(", ") }
-    })
-}
-
-pub(crate) fn policy_of(pool: &PoolEntry) -> Builtin {
-    Builtin::ALL[pool.policy.load(Relaxed) as usize]
-}
 
 pub(crate) fn pool_name(pool: &PoolEntry) -> String {
     String::from_utf8_lossy(pool.name.get(&mut [0; MAX_NAME])).into_owned()
 }
 
 /// Gives every frame of a segment that is not yet published to the default pool.
-pub(crate) fn format_default_pool(segment: &Segment<'_>, policy: Builtin) {
+pub(crate) fn format_default_pool(segment: &Segment<'_>, policies: &Policies, policy: u32) {
     let entry = &segment.pools[PoolId::DEFAULT.index()];
     entry.name.set(b"default");
-    entry.policy.store(policy as u32, Relaxed);
+    entry.policy.store(policy, Relaxed);
     entry.frames.store(segment.geometry.frames, Relaxed);
-    Pool::new(segment, PoolId::DEFAULT, None).rebuild();
+    Pool::new(segment, policies, PoolId::DEFAULT, None).rebuild();
 }
 
 /// A pool that nobody else is using.
 pub(crate) struct Pool<'a> {
     segment: &'a Segment<'a>,
+    policies: &'a Policies,
     pub(super) id: PoolId,
     pub(super) frames: PoolFrames<'a>,
     lock: Option<Locked<'a>>,
@@ -49,7 +40,8 @@ impl Session {
         let entry = &self.segment().pools[id.index()];
         let locked =
             self.lock(wait, &entry.lock, &|| format!("the policy of pool {:?}", pool_name(entry)))?;
-        let mut pool = Pool::new(self.segment(), id, Some((self, locked)));
+        let mut pool =
+            Pool::new(self.segment(), self.cluster().policies()?, id, Some((self, locked)));
         if entry.lock.needs_repair() {
             pool.rebuild();
         }
@@ -57,11 +49,10 @@ impl Session {
     }
 
     /// Switches a pool's policy. Its pages stay, and their history is forgotten.
-    pub(crate) fn set_policy(&self, id: PoolId, policy: Builtin) -> Result<()> {
+    pub(crate) fn set_policy(&self, id: PoolId, policy: u32) -> Result<()> {
         self.ensure_live()?;
         let mut pool = self.lock_pool(id, &mut Wait::default())?;
-        if policy_of(pool.entry()) != policy {
-            pool.entry().policy.store(policy as u32, SeqCst);
+        if pool.entry().policy.swap(policy, SeqCst) != policy {
             point(Point::PolicySwitched);
             pool.rebuild();
         }
@@ -72,14 +63,15 @@ impl Session {
 impl<'a> Pool<'a> {
     fn new(
         segment: &'a Segment<'a>,
+        policies: &'a Policies,
         id: PoolId,
         holder: Option<(&'a Session, Locked<'a>)>,
     ) -> Self {
         let (session, lock) = holder.unzip();
-        Self { segment, id, frames: PoolFrames::new(segment, id, session), lock }
+        Self { segment, policies, id, frames: PoolFrames::new(segment, id, session), lock }
     }
 
-    pub(super) fn entry(&self) -> &'a PoolEntry {
+    pub(crate) fn entry(&self) -> &'a PoolEntry {
         &self.segment.pools[self.id.index()]
     }
 
@@ -98,8 +90,11 @@ impl<'a> Pool<'a> {
 
     /// The policy with the arguments that all its calls take.
     #[inline]
-    pub(super) fn policy(&mut self) -> (Builtin, &mut [u8], u32, &mut PoolFrames<'a>) {
-        let (policy, size) = (policy_of(self.entry()), self.frames.members().len() as u32);
+    pub(super) fn policy(&mut self) -> (Policy, &mut [u8], u32, &mut PoolFrames<'a>) {
+        let (policy, size) = (
+            self.policies.all()[self.entry().policy.load(Relaxed) as usize],
+            self.frames.members().len() as u32,
+        );
         // SAFETY: a `Pool` is made only under the pool's lock, or before the segment is published,
         // and `&mut self` makes this the only reference from it.
         let state = unsafe { &mut *self.segment.policy_state(self.id, policy.state_size(size)) };
@@ -147,10 +142,18 @@ impl<'a> Pool<'a> {
         }
     }
 
-    /// Lists the frames next to be evicted, until `visit` returns `false`.
-    pub(crate) fn coldest(&mut self, limit: u32, mut visit: impl FnMut(FrameId) -> bool) {
+    /// Up to `count` of the frames next to be evicted that are `wanted`, from a look at about `limit`.
+    pub(crate) fn coldest(
+        &mut self,
+        count: usize,
+        limit: u32,
+        wanted: impl Fn(FrameId) -> bool,
+    ) -> Vec<FrameId> {
         let (policy, state, size, frames) = self.policy();
-        policy.coldest(state, size, limit, frames, &mut |position| visit(frames.frame(position)));
+        let positions = policy.coldest(state, size, (count, limit), frames, |frames, position| {
+            wanted(frames.frame(position))
+        });
+        positions.into_iter().map(|position| frames.frame(position)).collect()
     }
 
     /// Makes the members, the free list and the policy's state anew from the descriptors.
@@ -163,8 +166,8 @@ impl<'a> Pool<'a> {
             member.store(frame.0, Relaxed);
             segment.extras[frame.index()].position.store(position, Relaxed);
         }
-        let (policy, state, size, _) = self.policy();
-        policy.init(state, size);
+        let (policy, state, size, frames) = self.policy();
+        policy.init(state, size, frames);
         free_list.reset();
         point(Point::RepairPolicyReset);
 

@@ -32,6 +32,8 @@ impl Session {
             }
             pool.frames.retries_failed_writes = retries_left.is_some();
             let (victim, passed_over) = (pool.take_victim(tag, hint), pool.frames.passed_over);
+            let is_full_for_good =
+                victim.is_none() && !pool.policy().0.evicts() && pool.entry().free_frames() == 0;
             drop(pool);
 
             if let Some(claim) = victim {
@@ -47,6 +49,8 @@ impl Session {
                 retries_left = Some(RETRIED_WRITES);
             } else if self.look_up(tag)?.is_some() {
                 return Ok(None);
+            } else if is_full_for_good && self.cluster().reap_dead() == 0 {
+                return Err(Error::PoolFull { pool: pool_name(&self.segment().pools[id.index()]) });
             } else {
                 self.await_victim(id, passed_over, wait)?;
             }

@@ -57,17 +57,13 @@ impl Session {
         self.ensure_live()?;
         self.close_dropped_files();
         let lookahead = max_pages.saturating_mul(LOOKAHEAD);
-        let mut frames = Vec::new();
         let mut pool = self.lock_pool(pool, &mut Wait::default())?;
         // With this many free frames, no miss is about to evict.
-        if max_pages > 0
-            && pool.free_list().iter().take(max_pages as usize).count() < max_pages as usize
-        {
-            pool.coldest(lookahead, |frame| {
-                frames.extend(Some(frame).filter(|&frame| self.descriptor(frame).is_dirty()));
-                frames.len() < max_pages as usize
-            });
+        if pool.entry().free_frames() >= max_pages {
+            return Ok(0);
         }
+        let frames =
+            pool.coldest(max_pages as usize, lookahead, |frame| self.descriptor(frame).is_dirty());
         drop(pool);
         self.write_back(&self.dirty_pages(frames.into_iter()), Patience::Try)
     }

@@ -23,6 +23,18 @@ impl LogFlushHook {
     }
 }
 
+/// Puts the hook back, even after a panic, unless it has installed a successor.
+struct Running<'a> {
+    home: &'a LogFlushHook,
+    hook: Option<Hook>,
+}
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        self.home.0.set(self.home.0.take().or(self.hook.take()));
+    }
+}
+
 impl Session {
     /// For a holder of the page in `frame`: its log position, if that is not yet flushed.
     pub(crate) fn unflushed_lsn(&self, frame: FrameId) -> Option<u64> {
@@ -32,11 +44,10 @@ impl Session {
 
     /// Has the log flushed up to `lsn`, if this backend has a hook for that.
     pub(crate) fn flush_log(&self, lsn: u64) -> Result<()> {
-        let mut hook = self.log_flush_hook.0.take().ok_or(Error::LogNotFlushed { lsn })?;
-        let flushed = hook(lsn);
-        // The hook may have installed its successor.
-        self.log_flush_hook.set(self.log_flush_hook.0.take().unwrap_or(hook));
-        flushed.map_err(|source| Error::LogFlushFailed { lsn, source })?;
+        let mut running =
+            Running { home: &self.log_flush_hook, hook: self.log_flush_hook.0.take() };
+        let hook = running.hook.as_mut().ok_or(Error::LogNotFlushed { lsn })?;
+        hook(lsn).map_err(|source| Error::LogFlushFailed { lsn, source })?;
         self.segment().header.flushed_lsn.fetch_max(lsn, SeqCst);
         Ok(())
     }

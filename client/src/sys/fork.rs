@@ -39,6 +39,11 @@ pub(super) fn hold_off_forks() -> MutexGuard<'static, Mappings> {
     lock()
 }
 
+/// Whether this process has a segment mapped, so that it may have references into one.
+pub fn has_mapped_segment() -> bool {
+    !lock().is_empty()
+}
+
 fn lock() -> MutexGuard<'static, Mappings> {
     MAPPINGS.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -53,8 +58,8 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     GENERATION.fetch_add(1, Relaxed);
-    let Some(mappings) = HELD_ACROSS_FORK.take() else { return };
-    for range in mappings.iter() {
+    let Some(mut mappings) = HELD_ACROSS_FORK.take() else { return };
+    for range in mappings.drain(..) {
         let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: the range is a segment that this module's callers mapped and have not unmapped,

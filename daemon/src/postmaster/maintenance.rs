@@ -91,7 +91,7 @@ impl Postmaster {
 
     fn start_task(&mut self, mut order: Order) {
         order.attempts += 1;
-        match self.fork_task(order.task) {
+        match self.fork_task(&order.task) {
             Ok((pid, answer)) => {
                 let running = Running { order, pid, answer };
                 self.maintenance.running.push(running);
@@ -100,7 +100,7 @@ impl Postmaster {
         }
     }
 
-    fn fork_task(&mut self, task: Task) -> Result<(Pid, File)> {
+    fn fork_task(&mut self, task: &Task) -> Result<(Pid, File)> {
         let answer = memfd_create("answer", MFdFlags::MFD_CLOEXEC).trying_to("create a memfd")?;
         let answer = File::from(answer);
         let pid = self.fork(task.name(), |this| task.run(&this.segment.cluster, &answer))?;

@@ -49,7 +49,7 @@ impl Postmaster {
         let pid = std::process::id();
         let pid_file = dir.path().join(PID_FILE);
         let extras = [
-            restore_policy(&segment, settings.buffer_pool_algorithm),
+            restore_policy(&segment, &settings.buffer_pool_algorithm),
             files::replace(&pid_file, &format!("{pid}\n"), Durability::Cached),
             stored::remember_overrides(dir.path(), &plan.overrides),
         ];

@@ -101,18 +101,33 @@ impl Settings {
                 (pool_size_overridden, bare_pool_size) = (true, is_bare(value));
             }
         }
-        for (name, (number, value)) in lines {
-            bare_pool_size |= name == "shared_buffers" && is_bare(&value);
-            match settings.set(name, &value) {
-                Ok(_) => {}
-                Err(message) if name == "buffer_pool_algorithm" => {
-                    settings.buffer_pool_algorithm = FALLBACK_POLICY;
-                    let problem = file_error(format!("line {number}: {message}"));
-                    warnings.push(format!("{problem}; using {FALLBACK_POLICY}"));
-                }
-                Err(message) => return Err(file_error(format!("line {number}: {message}"))),
-            }
+        let line_error = |number, message| file_error(format!("line {number}: {message}"));
+        for (&name, (number, value)) in &lines {
+            bare_pool_size |= name == "shared_buffers" && is_bare(value);
+            settings.set(name, value).map_err(|message| line_error(*number, message))?;
         }
+        let line_of = |name| lines.get(name).map(|line| line.0);
+        let policies = settings
+            .shared_preload_libraries
+            .load(path.parent().unwrap_or(path))
+            .map_err(|error| {
+                line_of("shared_preload_libraries").map_or_else(
+                    || setting_error(error.to_string()),
+                    |number| line_error(number, error.to_string()),
+                )
+            })?;
+        let policy = match policies.named(&settings.buffer_pool_algorithm) {
+            Ok(policy) => policy.name(),
+            Err(_) => {
+                let (names, value) = (policies.names(), quoted(&settings.buffer_pool_algorithm));
+                let message = format!("buffer_pool_algorithm must be one of {names}, not {value}");
+                let number = line_of("buffer_pool_algorithm")
+                    .ok_or_else(|| setting_error(message.clone()))?;
+                warnings.push(format!("{}; using {FALLBACK_POLICY}", line_error(number, message)));
+                FALLBACK_POLICY
+            }
+        };
+        policy.clone_into(&mut settings.buffer_pool_algorithm);
         match settings.check_pool_size() {
             Err(message) if pool_size_overridden => return Err(setting_error(message)),
             checked => checked.map_err(file_error)?,

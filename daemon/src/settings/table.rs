@@ -3,7 +3,7 @@
 use pagepool::internal::limits;
 
 use super::units::{Size, Time};
-use super::values::{self, MemoryType, PoolSize};
+use super::values::{self, Libraries, MemoryType, PoolSize};
 
 /// When a new value takes effect.
 #[derive(Clone, Copy, PartialEq)]
@@ -54,7 +54,8 @@ settings! {
     max_backends: u32 = "128", AtStart, |text| values::count(text, limits::MAX_BACKENDS);
     max_relations: u32 = "4096", AtStart, |text| values::count(text, limits::MAX_RELATIONS);
     batch_pages: u32 = "16", AtStart, |text| values::count(text, limits::BATCH_PAGES);
-    buffer_pool_algorithm: &'static str = "yaclock", OnReload, values::policy;
+    shared_preload_libraries: Libraries = "", AtStart, Libraries::parse;
+    buffer_pool_algorithm: String = "yaclock", OnReload, values::word;
     lock_timeout: Time = "10s", OnReload, |text| values::time(text, "ms");
     checkpoint_timeout: Time = "5min", OnReload, |text| values::time(text, "s");
     trickle_write_batch_size: u32 = "128", OnReload, |text| values::count(text, 0..=65536);

@@ -84,7 +84,8 @@ fn a_stored_setting_replaces_a_remembered_override() {
 fn the_manual_has_every_setting_with_its_default() {
     let manual = include_str!("../../../docs/daemon.md");
     for (name, default) in Settings::default().shown() {
-        let row = format!("| `{name}` | `{default}` |");
+        let default = if default.is_empty() { "none".to_owned() } else { format!("`{default}`") };
+        let row = format!("| `{name}` | {default} |");
         assert!(manual.contains(&row), "docs/daemon.md lacks {row}");
     }
 }

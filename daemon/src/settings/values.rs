@@ -2,9 +2,9 @@
 
 use std::fmt;
 use std::ops::RangeInclusive;
+use std::path::Path;
 
-use pagepool::internal::limits;
-use pagepool_policies::Builtin;
+use pagepool::internal::{Policies, limits};
 
 use super::units::{Size, Time, parse_size, parse_time, split_unit, whole_number};
 
@@ -35,12 +35,39 @@ pub fn page_size(text: &str) -> Parsed<Size> {
     }
 }
 
-pub fn policy(text: &str) -> Parsed<&'static str> {
-    let policy = Builtin::by_name(&text.to_lowercase());
-    policy.map(|policy| policy.name()).ok_or_else(|| {
-        let names: Vec<_> = Builtin::ALL.iter().map(|policy| policy.name()).collect();
-        format!("one of {}", names.join(", "))
-    })
+/// A name that is checked once all settings are known.
+pub fn word(text: &str) -> Parsed<String> {
+    Ok(text.to_lowercase())
+}
+
+/// Paths of shared libraries.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Libraries(Vec<String>);
+
+impl Libraries {
+    pub fn parse(text: &str) -> Parsed<Self> {
+        // A list may also be written as a TOML array.
+        let paths = text.split(',').map(|path| path.trim_matches([' ', '\t', '[', ']', '"', '\'']));
+        let paths = Vec::from_iter(paths.filter(|path| !path.is_empty()).map(str::to_owned));
+        (!text.contains(['\n', '\0']))
+            .then_some(Self(paths))
+            .ok_or_else(|| "paths with commas between".to_owned())
+    }
+
+    /// A path with a `/` starts from `dir`. The dynamic linker looks for one without.
+    pub fn load(&self, dir: &Path) -> pagepool::Result<Policies> {
+        let dir = std::path::absolute(dir).unwrap_or_else(|_| dir.to_owned());
+        let locate = |path: &String| {
+            if path.contains('/') { dir.join(path).display().to_string() } else { path.clone() }
+        };
+        Policies::load(&Vec::from_iter(self.0.iter().map(locate)))
+    }
+}
+
+impl fmt::Display for Libraries {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.0.join(", "))
+    }
 }
 
 /// The size of the pool, which may depend on the size of a page.

@@ -98,6 +98,27 @@ impl Pool {
         Some(frame)
     }
 
+    /// Has the policy pick a victim even if frames are free, and gives the victim back.
+    pub fn replace_and_reject(&mut self, page: u64) -> Option<u32> {
+        let (policy, state, size, frames) = self.parts();
+        let victim = policy.replace(state, size, page, Hint::Normal, frames)?;
+        assert!(!frames.is_pinned(victim), "{} took a pinned or free frame", policy.name());
+        policy.rejected(state, size, victim, frames);
+        Some(victim)
+    }
+
+    /// As after the death of the lock's holder.
+    pub fn rebuild(&mut self) {
+        let (policy, state, size, frames) = self.parts();
+        policy.init(state, size);
+        for frame in 0..size {
+            frames.set_usage(frame, 0);
+            if let Some(page) = frames.0[frame as usize].page {
+                policy.load(state, size, frame, page, Hint::Normal, frames);
+            }
+        }
+    }
+
     /// Every frame that the policy lists as about to be evicted, soonest first.
     pub fn coldest(&mut self) -> Vec<usize> {
         let (policy, state, size, frames) = self.parts();

@@ -1,7 +1,6 @@
 //! Model-checks the latch protocol with loom. The modules below are the crate's own source files,
 //! compiled against loom's atomics. Loom fails a model in which two threads touch a page without
 //! one happening before the other, unless both only read.
-#![allow(clippy::modulo_one, reason = "the frame sets have one entry here")]
 #![allow(dead_code, unused_imports, reason = "the models use only part of each source file")]
 #![allow(unsafe_code, reason = "loom's cells lend out raw pointers")]
 #![allow(clippy::modulo_one, reason = "a frame set has one near entry here")]

@@ -51,7 +51,7 @@ fn row_14_a_pool_larger_than_dev_shm_falls_back_and_every_frame_works() {
 
 #[test]
 fn row_23_a_pool_is_full_only_when_every_frame_is_pinned() {
-    for policy in policies() {
+    for policy in evicting_policies() {
         let sandbox = Sandbox::running(&format!("-B 16 -c buffer_pool_algorithm={policy}"));
         let pages = sandbox.relation("pages", 64);
         let mut pins = Vec::from_iter((0..16).map(|block| pages.pin(block).unwrap()));

@@ -115,3 +115,9 @@ pub fn contents(relation: &pagepool::Relation) -> Vec<u8> {
 pub fn policies() -> Vec<&'static str> {
     pagepool_policies::Builtin::ALL.iter().map(|policy| policy.name()).collect()
 }
+
+/// Those of [`policies`] under which a relation may be larger than the pool.
+pub fn evicting_policies() -> Vec<&'static str> {
+    let evicting = pagepool_policies::Builtin::ALL.iter().filter(|policy| policy.evicts());
+    evicting.map(|policy| policy.name()).collect()
+}

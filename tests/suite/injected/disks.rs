@@ -179,11 +179,11 @@ fn no_page_is_written_before_its_log() {
     commit(2, 30);
     assert_eq!(written(), [0, 1, 0, 0]);
 
-    backend.set_log_flush_hook(|_| Err(std::io::Error::other("the log's disk is full")));
+    backend.set_log_flush_hook(|_, _| Err(std::io::Error::other("the log's disk is full")));
     assert_fails!(pages.read(3), Error::LogFlushFailed { lsn: 20, .. });
     let asked = Rc::new(RefCell::new(Vec::new()));
     let record = asked.clone();
-    backend.set_log_flush_hook(move |lsn| {
+    backend.set_log_flush_hook(move |_, lsn| {
         record.borrow_mut().push(lsn);
         Ok(())
     });
