@@ -83,6 +83,9 @@ fn keys_may_be_any_text_and_lines_may_be_untidy() {
     assert_reads(&sandbox, "", lines(|_, key| format!("{key:#x}")));
     assert_reads(&sandbox, "", lines(|time, key| format!(" {}{key} \n*\n", "0".repeat(time))));
     assert_reads(&sandbox, "", format!("My trace\n# a note\npage\n{}", plain().trim_end()));
+    assert_reads(&sandbox, "", format!("```text\n{}```\n", lines(|_, key| format!("k{key}"))));
+    assert_reads(&sandbox, "", format!("key,op,\n{}", lines(|_, key| format!("k{key},get,"))));
+    assert_reads(&sandbox, "", format!("t,page\n{}#end", lines(|_, key| format!("#N/A,{key}"))));
     assert_reads(&sandbox, "--trace-format text", lines(|_, key| format!("GET \"{key}, x")));
 }
 

@@ -138,7 +138,8 @@ impl Sample {
         let Some(first) = first else { return Ok((0, None)) };
         let row = &self.rows[first];
         let recurs = |column: usize| {
-            self.rows[first + 1..].iter().any(|other| other.get(column) == row.get(column))
+            !row[column].is_empty()
+                && self.rows[first + 1..].iter().any(|other| other.get(column) == row.get(column))
         };
         if (0..row.len()).any(recurs) {
             Ok((0, None))

@@ -57,6 +57,8 @@ impl<R: Read> Rows<R> {
                 }
                 // LIRS traces mark phases with a star, and DOS marks the end with Ctrl-Z.
                 all if matches!(trim(all), b"" | b"*" | b"\x1a") => {}
+                // The fence around text that was copied from Markdown.
+                [b'`', b'`', b'`', ..] => {}
                 _ => return Ok(true),
             }
         }

@@ -21,7 +21,11 @@ pub fn read(text: impl Read, options: &Options, requests: &mut Requests) -> Resu
             continue;
         }
         let first = rows.cells().next().unwrap_or_default();
-        if is_comment(first) || first.starts_with(b"#") && !matches!(layout.keys, Keys::Text(_)) {
+        // Among numbers any `#` begins a comment, but for a spreadsheet's `#N/A` or `#REF!`.
+        let is_remark = first.starts_with(b"#")
+            && !matches!(layout.keys, Keys::Text(_))
+            && !matches!(first, b"#N/A" | [.., b'A'..=b'Z' | b'0', b'!' | b'?']);
+        if is_remark || is_comment(first) {
             continue;
         }
         let fault = |what: String| format!("line {}: {what}", rows.line());
