@@ -44,7 +44,7 @@ pub fn work(backend: &Backend, channel: &mut Channel, relation: &str) -> Result<
         for block in blocks {
             match relation.pin(block) {
                 Ok(_) => {}
-                Err(Error::NoUnpinnedBuffers { .. }) => refused += 1,
+                Err(Error::PoolFull { .. }) => refused += 1,
                 Err(error) => return Err(error.into()),
             }
         }
