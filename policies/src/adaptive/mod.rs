@@ -7,17 +7,22 @@
 //!    and which only waited, by class and age. [`ghosts`] tell it the same of evicted pages.
 //! 4. The model gives each class and age a [`worth`], which the hand copies into the [`ranking`].
 //! 5. The victim is the frame of lowest rank that is not pinned and not used since it was ranked.
+//! 6. When new pages keep missing and the old pages kept in their place stay silent, the workload
+//!    has had a [`change`]. The model then doubts its evidence, and pages not used since go first.
 
+mod change;
 mod ghosts;
 mod history;
 mod model;
 mod ranking;
+mod shadow_lru;
 mod worth;
 
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
+use self::change::ChangeDetector;
 use self::ghosts::Ghosts;
-use self::history::{History, MAX_AGE};
+use self::history::{BANDS, History, MAX_AGE, band_of};
 use self::model::Model;
 use self::ranking::{COLDEST, GROUP, Rank, Ranking, UNRANKED};
 use crate::policy::{Frames, Hint, Notice, Policy};
@@ -56,6 +61,7 @@ impl Tenant {
 pub(crate) struct Adaptive<'s> {
     time: &'s mut Time,
     model: &'s mut Model,
+    detector: &'s mut ChangeDetector,
     tenants: &'s mut [Tenant],
     ranking: Ranking<'s>,
     ghosts: Ghosts<'s>,
@@ -67,6 +73,9 @@ impl Adaptive<'_> {
         self.sweep(frames);
         self.time.misses += 1;
         self.model.keep_up(self.time.misses, self.tenants.len());
+        if self.detector.detect(self.time.lap, self.tenants.len()) {
+            self.model.doubt();
+        }
     }
 
     /// Visits one group of frames and one set of ghosts.
@@ -81,6 +90,7 @@ impl Adaptive<'_> {
         if self.time.hand as usize == self.ranking.groups() {
             self.time.hand = 0;
             self.time.lap = self.time.lap.wrapping_add(1);
+            self.detector.end_lap();
         }
 
         let laps = self.ghosts.sweeps_per_round() as f32 / self.ranking.groups() as f32;
@@ -106,10 +116,15 @@ impl Adaptive<'_> {
         self.model.record_wait(*history, age, 1.0);
         if uses > 0 {
             frames.set_usage(frame, 0);
+            self.detector.record_hit(history.lap, lap);
             self.model.record_uses(history, age, uses);
             (history.lap, age) = (lap, 0);
         } else if age == MAX_AGE {
             history.lap = history.lap.wrapping_add(1);
+        }
+        if self.detector.is_stale(age) {
+            // Oldest first, but after the pages that are passing.
+            return COLDEST + (BANDS - band_of(age + 1)) as Rank;
         }
         self.model.rank(*history, age + 1)
     }
@@ -118,6 +133,7 @@ impl Adaptive<'_> {
     fn recall(&mut self, page: u64) -> History {
         let Some(mut history) = self.ghosts.take(page) else { return History::default() };
         let age = history.age(self.time.lap).unwrap_or(0);
+        self.detector.record_ghost_hit(history.lap, self.time.lap);
         self.model.record_uses(&mut history, age, 1);
         history
     }
@@ -127,6 +143,7 @@ impl Adaptive<'_> {
         let is_behind_hand = frame as usize / GROUP < self.time.hand as usize;
         history.lap = self.time.lap.wrapping_add(is_behind_hand.into());
         self.model.meet(history);
+        self.detector.record_load(history.lap);
         self.tenants[frame as usize] = Tenant { kind: Tenant::TRACKED, history };
     }
 
@@ -190,6 +207,7 @@ impl<'s> Policy<'s> for Adaptive<'s> {
     fn state_size(frames: u32) -> usize {
         size_of_part::<Time>(1)
             + size_of_part::<Model>(1)
+            + size_of_part::<ChangeDetector>(1)
             + size_of_part::<Tenant>(frames as usize)
             + Ranking::state_size(frames)
             + Ghosts::state_size(frames)
@@ -201,6 +219,7 @@ impl<'s> Policy<'s> for Adaptive<'s> {
         Self {
             time: parts.one(),
             model: parts.one(),
+            detector: parts.one(),
             tenants: parts.slice(frames as usize),
             ranking: Ranking::open(&mut parts, frames),
             ghosts: Ghosts::open(&mut parts, frames),
@@ -209,6 +228,7 @@ impl<'s> Policy<'s> for Adaptive<'s> {
 
     fn init(&mut self) {
         self.model.init();
+        self.detector.init(self.tenants.len());
         self.ranking.init();
     }
 

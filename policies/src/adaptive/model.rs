@@ -11,16 +11,20 @@ use super::worth;
 /// Evidence fades over this many misses for each frame.
 const MEMORY: f32 = 128.0;
 /// Frames added in that reckoning, so that tiny pools still gather enough evidence.
-const EXTRA_FRAMES: f32 = 256.0;
+pub(super) const EXTRA_FRAMES: f32 = 256.0;
 /// A cell remembers at most this many hits, so busy cells adapt fast.
 const MAX_HITS: f32 = 64.0;
 /// The weight of a prior, in hits.
 const PRIOR_HITS: f32 = 3.0;
 /// A class is presumed this many times as good as the pool, so that it gets its chance.
 const OPTIMISM: f32 = 1.5;
-const MISSES_PER_REFRESH: u64 = 8;
+const MISSES_PER_REFRESH: u32 = 8;
 /// For this many misses from the start, every miss refreshes a class.
-const WARM_UP_MISSES: u64 = 16384;
+const WARM_UP_MISSES: u32 = 16384;
+/// The same after a change of workload.
+const RELEARNING_MISSES: u32 = 4096;
+/// The share of its evidence that outlives a change of workload.
+const KEPT_AT_CHANGE: f32 = 0.25;
 /// Keeps idle cells from fading into denormal numbers, which are slow.
 const TRACE: f32 = 1e-9;
 
@@ -37,6 +41,10 @@ struct Evidence {
 }
 
 impl Evidence {
+    fn faded(self, kept: f32) -> Self {
+        Self { hits: self.hits * kept + TRACE, laps: self.laps * kept + TRACE }
+    }
+
     fn hazard(self, prior: f32, optimism: f32) -> f32 {
         (self.hits + PRIOR_HITS * optimism) / (self.laps + PRIOR_HITS / prior)
     }
@@ -52,6 +60,8 @@ pub(super) struct Model {
     next_pooled: [Evidence; BANDS],
     /// The share of its evidence that a class keeps at a refresh.
     fade: f32,
+    /// Misses to come that each refresh a class.
+    eager_misses: u32,
     /// All zeros for a class that has not been met.
     ranks: [[Rank; BANDS]; CLASSES],
     /// The classes met so far, which are refreshed in turn.
@@ -64,6 +74,7 @@ impl Model {
     pub(super) fn init(&mut self) {
         self.pooled = array::from_fn(prior);
         self.fade = 1.0;
+        self.eager_misses = WARM_UP_MISSES;
     }
 
     pub(super) fn rank(&self, history: History, age: u16) -> Rank {
@@ -92,11 +103,21 @@ impl Model {
         }
     }
 
+    /// Weakens all that was learnt, so that new evidence soon outweighs it.
+    pub(super) fn doubt(&mut self) {
+        for turn in 0..usize::from(self.met_count) {
+            let class = usize::from(self.met[turn]);
+            self.cells[class] = self.cells[class].map(|cell| cell.faded(KEPT_AT_CHANGE));
+            self.rank_class(class);
+        }
+        self.eager_misses = self.eager_misses.max(RELEARNING_MISSES);
+    }
+
     /// Does the share of upkeep that falls to miss number `miss`.
     pub(super) fn keep_up(&mut self, miss: u64, frames: usize) {
-        if self.met_count == 0
-            || (miss >= WARM_UP_MISSES && !miss.is_multiple_of(MISSES_PER_REFRESH))
-        {
+        self.eager_misses = self.eager_misses.saturating_sub(1);
+        let is_due = self.eager_misses > 0 || miss.is_multiple_of(MISSES_PER_REFRESH.into());
+        if !is_due || self.met_count == 0 {
             return;
         }
         self.refresh(self.met[usize::from(self.turn)].into());
@@ -108,8 +129,7 @@ impl Model {
 
     fn refresh(&mut self, class: usize) {
         for (cell, sum) in self.cells[class].iter_mut().zip(&mut self.next_pooled) {
-            let kept = self.fade.min(MAX_HITS / (cell.hits + TRACE));
-            *cell = Evidence { hits: cell.hits * kept + TRACE, laps: cell.laps * kept + TRACE };
+            *cell = cell.faded(self.fade.min(MAX_HITS / (cell.hits + TRACE)));
             *sum = Evidence { hits: sum.hits + cell.hits, laps: sum.laps + cell.laps };
         }
         self.rank_class(class);
