@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::path::PathBuf;
 
-use pagepool::{Access, Backend};
+use pagepool::{Access, Backend, Relation, Strategy};
 
 use crate::output::{self, Failure};
 
@@ -20,6 +20,13 @@ pub struct Target {
 }
 
 impl Target {
+    pub fn open_to_read(&self, backend: &Backend) -> pagepool::Result<Relation> {
+        match &self.path {
+            Some(path) => backend.open_path(path, Access::ReadOnly),
+            None => backend.open(self.name()),
+        }
+    }
+
     fn name(&self) -> &str {
         self.name.as_deref().unwrap_or_default()
     }
@@ -39,12 +46,18 @@ pub struct PutArgs {
 pub fn put(backend: &Backend, args: &PutArgs) -> Result<(), Failure> {
     let mut chunk = vec![0; CHUNK_BYTES];
     let mut filled = read_input(&mut chunk)?;
-    let relation = match &args.target.path {
+    let mut relation = match &args.target.path {
         Some(path) => backend.open_path(path, Access::ReadWrite)?,
         None => backend.create(args.target.name())?,
     };
-    let mut length = 0;
+    let (mut length, mut is_bulk) = (0, false);
     while filled > 0 {
+        // The input's length is not known, so it takes a ring from the moment that it proves large.
+        let blocks = (length + filled as u64) / backend.page_size() as u64;
+        if !is_bulk && pagepool::internal::is_bulk(&relation, blocks.try_into().unwrap_or(u32::MAX))
+        {
+            (relation, is_bulk) = (relation.with_strategy(Strategy::BulkWrite), true);
+        }
         relation.write_at(length, &chunk[..filled])?;
         length += filled as u64;
         filled = read_input(&mut chunk)?;
@@ -57,22 +70,27 @@ pub fn put(backend: &Backend, args: &PutArgs) -> Result<(), Failure> {
 }
 
 pub fn get(backend: &Backend, target: &Target) -> Result<(), Failure> {
-    let relation = match &target.path {
-        Some(path) => backend.open_path(path, Access::ReadOnly)?,
-        None => backend.open(target.name())?,
-    };
-    let length = relation.len()?;
-    let mut chunk = vec![0; CHUNK_BYTES];
-    let mut offset = 0;
-    while offset < length {
-        let wanted = (length - offset).min(CHUNK_BYTES as u64) as usize;
-        let filled = relation.read_at(offset, &mut chunk[..wanted])?;
-        if filled == 0 || !output::write_bytes(&chunk[..filled])? {
-            break;
+    let relation = target.open_to_read(backend)?;
+    let (mut left, mut chunk) = (relation.len()?, Vec::with_capacity(CHUNK_BYTES));
+    for page in relation.scan(..)? {
+        let (_, page) = match page {
+            // It was truncated meanwhile.
+            Err(pagepool::Error::BlockOutOfRange { .. }) => break,
+            page => page?,
+        };
+        let length = left.min(page.len() as u64);
+        chunk.extend(&page[..length as usize]);
+        left -= length;
+        // A slow reader of the output must not keep a page latched.
+        drop(page);
+        if chunk.len() >= CHUNK_BYTES {
+            if !output::write_bytes(&chunk)? {
+                return Ok(());
+            }
+            chunk.clear();
         }
-        offset += filled as u64;
     }
-    Ok(())
+    output::write_bytes(&chunk).map(drop)
 }
 
 fn read_input(chunk: &mut [u8]) -> Result<usize, Failure> {

@@ -53,6 +53,15 @@ impl Backend {
         Relation::open(&self.session, Location::path(path.as_ref())?, access, false)
     }
 
+    /// Makes an empty relation that only this backend sees.
+    ///
+    /// Its pages live in the backend's own `temp_buffers`, and spill to a file with no name. It is
+    /// gone with its last handle, or with the process however that ends. Guards and batches work as
+    /// for any relation, and never wait for another process.
+    pub fn create_temporary(&self) -> Result<Relation> {
+        self.session.create_temporary()
+    }
+
     /// Drops the relation `name` with its pages and its file, as [`Relation::remove`] does. This
     /// also discards the pages of a relation whose file was deleted or replaced from outside.
     pub fn drop_relation(&self, name: &str) -> Result<()> {
@@ -89,7 +98,11 @@ impl Backend {
     /// Writes a page back if it is dirty, and frees its frame. `false` if it was not in the pool.
     /// It waits, like a cleanup latch, until nobody has the page pinned.
     pub fn evict(&self, relation: &Relation, block: u32) -> Result<bool> {
-        self.session.evict(relation.tag_for(&self.session, block)?)
+        let is_ours = |session: &Session| std::ptr::eq(session, relation.session());
+        if !is_ours(&self.session) && !self.session.temporaries.local().is_some_and(is_ours) {
+            return Err(Error::WrongBackend);
+        }
+        relation.session().evict(relation.tag(block))
     }
 
     /// The counters of every pool, summed over all backends since the segment was made.

@@ -10,12 +10,15 @@ use crate::sys::fork::Generation;
 use crate::sys::mapping::{HUGE_PAGE, Mapping, Memory};
 use crate::sys::seat::Seat;
 use crate::{Error, Result, control, pool};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Geometry, Phase, Segment, SegmentError, SlotId};
+use std::hash::{BuildHasher, RandomState};
 use std::io::ErrorKind;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -31,7 +34,7 @@ pub fn segment_size(geometry: &Geometry, policies: &Policies) -> Result<u64> {
     if !geometry.is_valid() {
         return Err(Error::BadSegment { reason: "its settings are out of range" });
     }
-    Ok(Segment::size(geometry, policies.largest_state(geometry.frames))
+    Ok(Segment::size(geometry, pool::arena_bytes(geometry, policies))
         .next_multiple_of(HUGE_PAGE as u64))
 }
 
@@ -67,6 +70,7 @@ struct Shared {
     token: u64,
     generation: Generation,
     policies: OnceLock<Policies>,
+    is_local: AtomicBool,
 }
 
 /// One mapping of a segment. It takes no slot, so it can look and reap but not pin.
@@ -89,6 +93,7 @@ impl Cluster {
             token,
             generation: Generation::current(),
             policies: OnceLock::new(),
+            is_local: AtomicBool::new(false),
         }))
     }
 
@@ -105,7 +110,7 @@ impl Cluster {
         let policy = policies.number(policy)?;
         segment_size(geometry, policies)?;
         let lock_file = LockFile::open(&dir)?;
-        let mapping = map(&fd, &dir)?.format(geometry, policies.largest_state(geometry.frames))?;
+        let mapping = map(&fd, &dir)?.format(geometry, pool::arena_bytes(geometry, policies))?;
         let header = mapping.segment().header;
         header.token.store(token, SeqCst);
         header.lock_file.set(lock_file.identity());
@@ -119,6 +124,29 @@ impl Cluster {
         cluster.segment().publish(LAYOUT_FINGERPRINT);
         cluster.0.policies.get_or_init(|| policies.clone());
         Ok(cluster)
+    }
+
+    /// A segment of `temp_buffers` frames that only this process knows of.
+    pub(crate) fn local(&self) -> Result<Self> {
+        let frames = self.segment().header.temp_frames.load(SeqCst).max(1);
+        let geometry = Geometry { frames, max_backends: 1, ..self.geometry() };
+        let policies = Policies::default();
+        let failed = |errno| Error::io("make temporary buffers for", self.dir().path(), errno);
+        let fd = memfd_create("pagepool temporary", MFdFlags::MFD_CLOEXEC).map_err(failed)?;
+        nix::unistd::ftruncate(&fd, segment_size(&geometry, &policies)? as _).map_err(failed)?;
+        let token = RandomState::new().hash_one(std::process::id());
+        let cluster = Self::format(fd, self.dir().clone(), &geometry, token, &policies, "clock")?;
+        cluster.0.is_local.store(true, Relaxed);
+        Ok(cluster)
+    }
+
+    pub(crate) fn is_local(&self) -> bool {
+        self.0.is_local.load(Relaxed)
+    }
+
+    /// Sets the frames that a backend gets when it makes its first temporary relation.
+    pub fn set_temp_frames(&self, frames: u32) {
+        self.segment().header.temp_frames.store(frames, SeqCst);
     }
 
     /// Maps the existing segment of `dir`.

@@ -186,6 +186,11 @@ pub enum Error {
     #[non_exhaustive]
     PolicyLibrary { library: String, reason: String },
 
+    /// A change to the pools is not allowed.
+    #[doc(hidden)]
+    #[error("{0}")]
+    Refused(Box<crate::admin::Refusal>),
+
     /// No policy has this name.
     #[error("unknown policy {name:?}; the policies are {known}")]
     #[non_exhaustive]

@@ -8,12 +8,18 @@ pub use crate::cluster::{Cluster, LAYOUT_FINGERPRINT, make_huge, segment_size};
 pub use crate::data_dir::DataDir;
 pub use crate::lock_file::LockFile;
 pub use crate::policy::{Policies, Policy};
-pub use crate::stats::{BackendInfo, BackendKind, FrameInfo};
+pub use crate::resident::ResidentSet;
+pub use crate::stats::{BackendInfo, BackendKind, FrameInfo, RelationInfo};
 pub use crate::survey::{SegmentState, Survey, mark_in_use, try_keep_unused};
 pub use crate::sys::file_lock::HeldLock;
 pub use crate::sys::fork::has_mapped_segment;
 pub use crate::sys::shared_words::shared_words;
 pub use pagepool_shmem::{Geometry, Phase, limits};
+
+/// Named pools.
+pub mod admin {
+    pub use crate::admin::*;
+}
 
 /// The control channel.
 pub mod control {
@@ -52,9 +58,19 @@ pub fn set_policy(backend: &Backend, name: &str) -> Result<()> {
     backend.session.set_policy(PoolId::DEFAULT, cluster(backend).policies()?.number(name)?)
 }
 
-/// Writes up to `max_pages` of the dirty pages that are next to be evicted, and says how many.
-pub fn trickle(backend: &Backend, max_pages: u32) -> Result<u32> {
-    backend.session.trickle(PoolId::DEFAULT, max_pages)
+/// Writes up to `max_pages` of the dirty pages that a pool will evict next, and says how many.
+pub fn trickle(backend: &Backend, pool: u8, max_pages: u32) -> Result<u32> {
+    backend.session.trickle(PoolId(pool), max_pages)
+}
+
+/// Has the kernel begin to write to disk what this backend has written to files.
+pub fn start_disk_writes(backend: &Backend) {
+    backend.session.start_disk_writes();
+}
+
+/// Whether work on `blocks` pages of `relation` is large enough to take a ring.
+pub fn is_bulk(relation: &crate::Relation, blocks: u32) -> bool {
+    relation.is_large(blocks)
 }
 
 /// Flushes and retires the segment. If that fails, the segment serves on.

@@ -32,6 +32,7 @@
 //! inherited handles do nothing or fail with [`Error::Forked`], and the child connects afresh.
 //! To start a daemon from a program, see the crate `pagepool-daemon`.
 
+mod admin;
 mod backend;
 mod check;
 mod cluster;
@@ -47,6 +48,7 @@ mod page;
 mod policy;
 mod pool;
 mod relation;
+mod resident;
 mod session;
 mod shutdown;
 mod stats;
@@ -60,5 +62,6 @@ pub use backend::{Backend, connect};
 pub use data_dir::default_data_dir;
 pub use error::{Error, Result};
 pub use page::{Batch, ExclusiveGuard, PinGuard, ShareGuard};
-pub use relation::{Access, Relation};
+pub use pool::Strategy;
+pub use relation::{Access, Relation, Scan};
 pub use stats::{PoolStats, Stats};

@@ -3,6 +3,7 @@
 use crate::cluster::Cluster;
 use crate::page::OpenBatch;
 use crate::pool::AccessLog;
+use crate::relation::Temporaries;
 use crate::stats::BackendKind;
 use crate::storage::{Files, LogFlushHook};
 use crate::sys::membarrier;
@@ -27,6 +28,7 @@ pub(crate) struct Session {
     pub(crate) batch: OpenBatch,
     pub(crate) access_log: AccessLog,
     pub(crate) files: Files,
+    pub(crate) temporaries: Temporaries,
     pub(crate) lock_timeout: Cell<Option<Duration>>,
     pub(crate) log_flush_hook: LogFlushHook,
 }
@@ -78,7 +80,7 @@ impl Session {
             Phase::Draining | Phase::Closing if !kind.is_client() => {}
             _ => return Err(cluster.refusal()),
         }
-        if cluster.lock_file().token()? != Some(cluster.token()) {
+        if !cluster.is_local() && cluster.lock_file().token()? != Some(cluster.token()) {
             return Err(Error::Stopped);
         }
         Ok(Self {
@@ -86,6 +88,7 @@ impl Session {
             batch: OpenBatch::new(),
             access_log: AccessLog::new(),
             files: Files::new(),
+            temporaries: Temporaries::default(),
             lock_timeout: Cell::new(None),
             log_flush_hook: LogFlushHook::default(),
         })

@@ -3,8 +3,9 @@
 use crate::cluster::Cluster;
 use crate::policy::Policies;
 use crate::pool::pool_name;
+use crate::relation::Location;
 use pagepool_shmem::limits::MAX_POOLS;
-use pagepool_shmem::{Counter, Slot, SlotId};
+use pagepool_shmem::{PoolCounters, PoolId, RelationEntry, Slot, SlotId};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -41,6 +42,12 @@ pub struct PoolStats {
     pub dirty_evictions: u64,
     /// Frames that are now free.
     pub free: u64,
+    /// Its number, which a rename keeps.
+    pub oid: u32,
+    /// The frames that it should have.
+    pub target_buffers: u64,
+    /// Frames beyond those, which are in use and will be handed to another pool later.
+    pub oversubscribed: u64,
 }
 
 /// What a backend is for.
@@ -92,11 +99,30 @@ pub struct BackendInfo {
     pub pins: u32,
 }
 
+/// One fork of a relation.
+#[derive(Clone, Debug, Serialize)]
+pub struct RelationInfo {
+    /// The relation's name or path.
+    pub name: String,
+    /// Whether this is its overflow fork.
+    pub is_overflow: bool,
+    /// The fork's length.
+    pub bytes: u64,
+    /// The pool that its pages are loaded into.
+    pub pool: String,
+    /// Its pages that are in a frame.
+    pub resident: u64,
+    /// Those of them that are dirty.
+    pub dirty: u64,
+}
+
 /// One frame.
 #[derive(Clone, Debug, Serialize)]
 pub struct FrameInfo {
     /// Its number, from 0.
     pub frame: u32,
+    /// Its pool's name.
+    pub pool: String,
     /// The relation of its page; `None` if it is empty.
     pub relation: Option<String>,
     /// The block number of its page.
@@ -117,26 +143,85 @@ impl Cluster {
         for descriptor in segment.descriptors.iter().filter(|descriptor| descriptor.is_dirty()) {
             dirty[descriptor.pool().index()] += 1;
         }
-        let pools =
-            segment.pools.iter().enumerate().filter(|(_, pool)| pool.frames.load(Relaxed) > 0);
-        let pools = pools.map(|(index, pool)| {
-            let total = |counter: fn(&Slot, usize) -> &Counter| {
-                segment.used_slots().map(|(_, slot)| counter(slot, index).get()).sum()
-            };
-            PoolStats {
-                name: pool_name(pool),
-                policy: Policies::name_in(segment.header, pool.policy.load(Relaxed)),
-                nbuffers: pool.frames.load(Relaxed).into(),
-                hits: total(|slot, pool| &slot.hits[pool]),
-                reads: total(|slot, pool| &slot.counters[pool].reads),
-                evictions: total(|slot, pool| &slot.counters[pool].evictions),
-                dirty: dirty[index],
-                writes: total(|slot, pool| &slot.counters[pool].writes),
-                dirty_evictions: total(|slot, pool| &slot.counters[pool].dirty_evictions),
-                free: pool.free_frames().into(),
-            }
-        });
+        let pools = (0..).map(PoolId).zip(segment.pools);
+        let pools = pools
+            .filter(|(_, pool)| pool.frames.load(Relaxed) > 0 || pool.target.load(Relaxed) > 0)
+            .map(|(id, pool)| {
+                let totals = self.totals(id);
+                let [hits, reads, evictions, writes, dirty_evictions] = std::array::from_fn(|n| {
+                    totals[n].saturating_sub(pool.baseline[n].load(Relaxed))
+                });
+                let (nbuffers, target_buffers) =
+                    (pool.frames.load(Relaxed).into(), pool.target.load(Relaxed).into());
+                PoolStats {
+                    name: pool_name(pool),
+                    policy: Policies::name_in(segment.header, pool.policy.load(Relaxed)),
+                    nbuffers,
+                    hits,
+                    reads,
+                    evictions,
+                    dirty: dirty[id.index()],
+                    writes,
+                    dirty_evictions,
+                    free: pool.free_frames().into(),
+                    oid: pool.oid.load(Relaxed),
+                    target_buffers,
+                    oversubscribed: nbuffers.saturating_sub(target_buffers),
+                }
+            });
         Stats { pools: pools.collect() }
+    }
+
+    fn totals(&self, pool: PoolId) -> [u64; 5] {
+        self.segment().used_slots().fold([0; 5], |totals, (_, slot)| {
+            let PoolCounters { reads, evictions, writes, dirty_evictions } =
+                &slot.counters[pool.index()];
+            let counters = [&slot.hits[pool.index()], reads, evictions, writes, dirty_evictions];
+            std::array::from_fn(|n| totals[n] + counters[n].get())
+        })
+    }
+
+    /// For a new pool. Only its owner writes a slot's counters, so they cannot be reset.
+    pub(crate) fn zero_counters(&self, pool: PoolId) {
+        let baseline = &self.segment().pools[pool.index()].baseline;
+        baseline.iter().zip(self.totals(pool)).for_each(|(word, total)| word.store(total, Relaxed));
+    }
+
+    /// The number of each pool that takes pages, for [`trickle`](crate::internal::trickle).
+    pub fn serving_pools(&self) -> Vec<u8> {
+        (0..)
+            .zip(self.segment().pools)
+            .filter(|(_, pool)| pool.is_serving())
+            .map(|(id, _)| id)
+            .collect()
+    }
+
+    /// Every relation that has been opened.
+    pub fn relations(&self) -> Vec<RelationInfo> {
+        let segment = self.segment();
+        let mut counts = vec![(0, 0); segment.relations.len()];
+        for descriptor in
+            segment.descriptors.iter().filter(|descriptor| descriptor.state().is_valid())
+        {
+            if let Some((resident, dirty)) = counts.get_mut(descriptor.tag().relation().index()) {
+                (*resident, *dirty) = (*resident + 1, *dirty + u64::from(descriptor.is_dirty()));
+            }
+        }
+        let describe = |(entry, (resident, dirty)): (&RelationEntry, (u64, u64))| {
+            let path = self.relation_name(entry.id()?)?;
+            let (name, is_overflow) =
+                Location::fork_at(self.dir(), path.as_bytes()).unwrap_or((&path, false));
+            let pool = pool_name(&segment.pools[PoolId(entry.pool.load(SeqCst) as u8).index()]);
+            Some(RelationInfo {
+                name: name.to_owned(),
+                is_overflow,
+                bytes: entry.length.load(SeqCst),
+                pool,
+                resident,
+                dirty,
+            })
+        };
+        segment.used_relations().iter().zip(counts).filter_map(describe).collect()
     }
 
     fn backend(&self, id: SlotId) -> Option<BackendInfo> {
@@ -172,6 +257,7 @@ impl Cluster {
             let (state, tag) = (descriptor.state(), descriptor.tag());
             FrameInfo {
                 frame: frame.0,
+                pool: pool_name(&segment.pools[descriptor.pool().index()]),
                 relation: state.is_valid().then(|| self.relation_name(tag.relation())).flatten(),
                 block: tag.block(),
                 dirty: descriptor.is_dirty(),

@@ -6,25 +6,26 @@ use std::io::Write;
 use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, iter};
 
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, setsid};
 use pagepool::Backend;
 use pagepool::internal::control::{Response, encode};
-use pagepool::internal::{self as pool, BackendKind, Cluster};
-use tracing::{error, warn};
+use pagepool::internal::{self as pool, BackendKind, Cluster, ResidentSet};
+use tracing::{error, info, warn};
 
 use crate::process::{self, is_terminated_within};
+use crate::settings::PoolSettings;
 use crate::text::quoted;
 use crate::worker::{Job, WorkerContext};
 
 /// A write to a closed socket, or past the limit on file size, must be an error and not a death.
 pub const WRITE_SIGNALS: [Signal; 2] = [Signal::SIGPIPE, Signal::SIGXFSZ];
 
-/// The writer's pause after a full round, and its longest when there is nothing to write.
-const WRITER_BUSY_PAUSE: Duration = Duration::from_millis(5);
+/// The writer's shortest pause, and its longest when there is nothing to write.
+const WRITER_BUSY_PAUSE: Duration = Duration::from_micros(500);
 const WRITER_IDLE_PAUSE: Duration = Duration::from_secs(1);
 
 /// Keeps the answer to a check within one message.
@@ -53,10 +54,26 @@ fn defer_signals() {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Duty {
     Checkpointer { interval: Duration },
-    Writer { pages_per_round: u32 },
+    Writer { pool: u8, pace: Pace },
+}
+
+/// How much a writer writes at a time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Pace {
+    pub pages_per_round: u32,
+    /// Pages after which the kernel is told to write to disk; zero for never.
+    pub flush_after: u64,
 }
 
 impl Duty {
+    /// Whether one of the two is the other's successor.
+    pub fn is_same_job(self, other: Self) -> bool {
+        match (self, other) {
+            (Self::Writer { pool, .. }, Self::Writer { pool: other, .. }) => pool == other,
+            _ => self.name() == other.name(),
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Checkpointer { .. } => "checkpointer",
@@ -69,8 +86,8 @@ impl Duty {
         let ended = match self {
             Self::Checkpointer { interval } => attach(cluster, BackendKind::Checkpointer)
                 .map(|backend| checkpoint_every(interval, &backend)),
-            Self::Writer { pages_per_round } => attach(cluster, BackendKind::Writer)
-                .map(|backend| write_cold_pages(pages_per_round, &backend)),
+            Self::Writer { pool, pace } => attach(cluster, BackendKind::Writer)
+                .map(|backend| write_cold_pages(pool, pace, &backend)),
         };
         match ended {
             // A stop may come before this child has had its first turn.
@@ -85,20 +102,41 @@ impl Duty {
 
 fn checkpoint_every(interval: Duration, backend: &Backend) {
     while !is_terminated_within(interval) {
+        // Writers do this sooner, unless they are turned off.
+        let _ = pool::admin::settle(backend);
         if let Err(error) = backend.checkpoint() {
             error!("checkpoint failed: {error}");
         }
     }
 }
 
-fn write_cold_pages(pages_per_round: u32, backend: &Backend) {
-    let mut pause = WRITER_IDLE_PAUSE / 8;
-    let mut last_complaint = String::new();
+fn write_cold_pages(pool: u8, pace: Pace, backend: &Backend) {
+    let (mut pause, mut unflushed) = (WRITER_IDLE_PAUSE / 8, 0);
+    let (mut last_complaint, mut last_settled) = (String::new(), Instant::now());
     while !is_terminated_within(pause) {
-        pause = match pool::trickle(backend, pages_per_round) {
+        let mut round = || -> pagepool::Result<u32> {
+            // The default pool always has a writer, so that one hands over the frames of all.
+            if pool == 0 && last_settled.elapsed() >= WRITER_IDLE_PAUSE / 2 {
+                last_settled = Instant::now();
+                pool::admin::settle(backend)?;
+            }
+            let written = pool::trickle(backend, pool, pace.pages_per_round)?;
+            unflushed += u64::from(written);
+            if (1..=unflushed).contains(&pace.flush_after) {
+                pool::start_disk_writes(backend);
+                unflushed = 0;
+            }
+            Ok(written)
+        };
+        // It aims at rounds of a quarter to a half of the limit, which leaves room for a burst.
+        pause = match round() {
+            Ok(written) if written >= pace.pages_per_round => WRITER_BUSY_PAUSE,
+            Ok(written) if written >= pace.pages_per_round / 2 => pause / 2,
             Ok(0) => pause * 2,
-            Ok(written) if written >= pages_per_round => WRITER_BUSY_PAUSE,
-            Ok(_) => pause / 2,
+            Ok(written) if written < pace.pages_per_round / 8 => {
+                (pause * 5 / 4).min(WRITER_IDLE_PAUSE / 50)
+            }
+            Ok(_) => pause,
             Err(error) => {
                 let complaint = error.to_string();
                 if complaint != last_complaint {
@@ -117,8 +155,12 @@ fn write_cold_pages(pages_per_round: u32, backend: &Backend) {
 pub enum Task {
     Checkpoint,
     Check,
-    SetPolicy(String),
-    ShutDown,
+    Configure(PoolSettings),
+    /// Loads what was resident at the last stop.
+    Prewarm,
+    ShutDown {
+        remembers_pages: bool,
+    },
 }
 
 impl Task {
@@ -126,14 +168,19 @@ impl Task {
         match self {
             Self::Checkpoint => "checkpoint",
             Self::Check => "check",
-            Self::SetPolicy(_) => "policy change",
-            Self::ShutDown => "stop",
+            Self::Configure(_) => "change of pools",
+            Self::Prewarm => "prewarm",
+            Self::ShutDown { .. } => "stop",
         }
+    }
+
+    pub fn is_shut_down(&self) -> bool {
+        matches!(self, Self::ShutDown { .. })
     }
 
     /// Leaves a [`Response`] in `answer`.
     pub fn run(&self, cluster: &Cluster, mut answer: &File) -> i32 {
-        if *self == Self::ShutDown {
+        if self.is_shut_down() {
             // It must die with the postmaster, or it would retire what the next one adopts.
             block_only([Signal::SIGINT, Signal::SIGHUP]);
         } else {
@@ -151,8 +198,29 @@ impl Task {
     fn perform(&self, backend: &Backend) -> pagepool::Result<Vec<String>> {
         match self {
             Self::Checkpoint => backend.checkpoint()?,
-            Self::SetPolicy(name) => pool::set_policy(backend, name)?,
-            Self::ShutDown => pool::shut_down(backend)?,
+            Self::Configure(settings) => {
+                return Ok(settings
+                    .apply(backend)?
+                    .iter()
+                    .map(|warning| format!("warning: {warning}"))
+                    .collect());
+            }
+            Self::Prewarm => {
+                let goes_on = || !is_terminated_within(Duration::ZERO);
+                if let Some(pages) = ResidentSet::take(pool::cluster(backend)) {
+                    info!(
+                        "loaded {} pages that were resident at the last stop",
+                        pages.load(backend, goes_on)
+                    );
+                }
+            }
+            Self::ShutDown { remembers_pages } => {
+                let pages = remembers_pages.then(|| ResidentSet::of(pool::cluster(backend)));
+                pool::shut_down(backend)?;
+                if let Some(Err(error)) = pages.map(|pages| pages.save(pool::cluster(backend))) {
+                    warn!("the next start will be cold: {error}");
+                }
+            }
             Self::Check => {
                 let mut violations = pool::check(backend)?;
                 let found = violations.len();

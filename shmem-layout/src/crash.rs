@@ -27,6 +27,7 @@ points! {
     WriteBegun PageWritten WriteCounted DirtyCleared SyncStarted SyncReturned SyncRecorded
     RelationFileOpened RelationFilled RelationPublished FileGrown LengthPublished
     FenceRaised DiscardClaimed IntentPublished FileShrunk FrameDiscarded IntentCleared
+    CatalogDrafted CatalogReplaced TargetsSet FrameHandedOver PoolsPlaced RelationsAssigned
     PolicySwitched ClosingSet FramesRetired
     ReapRolledBack ReapVisitorsSet ReapFrameDiscarded ReapClaimReleased ReapPinsCleared
     ReapLockMarked ReapFinishing

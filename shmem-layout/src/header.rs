@@ -93,6 +93,18 @@ pub struct Header {
     pub external_policies: Text<MAX_LIBRARY_TEXT>,
     /// Held to take an entry of the relation table.
     pub relations_lock: PaddedLock,
+    /// Held to change the catalog, or to make the segment follow it.
+    pub catalog_lock: PaddedLock,
+    /// The segment may not match the catalog.
+    pub is_unsettled: AtomicU32,
+    /// Set while all pools are locked and frames move between them.
+    pub layout_is_changing: AtomicU32,
+    /// Frames that the default pool keeps.
+    pub default_pool_minimum: AtomicU32,
+    /// Frames wanted for the recycle pool.
+    pub recycle_frames: AtomicU32,
+    /// Frames of each backend's own, for temporary relations.
+    pub temp_frames: AtomicU32,
     /// How far the users' log is known to be flushed.
     pub flushed_lsn: AtomicU64,
     /// Counts files made in or removed from the data directory.

@@ -41,6 +41,8 @@ pub struct PoolId(pub u8);
 impl PoolId {
     /// The pool that holds what no other claims.
     pub const DEFAULT: Self = Self(0);
+    /// The pool that bulk work shares in place of rings, if it has frames.
+    pub const RECYCLE: Self = Self(1);
 
     /// The position in the pool table.
     #[inline]

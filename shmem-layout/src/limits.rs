@@ -14,8 +14,10 @@ pub const MAX_RELATIONS: RangeInclusive<u32> = 1..=65536;
 pub const BATCH_PAGES: RangeInclusive<u32> = 1..=1024;
 /// Distinct pages that one backend can hold in each of the three ways: pinned, shared, exclusive.
 pub const MAX_HELD_PAGES: usize = 1024;
-/// Pools in a segment.
-pub const MAX_POOLS: usize = 64;
+/// Entries in the pool table: a power of two, so that a hit needs no bounds check.
+pub const MAX_POOLS: usize = 128;
+/// The fewest frames that a named pool has.
+pub const MIN_POOL_FRAMES: u32 = 16;
 /// Bytes in the path of a relation.
 pub const MAX_PATH: usize = 1020;
 /// Bytes in the name of a pool or a policy.
@@ -28,6 +30,6 @@ pub const MAX_BLOCKS: u32 = u32::MAX - 1;
 pub const LOW_RESERVED_SLOTS: u32 = 8;
 /// Slots above the clients' for the same purpose. A writer scans slots only up to the highest one
 /// ever taken, so these cost nothing until there are many pools.
-pub const HIGH_RESERVED_SLOTS: u32 = MAX_POOLS as u32 + 16;
+pub const HIGH_RESERVED_SLOTS: u32 = 88;
 /// Locks over the page table.
 pub const TABLE_PARTITIONS: usize = 16;

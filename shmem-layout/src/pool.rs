@@ -7,7 +7,7 @@ use crate::atomic::Ordering::Relaxed;
 use crate::atomic::{AtomicU32, AtomicU64};
 use crate::descriptor::FrameExtra;
 use crate::ids::FrameId;
-use crate::limits::MAX_NAME;
+use crate::limits::{MAX_NAME, MIN_POOL_FRAMES};
 use crate::lock::Lock;
 use crate::text::Text;
 
@@ -20,6 +20,10 @@ pub struct PoolEntry {
     pub policy: AtomicU32,
     /// How many frames it has; zero for an unused entry.
     pub frames: AtomicU32,
+    /// How many it should have; zero for a pool that is dropped.
+    pub target: AtomicU32,
+    /// Its number in the catalog.
+    pub oid: AtomicU32,
     /// Where its frames start in the members array.
     pub first_member: AtomicU32,
     /// Where its policy's state starts in the arena.
@@ -28,11 +32,20 @@ pub struct PoolEntry {
     pub has_strays: AtomicU32,
     free_head: AtomicU32,
     free_count: AtomicU32,
+    /// What the slots' counters added up to when the entry was taken.
+    pub baseline: [AtomicU64; 5],
     /// Its name.
     pub name: Text<MAX_NAME>,
 }
 
 impl PoolEntry {
+    /// Whether pages may be loaded into it: it is not dropped, and has enough frames to be of use.
+    #[inline]
+    pub fn is_serving(&self) -> bool {
+        let target = self.target.load(Relaxed);
+        target != 0 && self.frames.load(Relaxed) >= target.min(MIN_POOL_FRAMES)
+    }
+
     /// Frames on the free list.
     pub fn free_frames(&self) -> u32 {
         self.free_count.load(Relaxed)

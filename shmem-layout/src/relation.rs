@@ -5,7 +5,7 @@
 
 use crate::atomic::Ordering::SeqCst;
 use crate::atomic::{AtomicU32, AtomicU64};
-use crate::ids::RelationId;
+use crate::ids::{PoolId, RelationId};
 use crate::limits::MAX_PATH;
 use crate::lock::Lock;
 use crate::text::Text;
@@ -99,10 +99,10 @@ impl RelationEntry {
     }
 
     /// Prepares a free entry for a file.
-    pub fn reset(&self, identity: FileIdentity, length: u64) {
+    pub fn reset(&self, identity: FileIdentity, length: u64, pool: PoolId) {
         self.identity.set(identity);
         self.length.store(length, SeqCst);
-        self.pool.store(0, SeqCst);
+        self.pool.store(pool.0.into(), SeqCst);
         self.set_intent(None);
         self.set_fence(None);
         self.synced.store(self.writes.load(SeqCst), SeqCst);

@@ -300,7 +300,11 @@ impl<'s> Segment<'s> {
 
     /// Every lock that may be held.
     pub fn locks(&self) -> impl Iterator<Item = &'s Lock> + use<'s> {
-        let global = self.header.table_locks.iter().chain([&self.header.relations_lock]);
+        let global = self
+            .header
+            .table_locks
+            .iter()
+            .chain([&self.header.relations_lock, &self.header.catalog_lock]);
         let of_pools = self.pools.iter().map(|pool| &pool.lock);
         let of_relations =
             self.used_relations().iter().flat_map(|entry| [&entry.lock, &entry.sync_lock]);

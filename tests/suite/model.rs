@@ -147,7 +147,7 @@ impl Trial {
                 internal::set_policy(backend, dice.rng.choice(evicting_policies()).unwrap())
                     .unwrap()
             }
-            975..985 => _ = internal::trickle(backend, 4).unwrap(),
+            975..985 => _ = internal::trickle(backend, 0, 4).unwrap(),
             985..997 => self.compare_pool(),
             _ => self.restart(),
         }

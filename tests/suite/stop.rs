@@ -16,7 +16,10 @@ fn a_fast_stop_writes_everything_and_leaves_nothing() {
     sandbox.ctl("stop").succeeds();
     assert_eq!(sandbox.read("data/pages"), b"committed");
     assert_eq!(sandbox.processes(), [0; 0]);
-    assert_eq!(sandbox.list("data"), ["pagepool.lock", "pagepool.log", "pagepool.opts", "pages"]);
+    assert_eq!(
+        sandbox.list("data"),
+        ["pagepool.lock", "pagepool.log", "pagepool.opts", "pagepool.resident", "pages"]
+    );
     assert_eq!(&held[..9], b"committed");
     drop(held);
 

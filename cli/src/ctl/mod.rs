@@ -1,6 +1,7 @@
 //! `ctl`: administers the daemon of a data directory.
 
 mod lifecycle;
+mod relations;
 mod report;
 mod segments;
 mod settings;
@@ -10,9 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use pagepool::Access;
 use pagepool::internal::control::{self, Request, Response, open_data_dir};
-use pagepool::internal::{BackendKind, Cluster};
 use pagepool_daemon::internal::{Override, WORK_TIMEOUT};
 
 use crate::args;
@@ -66,6 +65,10 @@ enum Command {
     },
     /// List this user's segments in /dev/shm, or remove those whose data directory is gone
     Segments(segments::SegmentsArgs),
+    /// Load a relation's pages into its pool, as many as fit
+    Prewarm(crate::relation::Target),
+    /// Write a relation's pages back and free their frames
+    Evict(crate::relation::Target),
     /// Have the daemon fork and supervise workers that run a command
     Spawn(spawn::SpawnArgs),
 }
@@ -100,20 +103,12 @@ fn run(ctl: Ctl) -> Outcome {
             succeed("checkpoint complete")
         }
         Command::Check => report::check(dir),
-        Command::ClearError { relation } => clear_error(dir, &relation),
+        Command::ClearError { relation } => relations::clear_error(dir, &relation),
+        Command::Prewarm(target) => relations::prewarm(dir, &target),
+        Command::Evict(target) => relations::evict(dir, &target),
         Command::Segments(args) => segments::segments(&args),
         Command::Spawn(args) => spawn::spawn(dir, &args),
     }
-}
-
-fn clear_error(dir: &Path, name: &str) -> Outcome {
-    // A reserved slot, so that this works when clients have taken all of theirs.
-    let backend = Cluster::connect(dir)?.attach(BackendKind::Maintenance)?;
-    let is_path = name.starts_with('/');
-    let relation =
-        if is_path { backend.open_path(name, Access::ReadWrite) } else { backend.open(name) };
-    relation?.clear_sync_error()?;
-    succeed("error cleared; the pages of that relation that are in the pool will be written again")
 }
 
 /// Has the daemon carry out `request`, and returns the lines that it reports.

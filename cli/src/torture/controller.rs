@@ -24,8 +24,10 @@ use super::{Args, Report, WORKERS};
 use crate::output::{self, Failure};
 use crate::random::Random;
 
-/// Twice what the workers can hold at once, and a third of the accounts.
+/// Twice what the workers can hold at once.
 const FRAMES: u32 = 2 * (WORKERS * GROUP) as u32;
+/// Room for two named pools, and still fewer than the accounts.
+const FRAMES_WITH_POOLS: u32 = 2 * FRAMES;
 /// The most operations between two blows.
 const MAX_GAP: u32 = 100;
 /// With a process stopped the others may all be waiting for it, so a gap also ends after this.
@@ -112,7 +114,8 @@ impl<'a> Controller<'a> {
         let mut settings =
             Vec::from_iter(settings.map(|(name, value)| (name.to_owned(), value.to_owned())));
         let evicts = args.policy.is_none_or(|chosen| chosen.policy.evicts());
-        settings.push(frames_override(if evicts { FRAMES } else { 2 * ACCOUNTS }.into()));
+        settings
+            .push(frames_override(if evicts { FRAMES_WITH_POOLS } else { 2 * ACCOUNTS }.into()));
         let daemon = dir.is_none().then(|| Mortal::new(settings)).transpose()?;
         let dir = dir.or(daemon.as_ref().map(Mortal::dir)).ok_or("no data directory")?.to_owned();
         let backend = pagepool::connect(&dir)?;
@@ -126,7 +129,11 @@ impl<'a> Controller<'a> {
             )));
         }
         let now = std::time::SystemTime::UNIX_EPOCH.elapsed()?.as_nanos();
-        let names = Names { dir, prefix: format!("torture-{now:x}") };
+        let names = Names {
+            dir,
+            prefix: format!("torture-{now:x}"),
+            may_administer: daemon.is_some() && evicts,
+        };
         backend.create(&names.accounts())?.extend(ACCOUNTS)?;
         Ok(Self {
             names,
@@ -259,6 +266,14 @@ impl<'a> Controller<'a> {
         }
         let backend = pagepool::connect(&self.names.dir)?;
         worker::forgiving_interruptions(&backend, self.oracle, || backend.checkpoint())?;
+        // The daemon's children may hold a page for a moment.
+        let is_settled =
+            || backend.stats().pools.iter().all(|pool| pool.nbuffers == pool.target_buffers);
+        if self.names.may_administer
+            && !(0..100).any(|_| pool::admin::settle(&backend).is_ok() && is_settled())
+        {
+            return Err("a pool has not got its size, though nothing is pinned".into());
+        }
         pool::check(&backend)?.iter().for_each(|broken| self.oracle.report(broken));
         if let Some(daemon) = &mut self.daemon {
             let clients =

@@ -48,6 +48,10 @@ pub enum Operation {
     Evict {
         block: u32,
     },
+    /// Reads all accounts through a ring.
+    Scan,
+    /// Changes the pools in a way that follows from the number.
+    Administer(u64),
     Checkpoint,
     AskForCheckpoint,
     Create,
@@ -112,6 +116,8 @@ impl Ledger {
                 let worker = random.below(super::WORKERS as u32) as usize;
                 Operation::Peek { worker, block: random.below(MAX_SCRATCH_PAGES / 2) }
             }
+            (..8010, _) => Operation::Scan,
+            (..8030, _) => Operation::Administer(random.next()),
             (..8100, _) => Operation::Evict { block },
             (..8103, _) => Operation::Checkpoint,
             (..8110, _) => Operation::AskForCheckpoint,

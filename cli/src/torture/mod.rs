@@ -5,6 +5,7 @@ mod controller;
 mod daemon;
 mod ledger;
 mod oracle;
+mod pools;
 mod worker;
 
 use std::path::Path;

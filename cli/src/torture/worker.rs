@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use pagepool::internal::control::{self, Request};
-use pagepool::internal::{self as pool};
+use pagepool::internal::{self as pool, admin};
 use pagepool::{Backend, Error, Relation};
 
 use super::account::{self, Entry};
@@ -19,6 +19,8 @@ const DWELL_HITS: u32 = 10_000;
 pub struct Names {
     pub dir: PathBuf,
     pub prefix: String,
+    /// Whether the pools are the run's own to change.
+    pub may_administer: bool,
 }
 
 impl Names {
@@ -144,6 +146,23 @@ impl Worker<'_> {
                 }
             }
             Operation::Evict { block } => _ = self.backend.evict(&self.accounts, block)?,
+            Operation::Scan => {
+                for page in self.accounts.scan(..)? {
+                    let (block, page) = page?;
+                    self.audit(block, &page)?;
+                }
+            }
+            Operation::Administer(choice) if self.names.may_administer => {
+                match admin::alter(
+                    &self.backend,
+                    &super::pools::change(choice, self.names, self.backend.page_size()),
+                ) {
+                    // The pool may exist or not, be pinned, or not fit.
+                    Ok(_) | Err(Error::Refused(_)) => {}
+                    Err(error) => return Err(error.into()),
+                }
+            }
+            Operation::Administer(_) => {}
             Operation::Checkpoint => self.sync(|| self.backend.checkpoint())?,
             Operation::Sync => self.scratch().and_then(|scratch| self.sync(|| scratch.sync()))?,
             // This gives the daemon a child to lose. The daemon's own death is no error here.

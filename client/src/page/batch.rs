@@ -72,6 +72,8 @@ pub struct Batch<'b> {
     session: &'b Session,
     latched: usize,
     is_committed: bool,
+    /// The part of the batch that is in temporary relations.
+    local: Option<Box<Batch<'b>>>,
 }
 
 impl<'b> Batch<'b> {
@@ -79,23 +81,25 @@ impl<'b> Batch<'b> {
     pub(crate) fn begin(session: &'b Session) -> Result<Self> {
         session.batch.ensure_closed("begin a batch")?;
         session.batch.is_open.set(true);
-        Ok(Self { session, latched: 0, is_committed: false })
+        Ok(Self { session, latched: 0, is_committed: false, local: None })
     }
 
     /// Latches a page and gives its bytes, with this batch's changes so far.
     #[inline]
     pub fn read(&mut self, relation: &Relation, block: u32) -> Result<&[u8]> {
-        let frame = self.latch(relation, block)?.get().frame;
+        let part = self.part_for(relation.session())?;
+        let frame = part.latch(relation, block)?.get().frame;
         // SAFETY: the batch holds the latch, and changing the page needs `&mut self` again.
-        Ok(unsafe { &*self.session.segment().page(frame) })
+        Ok(unsafe { &*part.session.segment().page(frame) })
     }
 
     /// Gives a whole page to change. This copies the page once, so prefer [`Batch::write_range`]
     /// for a few bytes. For a relation that ends inside the page, the slice ends there too.
     #[inline]
     pub fn write(&mut self, relation: &Relation, block: u32) -> Result<&mut [u8]> {
-        let page = self.latch(relation, block)?;
-        self.open(page, None)
+        let part = self.part_for(relation.session())?;
+        let page = part.latch(relation, block)?;
+        part.open(page, None)
     }
 
     /// Gives some bytes of a page to change.
@@ -106,8 +110,9 @@ impl<'b> Batch<'b> {
         block: u32,
         range: Range<usize>,
     ) -> Result<&mut [u8]> {
-        let page = self.latch(relation, block)?;
-        self.open(page, Some(range))
+        let part = self.part_for(relation.session())?;
+        let page = part.latch(relation, block)?;
+        part.open(page, Some(range))
     }
 
     /// Writes `bytes` at a byte offset, across pages if need be. They must lie inside the relation.
@@ -120,12 +125,12 @@ impl<'b> Batch<'b> {
         for (block, range) in relation.pieces(offset..end) {
             self.write_range(relation, block, range)?;
         }
-        let mut rest = bytes;
+        let (part, mut rest) = (self.part_for(relation.session())?, bytes);
         for (block, range) in relation.pieces(offset..end) {
-            let frame = self.latch(relation, block)?.get().frame;
+            let frame = part.latch(relation, block)?.get().frame;
             let (piece, later) = rest.split_at(range.len());
             // SAFETY: the batch holds the latch and has just saved this range.
-            let page = unsafe { &mut *self.session.segment().page(frame) };
+            let page = unsafe { &mut *part.session.segment().page(frame) };
             page[range].copy_from_slice(piece);
             rest = later;
         }
@@ -135,11 +140,9 @@ impl<'b> Batch<'b> {
     /// Takes over a latch, so that the batch can change that page. This is how a cleanup latch, or
     /// one from a try form, joins a batch.
     pub fn include(&mut self, guard: ExclusiveGuard<'_>) -> Result<()> {
-        if !std::ptr::eq(guard.claim.session(), self.session) {
-            return Err(Error::WrongBackend);
-        }
-        let page = self.next_page()?;
-        self.add(page, guard.claim.descriptor().tag(), guard.claim.frame(), Some(guard.purpose));
+        let part = self.part_for(guard.claim.session())?;
+        let page = part.next_page()?;
+        part.add(page, guard.claim.descriptor().tag(), guard.claim.frame(), Some(guard.purpose));
         std::mem::forget(guard);
         Ok(())
     }
@@ -157,7 +160,7 @@ impl<'b> Batch<'b> {
         self.session.undo_log().clear();
         point(Point::CommitLogCleared);
         self.is_committed = true;
-        Ok(())
+        self.local.take().map_or(Ok(()), Self::commit_local)
     }
 
     /// Commits under the write-ahead rule: no changed page is written to its file until the log is
@@ -179,6 +182,31 @@ impl<'b> Batch<'b> {
         let page = self.next_page()?;
         self.add(page, guard.claim.descriptor().tag(), guard.claim.frame(), None);
         self.open(page, None)
+    }
+
+    /// The part of the batch that holds the pages of `session`.
+    #[inline(always)]
+    fn part_for(&mut self, session: &Session) -> Result<&mut Self> {
+        if std::ptr::eq(session, self.session) {
+            return Ok(self);
+        }
+        let part =
+            self.local.take().map_or_else(|| Self::begin_local(self.session, session), Ok)?;
+        Some(&mut **self.local.insert(part))
+            .filter(|part| std::ptr::eq(part.session, session))
+            .ok_or(Error::WrongBackend)
+    }
+
+    #[cold]
+    fn begin_local(shared: &'b Session, wanted: &Session) -> Result<Box<Self>> {
+        let local = shared.temporaries.local().filter(|&local| std::ptr::eq(local, wanted));
+        Self::begin(local.ok_or(Error::WrongBackend)?).map(Box::new)
+    }
+
+    #[cold]
+    #[allow(clippy::boxed_local, reason = "it keeps the unboxing off the usual path")]
+    fn commit_local(self: Box<Self>) -> Result<()> {
+        self.commit()
     }
 
     #[inline(always)]
@@ -204,13 +232,14 @@ impl<'b> Batch<'b> {
 
     #[inline(always)]
     fn latch(&mut self, relation: &Relation, block: u32) -> Result<&'b Cell<Latched>> {
-        let tag = relation.tag_for(self.session, block)?;
+        let tag = relation.tag(block);
         relation.ensure_writable()?;
         if let Some(page) = self.pages().iter().rfind(|page| page.get().tag == tag) {
             return self.session.ensure_live().map(|()| page);
         }
         let page = self.next_page()?;
-        let claim = waited(self.session.latch(tag, ClaimKind::Write, Patience::Wait)?);
+        let claim =
+            waited(self.session.latch(tag, ClaimKind::Write, Patience::Wait, &relation.route)?);
         self.add(page, tag, claim.keep(), Some(Purpose::Access));
         Ok(page)
     }

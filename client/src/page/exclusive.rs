@@ -2,10 +2,12 @@
 
 use super::claim::Claim;
 use super::miss::Found;
+use crate::pool::Route;
 use crate::session::Session;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
 use pagepool_shmem::{ClaimKind, FrameId, Mode, Refusal, Tag};
+use std::rc::Rc;
 
 /// What a claimer needs of a frame's other holders.
 #[derive(Clone, Copy)]
@@ -25,6 +27,7 @@ impl Session {
         tag: Tag,
         kind: ClaimKind,
         patience: Patience,
+        route: &Option<Rc<Route>>,
     ) -> Result<Option<Claim<'_>>> {
         if kind == ClaimKind::Write
             && let Some((frame, descriptor)) = self.segment().table.probe(tag)
@@ -37,15 +40,21 @@ impl Session {
             self.note_hit(frame, descriptor);
             return Ok(Some(claim));
         }
-        self.latch_slowly(tag, Demand { kind, patience, own_pins: 0 }).map_err(|error| *error)
+        self.latch_slowly(tag, Demand { kind, patience, own_pins: 0 }, route)
+            .map_err(|error| *error)
     }
 
     #[cold]
-    fn latch_slowly(&self, tag: Tag, demand: Demand) -> Result<Option<Claim<'_>>, Box<Error>> {
+    fn latch_slowly(
+        &self,
+        tag: Tag,
+        demand: Demand,
+        route: &Option<Rc<Route>>,
+    ) -> Result<Option<Claim<'_>>, Box<Error>> {
         let wait = &mut Wait::default();
         let claim = loop {
             self.ensure_takes_changes()?;
-            match self.find_or_load(tag)? {
+            match self.find_or_load(tag, route.as_deref())? {
                 Found::Loaded(claim) => {
                     self.latches().reclaim_as(claim.frame(), demand.kind);
                     break claim;
@@ -119,18 +128,5 @@ impl Session {
             }
             return Ok(Ok(claim));
         }
-    }
-
-    /// Writes the page `tag` back and frees its frame. `false` if it is not in the pool.
-    pub(crate) fn evict(&self, tag: Tag) -> Result<bool> {
-        self.ensure_live()?;
-        let demand = Demand { kind: ClaimKind::Evict, patience: Patience::Wait, own_pins: 0 };
-        let Some(frame) = self.look_up(tag)? else { return Ok(false) };
-        let Ok(claim) = self.claim_frame(frame, tag, demand, &mut Wait::default())? else {
-            return Ok(false);
-        };
-        self.write_claimed(frame)?;
-        self.free_frame(claim)?;
-        Ok(true)
     }
 }

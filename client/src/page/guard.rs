@@ -41,6 +41,11 @@ pub struct ExclusiveGuard<'r> {
 }
 
 impl PinGuard<'_> {
+    /// PostgreSQL's buffer number: from 1 for a shared frame, and from -1 down for a local one.
+    pub fn buffer(&self) -> i32 {
+        buffer_number(self.relation.session(), self.frame())
+    }
+
     /// The frame that holds the page, from 0.
     pub fn frame(&self) -> u32 {
         self.hold.frame.0
@@ -112,6 +117,11 @@ impl PinGuard<'_> {
     }
 }
 
+fn buffer_number(session: &Session, frame: u32) -> i32 {
+    let number = frame.cast_signed() + 1;
+    if session.cluster().is_local() { -number } else { number }
+}
+
 /// Unwraps the result of a call made with [`Patience::Wait`].
 #[inline(always)]
 pub(crate) fn waited<T>(outcome: Option<T>) -> T {
@@ -126,6 +136,11 @@ impl Drop for PinGuard<'_> {
 }
 
 impl ShareGuard<'_> {
+    /// PostgreSQL's buffer number: from 1 for a shared frame, and from -1 down for a local one.
+    pub fn buffer(&self) -> i32 {
+        buffer_number(self.session, self.frame())
+    }
+
     /// The frame that holds the page, from 0.
     pub fn frame(&self) -> u32 {
         self.hold.frame.0
@@ -150,6 +165,11 @@ impl Drop for ShareGuard<'_> {
 }
 
 impl ExclusiveGuard<'_> {
+    /// PostgreSQL's buffer number: from 1 for a shared frame, and from -1 down for a local one.
+    pub fn buffer(&self) -> i32 {
+        buffer_number(self.claim.session(), self.frame())
+    }
+
     /// The frame that holds the page, from 0.
     pub fn frame(&self) -> u32 {
         self.claim.frame().0

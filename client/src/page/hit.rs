@@ -1,10 +1,12 @@
 //! The hit path: pinning or share-latching a page, and letting go.
 
 use super::miss::Found;
+use crate::pool::Route;
 use crate::session::Session;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
 use pagepool_shmem::{Descriptor, Entry, FrameId, Mode, Refusal, Tag};
+use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Whether taking a page counts as a use of it.
@@ -32,6 +34,7 @@ impl Session {
         tag: Tag,
         mode: Mode,
         patience: Patience,
+        route: &Option<Rc<Route>>,
     ) -> Result<Option<Hold<'_>>> {
         if let Some((frame, descriptor)) = self.segment().table.probe(tag)
             && let Ok(entry) = self.latches().hold(frame, descriptor, tag, mode)
@@ -39,7 +42,7 @@ impl Session {
             self.note_hit(frame, descriptor);
             return Ok(Some(Hold { frame, descriptor, entry }));
         }
-        self.hold_slowly(tag, mode, patience).map_err(|error| *error)
+        self.hold_slowly(tag, mode, patience, route).map_err(|error| *error)
     }
 
     /// The error is boxed so that the hit path's result can stay in registers.
@@ -49,10 +52,11 @@ impl Session {
         tag: Tag,
         mode: Mode,
         patience: Patience,
+        route: &Option<Rc<Route>>,
     ) -> Result<Option<Hold<'_>>, Box<Error>> {
         let wait = &mut Wait::default();
         loop {
-            match self.find_or_load(tag)? {
+            match self.find_or_load(tag, route.as_deref())? {
                 Found::Loaded(claim) => {
                     let (frame, descriptor) = (claim.frame(), self.descriptor(claim.frame()));
                     let entry = self

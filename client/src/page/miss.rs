@@ -1,11 +1,13 @@
-//! The miss path. The backend that misses does the work, and holds only its claim during I/O.
+//! The miss path. The backend that misses does the work, and holds only its claims during I/O.
 
 use super::claim::Claim;
+use crate::pool::Route;
 use crate::session::Session;
+use crate::wait::Patience;
 use crate::{Error, Result};
-use pagepool_policies::Hint;
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{FrameId, PoolId, Tag};
+use pagepool_shmem::{FrameId, PoolId, RelationEntry, Tag};
+use std::io::IoSliceMut;
 use std::sync::atomic::Ordering::SeqCst;
 
 pub(crate) enum Found<'a> {
@@ -15,7 +17,7 @@ pub(crate) enum Found<'a> {
     Loaded(Claim<'a>),
 }
 
-/// Where a page may be loaded, and how long its relation is.
+/// A relation's pool and length, at a moment when one of its pages may be loaded.
 #[derive(Clone, Copy)]
 struct Source {
     pool: PoolId,
@@ -23,62 +25,124 @@ struct Source {
 }
 
 impl Session {
-    pub(crate) fn find_or_load(&self, tag: Tag) -> Result<Found<'_>> {
+    pub(crate) fn find_or_load(&self, tag: Tag, route: Option<&Route>) -> Result<Found<'_>> {
         loop {
             self.ensure_live()?;
             if let Some(frame) = self.look_up(tag)? {
                 return Ok(Found::Resident(frame));
             }
-            if let Some(claim) = self.load(tag)? {
-                return Ok(Found::Loaded(claim));
+            if let Some((claim, length)) = self.reserve(tag, route, Patience::Wait)? {
+                return match self.read_into(
+                    std::slice::from_ref(&claim),
+                    length,
+                    &mut [IoSliceMut::new(&mut [])],
+                ) {
+                    Ok(()) => Ok(Found::Loaded(claim)),
+                    Err(error) => Err(self.abandon_load([claim], error)),
+                };
             }
         }
     }
 
-    /// `None` if another backend got in the way, and the caller should look again.
-    fn load(&self, tag: Tag) -> Result<Option<Claim<'_>>> {
+    /// Loads up to `limit` pages from `first` on with one read, and gives their frames. It stops at
+    /// a page that is resident, or for which it would have to wait.
+    pub(crate) fn load_run(&self, first: Tag, limit: usize, route: &Route) -> Result<Vec<FrameId>> {
+        let (mut claims, mut length) = (Vec::with_capacity(limit), 0);
+        for tag in (first.0..).map(Tag).take(limit) {
+            let reserve = |found: Option<FrameId>| {
+                found.map_or_else(|| self.reserve(tag, Some(route), Patience::Try), |_| Ok(None))
+            };
+            // Whatever is in the way, an ordinary miss on that page meets it too, and deals with it.
+            let Ok(Some((claim, latest_length))) = self.look_up(tag).and_then(reserve) else {
+                break;
+            };
+            claims.push(claim);
+            length = latest_length;
+        }
+        let mut pieces = Vec::from_iter(claims.iter().map(|_| IoSliceMut::new(&mut [])));
+        match self.read_into(&claims, length, &mut pieces) {
+            Ok(()) => Ok(claims.iter().map(Claim::frame).collect()),
+            Err(error) => Err(self.abandon_load(claims, error)),
+        }
+    }
+
+    /// Claims an empty frame and tags it, and gives the relation's length too. `None` if another
+    /// backend got in the way, and the caller should look again.
+    fn reserve(
+        &self,
+        tag: Tag,
+        route: Option<&Route>,
+        patience: Patience,
+    ) -> Result<Option<(Claim<'_>, u64)>> {
         // 1. Check that the page exists, before anything is evicted for it.
         let Some(Source { pool, .. }) = self.source(tag)? else {
-            drop(self.lock_relation(tag.relation())?);
+            if patience == Patience::Wait {
+                drop(self.lock_relation(tag.relation())?);
+            }
             return Ok(None);
         };
-        // 2. Get an empty frame: a free one, else the policy's victim.
-        let Some(claim) = self.take_frame(pool, tag, Hint::Normal)? else { return Ok(None) };
-        match self.fill(&claim, tag, pool) {
-            Ok(true) => Ok(Some(claim)),
-            Ok(false) => self.free_frame(claim).map(|()| None),
-            Err(error) => {
-                // The first error is the one to report, and the frame is collected later anyway.
-                let _ = self.free_frame(claim);
-                Err(error)
+        // 2. Get an empty frame: the ring's, a free one, or the policy's victim.
+        let Some(claim) = self.take_frame(self.pool_of_route(route, pool), tag, route, patience)?
+        else {
+            return Ok(None);
+        };
+        // 3. Enter it in the table, so that others who want the page wait for this one read.
+        let is_entered = self.lock_table(tag).map(|_locked| {
+            let table = &self.segment().table;
+            table.find(tag).is_none().then(|| table.insert(claim.frame(), tag)).is_some()
+        });
+        // 4. Check again. From here on a truncate, drop, move or stop sees the frame.
+        match is_entered.and_then(|is_entered| if is_entered { self.source(tag) } else { Ok(None) })
+        {
+            Ok(Some(source)) if source.pool == pool => {
+                route.inspect(|route| self.add_to_ring(route, &claim, tag));
+                Ok(Some((claim, source.length)))
             }
+            Ok(_) => self.free_frame(claim).map(|()| None),
+            Err(error) => Err(self.abandon_load([claim], error)),
         }
     }
 
-    fn fill(&self, claim: &Claim<'_>, tag: Tag, pool: PoolId) -> Result<bool> {
-        // 3. Enter it in the table, so that others who want the page wait for this one read.
-        let segment = self.segment();
-        let locked = self.lock_table(tag)?;
-        if segment.table.find(tag).is_some() {
-            return Ok(false);
-        }
-        segment.table.insert(claim.frame(), tag);
-        drop(locked);
-
-        // 4. Check again. From here on a truncate, drop or stop sees the frame and waits for it.
-        let Some(source) = self.source(tag)?.filter(|source| source.pool == pool) else {
-            return Ok(false);
+    /// 5. Reads the consecutive pages that `claims` were reserved for. `pieces` has room for each.
+    fn read_into<'p>(
+        &self,
+        claims: &'p [Claim<'_>],
+        length: u64,
+        pieces: &mut [IoSliceMut<'p>],
+    ) -> Result<()> {
+        let Some(first) = claims.first().map(|claim| claim.descriptor().tag()) else {
+            return Ok(());
         };
-
-        // 5. Read.
-        // SAFETY: the frame is claimed and invalid, so nobody holds it or will be admitted.
-        let page = unsafe { &mut *segment.page(claim.frame()) };
-        self.read_page(tag, source.length, page)?;
+        for (claim, piece) in claims.iter().zip(&mut *pieces) {
+            // SAFETY: the frame is claimed and invalid, so nobody holds it or will be admitted.
+            let page = unsafe { &mut *self.segment().page(claim.frame()) };
+            let start = u64::from(claim.descriptor().tag().block()) * page.len() as u64;
+            let (inside, outside) =
+                page.split_at_mut(length.saturating_sub(start).min(page.len() as u64) as usize);
+            outside.fill(0);
+            *piece = IoSliceMut::new(inside);
+        }
+        self.read_pages(first, pieces)?;
         point(Point::PageRead);
-        claim.descriptor().validate();
-        point(Point::PageValidated);
-        self.counters(pool).reads.add(1);
-        Ok(true)
+        for descriptor in claims.iter().map(Claim::descriptor) {
+            descriptor.validate();
+            point(Point::PageValidated);
+            self.counters(descriptor.pool()).reads.add(1);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn abandon_load<'a>(&self, claims: impl IntoIterator<Item = Claim<'a>>, error: Error) -> Error {
+        // The first error is the one to report, and a frame that is left is collected later.
+        claims.into_iter().for_each(|claim| _ = self.free_frame(claim));
+        error
+    }
+
+    /// The pool that a relation's pages go to. One that lacks its frames yet is passed over.
+    pub(crate) fn home_of(&self, relation: &RelationEntry) -> PoolId {
+        let pool = PoolId(relation.pool.load(SeqCst) as u8);
+        if self.segment().pools[pool.index()].is_serving() { pool } else { PoolId::DEFAULT }
     }
 
     /// `None` while a truncate or drop that covers the page is under way.
@@ -89,8 +153,7 @@ impl Session {
         };
         // In this order: a truncate sets the length before it lowers the fence.
         let is_fenced = relation.is_fenced(tag.block()) && tag.block() != u32::MAX;
-        let (length, pool) =
-            (relation.length.load(SeqCst), PoolId(relation.pool.load(SeqCst) as u8));
+        let (length, pool) = (relation.length.load(SeqCst), self.home_of(relation));
         if relation.id() != Some(tag.relation()) {
             Err(Error::Dropped)
         } else if is_fenced {

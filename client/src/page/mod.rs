@@ -3,6 +3,7 @@
 #[allow(unsafe_code)]
 mod batch;
 mod claim;
+mod evict;
 mod exclusive;
 #[allow(unsafe_code)]
 mod guard;

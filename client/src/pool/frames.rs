@@ -23,7 +23,7 @@ pub(super) struct PoolFrames<'a> {
     pool: PoolId,
     members: &'a [AtomicU32],
     /// Absent while a new segment is formatted, when nothing is pinned or claimed.
-    session: Option<&'a Session>,
+    pub(super) session: Option<&'a Session>,
     pub(super) retries_failed_writes: bool,
     pub(super) passed_over: PassedOver,
     pub(super) victim: Option<Claim<'a>>,

@@ -7,7 +7,7 @@ use crate::page::Claim;
 use crate::policy::{Policies, Policy};
 use crate::session::Session;
 use crate::wait::Wait;
-use pagepool_policies::Hint;
+use pagepool_policies::{Frames, Hint, Notice};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::MAX_NAME;
 use pagepool_shmem::{FrameId, FreeList, PoolEntry, PoolId, Segment, State, Tag};
@@ -20,9 +20,11 @@ pub(crate) fn pool_name(pool: &PoolEntry) -> String {
 /// Gives every frame of a segment that is not yet published to the default pool.
 pub(crate) fn format_default_pool(segment: &Segment<'_>, policies: &Policies, policy: u32) {
     let entry = &segment.pools[PoolId::DEFAULT.index()];
-    entry.name.set(b"default");
+    entry.name.set(super::DEFAULT_NAME.as_bytes());
+    entry.oid.store(super::DEFAULT_OID, Relaxed);
     entry.policy.store(policy, Relaxed);
-    entry.frames.store(segment.geometry.frames, Relaxed);
+    entry.target.store(segment.geometry.frames, Relaxed);
+    super::layout::lay_out(segment, policies);
     Pool::new(segment, policies, PoolId::DEFAULT, None).rebuild();
 }
 
@@ -36,13 +38,23 @@ pub(crate) struct Pool<'a> {
 }
 
 impl Session {
-    pub(crate) fn lock_pool(&self, id: PoolId, wait: &mut Wait) -> Result<Pool<'_>> {
+    #[inline]
+    pub(super) fn lock_pool_entry(&self, id: PoolId, wait: &mut Wait) -> Result<Locked<'_>> {
         let entry = &self.segment().pools[id.index()];
-        let locked =
-            self.lock(wait, &entry.lock, &|| format!("the policy of pool {:?}", pool_name(entry)))?;
+        self.lock(wait, &entry.lock, &|| format!("the policy of pool {:?}", pool_name(entry)))
+    }
+
+    pub(crate) fn lock_pool(&self, id: PoolId, wait: &mut Wait) -> Result<Pool<'_>> {
+        let mut locked = self.lock_pool_entry(id, wait)?;
+        while locked.needs_repair() && self.segment().header.layout_is_changing.load(SeqCst) != 0 {
+            drop(locked);
+            self.repair_layout(wait)?;
+            locked = self.lock_pool_entry(id, wait)?;
+        }
+        let needs_repair = locked.needs_repair();
         let mut pool =
             Pool::new(self.segment(), self.cluster().policies()?, id, Some((self, locked)));
-        if entry.lock.needs_repair() {
+        if needs_repair {
             pool.rebuild();
         }
         Ok(pool)
@@ -80,7 +92,9 @@ impl<'a> Pool<'a> {
     }
 
     /// Its frames, in the order of their positions.
-    pub(crate) fn members(&self) -> impl DoubleEndedIterator<Item = FrameId> + use<'a> {
+    pub(crate) fn members(
+        &self,
+    ) -> impl DoubleEndedIterator<Item = FrameId> + ExactSizeIterator + use<'a> {
         self.frames.members().iter().map(|member| FrameId(member.load(Relaxed)))
     }
 
@@ -99,6 +113,26 @@ impl<'a> Pool<'a> {
         // and `&mut self` makes this the only reference from it.
         let state = unsafe { &mut *self.segment.policy_state(self.id, policy.state_size(size)) };
         (policy, state, size, &mut self.frames)
+    }
+
+    /// The policy's state, as bytes.
+    pub(super) fn state(&mut self) -> &mut [u8] {
+        if self.frames.members().is_empty() { &mut [] } else { self.policy().1 }
+    }
+
+    /// Takes in the pool's new size and place, after frames have moved.
+    pub(super) fn follow_layout(&mut self) {
+        self.frames = PoolFrames::new(self.segment, self.id, self.frames.session);
+    }
+
+    /// Takes a frame that a ring filled earlier for `tag`. It still holds its old page.
+    pub(super) fn take_back(&mut self, frame: FrameId, tag: Tag, hint: Hint) -> Option<Claim<'a>> {
+        let position = self.position(frame);
+        let (policy, state, size, frames) = self.policy();
+        frames.claim(position).then_some(())?;
+        policy.freed(state, size, position, frames);
+        policy.load(state, size, position, tag.0, hint, frames);
+        self.frames.victim.take()
     }
 
     /// Takes a free frame for `tag`.
@@ -156,19 +190,21 @@ impl<'a> Pool<'a> {
         positions.into_iter().map(|position| frames.frame(position)).collect()
     }
 
-    /// Makes the members, the free list and the policy's state anew from the descriptors.
-    fn rebuild(&mut self) {
-        let (segment, id, free_list) = (self.segment, self.id, self.free_list());
-        let own_frames = segment.frames().filter(|(_, descriptor)| descriptor.pool() == id);
-        for (position, (member, (frame, _))) in
-            (0..).zip(self.frames.members().iter().zip(own_frames))
-        {
-            member.store(frame.0, Relaxed);
-            segment.extras[frame.index()].position.store(position, Relaxed);
+    /// Makes the free list and the policy's state anew from the descriptors.
+    pub(super) fn rebuild(&mut self) {
+        self.free_list().reset();
+        if !self.frames.members().is_empty() {
+            self.list_frames();
         }
+        if let Some(lock) = &self.lock {
+            lock.repaired();
+        }
+    }
+
+    fn list_frames(&mut self) {
+        let (segment, free_list) = (self.segment, self.free_list());
         let (policy, state, size, frames) = self.policy();
         policy.init(state, size, frames);
-        free_list.reset();
         point(Point::RepairPolicyReset);
 
         // Backwards, so that free frames are used in order.
@@ -176,7 +212,6 @@ impl<'a> Pool<'a> {
             let descriptor = &segment.descriptors[frame.index()];
             descriptor.hit_cap.store(policy.on_hit().cap(), Relaxed);
             descriptor.release_cap.store(policy.on_release().cap(), Relaxed);
-            descriptor.usage.store(0, Relaxed);
             // The state comes first: an unclaimed frame with no tag stays so while we have the lock.
             let state = descriptor.state();
             if state == State::EMPTY && descriptor.tag() == Tag::NONE {
@@ -189,21 +224,17 @@ impl<'a> Pool<'a> {
             }
             point(Point::RepairFrameListed);
         }
-        for (position, frame) in
+        for (position, _) in
             (0..).zip(self.members()).filter(|&(_, frame)| !free_list.contains(frame))
         {
             let (policy, state, size, frames) = self.policy();
-            policy.load(
-                state,
-                size,
-                position,
-                segment.descriptors[frame.index()].tag().0,
-                Hint::Normal,
-                frames,
-            );
-        }
-        if let Some(lock) = &self.lock {
-            lock.repaired();
+            let usage = frames.usage(position);
+            frames.set_usage(position, 0);
+            policy.load(state, size, position, frames.page(position), Hint::Normal, frames);
+            // A count of hits is in the descriptor, and so is the one piece of history that is kept.
+            if let Notice::Count(cap) = policy.on_hit() {
+                frames.set_usage(position, usage.min(cap));
+            }
         }
     }
 }

@@ -1,10 +1,11 @@
 //! Getting an empty frame from a pool, and giving one back.
 
 use super::frames::PassedOver;
+use super::ring::Route;
 use super::state::{Pool, pool_name};
 use crate::page::Claim;
 use crate::session::Session;
-use crate::wait::Wait;
+use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
 use pagepool_policies::Hint;
 use pagepool_shmem::crash::{Point, point};
@@ -18,13 +19,25 @@ const FLUSHER_PATIENCE: Duration = Duration::from_millis(250);
 const RETRIED_WRITES: u32 = 16;
 
 impl Session {
-    /// Claims a frame for `tag` that is invalid and untagged. `None` if there was a wait, and
-    /// meanwhile somebody else loaded the page.
-    pub(crate) fn take_frame(&self, id: PoolId, tag: Tag, hint: Hint) -> Result<Option<Claim<'_>>> {
-        let wait = &mut Wait::default();
+    /// Claims a frame for `tag` that is invalid and untagged. `None` if somebody else has loaded the
+    /// page meanwhile, if the pool has been dropped, or if a try finds no victim.
+    pub(crate) fn take_frame(
+        &self,
+        id: PoolId,
+        tag: Tag,
+        route: Option<&Route>,
+        patience: Patience,
+    ) -> Result<Option<Claim<'_>>> {
+        if let Some(claim) = route.and_then(|route| self.reuse_ring_frame(route, id, tag)) {
+            return Ok(Some(claim));
+        }
+        let (wait, hint) = (&mut Wait::default(), route.map_or(Hint::Normal, |route| route.hint));
         let mut retries_left = None;
         loop {
             let mut pool = self.lock_pool(id, wait)?;
+            if id != PoolId::DEFAULT && !pool.entry().is_serving() {
+                return Ok(None);
+            }
             self.apply_access_log(&mut pool);
             self.collect_strays(&mut pool)?;
             if let Some(claim) = pool.take_free(tag, hint) {
@@ -37,14 +50,15 @@ impl Session {
             drop(pool);
 
             if let Some(claim) = victim {
-                let Err(error) = self.vacate(&claim) else { return Ok(Some(claim)) };
-                self.lock_pool(id, &mut Wait::default())?.reject(claim.frame());
+                let Err(error) = self.vacate_or_reject(&claim) else { return Ok(Some(claim)) };
                 retries_left = retries_left.map(|left: u32| left - 1);
                 if retries_left == Some(0)
                     || matches!(error, Error::LockTimeout { .. }) && wait.is_over(self)
                 {
                     return Err(error);
                 }
+            } else if patience == Patience::Try {
+                return Ok(None);
             } else if passed_over.unwritable && passed_over.lsn.is_none() {
                 retries_left = Some(RETRIED_WRITES);
             } else if self.look_up(tag)?.is_some() {
@@ -68,7 +82,7 @@ impl Session {
             return self.flush_log(lsn);
         }
         let pool = || pool_name(&self.segment().pools[id.index()]);
-        if self.all_frames_are_pinned(id) {
+        if self.all_frames_are_pinned(id) && self.segment().pools[id.index()].is_serving() {
             return Err(Error::NoUnpinnedBuffers { pool: pool() });
         }
         if wait.is_over(self) {
@@ -78,6 +92,16 @@ impl Session {
         }
         wait.back_off();
         Ok(())
+    }
+
+    /// Empties a victim, or else gives it back to the policy.
+    pub(super) fn vacate_or_reject(&self, claim: &Claim<'_>) -> Result<()> {
+        self.vacate(claim).inspect_err(|_| {
+            // Failing that, the policy merely takes the old page for the new one.
+            if let Ok(mut pool) = self.lock_pool(claim.descriptor().pool(), &mut Wait::default()) {
+                pool.reject(claim.frame());
+            }
+        })
     }
 
     /// Empties a victim. A dirty one stays in the table until it is written.

@@ -1,7 +1,9 @@
 //! A backend's handle on a relation.
 
 use super::location::Location;
+use super::temporary::Lease;
 use crate::page::{Batch, ExclusiveGuard, PinGuard, Purpose, ShareGuard, waited};
+use crate::pool::{Route, Strategy};
 use crate::session::Session;
 use crate::wait::Patience;
 use crate::{Error, Result};
@@ -38,9 +40,11 @@ impl Access {
 #[derive(Clone)]
 pub struct Relation {
     session: Rc<Session>,
-    id: RelationId,
+    pub(super) id: RelationId,
     access: Access,
     location: Location,
+    pub(crate) route: Option<Rc<Route>>,
+    pub(super) lease: Option<Rc<Lease>>,
 }
 
 impl Relation {
@@ -51,7 +55,31 @@ impl Relation {
         create: bool,
     ) -> Result<Self> {
         let id = session.open_relation(&location, access, create)?;
-        Ok(Self { session: session.clone(), id, access, location })
+        Ok(Self::new(session, id, access, location))
+    }
+
+    pub(super) fn new(
+        session: &Rc<Session>,
+        id: RelationId,
+        access: Access,
+        location: Location,
+    ) -> Self {
+        Self { session: session.clone(), id, access, location, route: None, lease: None }
+    }
+
+    /// Opens the relation's overflow fork, making it empty first if there is none.
+    ///
+    /// It is a second file of pages for large values, like PostgreSQL's TOAST, and can have a pool
+    /// of its own. Only a relation that was opened by name has one.
+    pub fn overflow(&self) -> Result<Self> {
+        self.len()?;
+        Self::open(&self.session, self.location.overflow()?, self.access, true)
+    }
+
+    /// Another handle on the relation, whose misses reuse a small ring of frames, at most an eighth
+    /// of the pool. If there is a recycle pool, they go there instead. Hits are as ever.
+    pub fn with_strategy(&self, strategy: Strategy) -> Self {
+        Self { route: Some(Rc::new(Route::new(strategy))), ..self.clone() }
     }
 
     /// The name or path that it was opened by.
@@ -197,17 +225,30 @@ impl Relation {
 
     /// Drops the relation from the pool, for all backends, once nobody holds any of its pages.
     ///
-    /// If it was opened by name, its file is deleted. If it was opened by path, its pages are
+    /// If it was opened by name, its file is deleted, after its overflow fork. If it was opened by path, its pages are
     /// written and synced, and the file stays.
     pub fn remove(self) -> Result<()> {
+        // First, so that a death in between cannot leave it to a later relation of this name.
+        match self
+            .location
+            .overflow()
+            .and_then(|fork| self.len().and(Self::open(&self.session, fork, self.access, false)))
+        {
+            Ok(fork) => match fork.remove() {
+                Ok(()) | Err(Error::Dropped) => {}
+                Err(error) => return Err(error),
+            },
+            Err(Error::NotFound { .. } | Error::InvalidRelation { .. }) => {}
+            Err(error) => return Err(error),
+        }
         self.session
             .remove_relation(self.id, Some(&self.location).filter(|location| location.is_name()))
     }
 
     #[inline(always)]
     fn pinned(&self, block: u32, patience: Patience) -> Result<Option<PinGuard<'_>>> {
-        let tag = Tag::new(self.id, block);
-        Ok(self.session.hold(tag, Mode::Pin, patience)?.map(|hold| PinGuard {
+        let tag = self.tag(block);
+        Ok(self.session.hold(tag, Mode::Pin, patience, &self.route)?.map(|hold| PinGuard {
             relation: self,
             tag,
             hold,
@@ -217,7 +258,7 @@ impl Relation {
     #[inline(always)]
     fn shared(&self, block: u32, patience: Patience) -> Result<Option<ShareGuard<'_>>> {
         let session = self.session();
-        let hold = session.hold(Tag::new(self.id, block), Mode::Share, patience)?;
+        let hold = session.hold(self.tag(block), Mode::Share, patience, &self.route)?;
         Ok(hold.map(|hold| ShareGuard { session, hold, purpose: Purpose::Access }))
     }
 
@@ -229,7 +270,7 @@ impl Relation {
         patience: Patience,
     ) -> Result<Option<ExclusiveGuard<'_>>> {
         self.ensure_writable()?;
-        let claim = self.session.latch(Tag::new(self.id, block), kind, patience)?;
+        let claim = self.session.latch(self.tag(block), kind, patience, &self.route)?;
         Ok(claim.map(|claim| ExclusiveGuard { claim, purpose: Purpose::Access }))
     }
 
@@ -257,12 +298,8 @@ impl Relation {
     }
 
     #[inline(always)]
-    pub(crate) fn tag_for(&self, session: &Session, block: u32) -> Result<Tag> {
-        if std::ptr::eq(session, self.session()) {
-            Ok(Tag::new(self.id, block))
-        } else {
-            Err(Error::WrongBackend)
-        }
+    pub(crate) fn tag(&self, block: u32) -> Tag {
+        Tag::new(self.id, block)
     }
 
     #[inline(always)]

@@ -1,12 +1,16 @@
 //! Where a relation's file is.
 
+use crate::data_dir::DataDir;
 use crate::{Error, Result};
 use pagepool_shmem::limits::MAX_PATH;
+use std::ffi::OsStr;
 use std::io::ErrorKind;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 const MAX_NAME: usize = 255;
+const OVERFLOW_PREFIX: &str = ".overflow.";
+pub(super) const TEMPORARY_LABEL: &str = "(temporary)";
 
 /// A name that stays inside the data directory, or an absolute path with no link in it.
 #[derive(Clone, Debug)]
@@ -46,8 +50,38 @@ impl Location {
         Ok(location)
     }
 
+    pub(super) fn temporary() -> Self {
+        Self { bytes: [].into(), label: TEMPORARY_LABEL.into() }
+    }
+
+    /// Where the overflow fork of this relation is.
+    pub(crate) fn overflow(&self) -> Result<Self> {
+        if !self.is_name() || self.bytes.starts_with(b".") {
+            return Err(self.invalid("only a relation with a name has an overflow fork"));
+        }
+        if OVERFLOW_PREFIX.len() + self.bytes.len() > MAX_NAME {
+            return Err(
+                self.invalid("a relation with an overflow fork has a name of up to 245 bytes")
+            );
+        }
+        let name = format!("{OVERFLOW_PREFIX}{}", self.label);
+        Ok(Self { bytes: name.as_bytes().into(), label: name.into() })
+    }
+
+    /// The relation that has the file `path`, and whether that is its overflow fork. `None` for a
+    /// file outside `dir`.
+    pub(crate) fn fork_at<'p>(dir: &DataDir, path: &'p [u8]) -> Option<(&'p str, bool)> {
+        let path = Path::new(OsStr::from_bytes(path));
+        let name = path
+            .strip_prefix(dir.path())
+            .unwrap_or(path)
+            .to_str()
+            .filter(|name| !name.contains('/'))?;
+        Some(name.strip_prefix(OVERFLOW_PREFIX).map_or((name, false), |main| (main, true)))
+    }
+
     pub(crate) fn is_name(&self) -> bool {
-        !self.bytes.starts_with(b"/")
+        self.bytes.first().is_some_and(|&first| first != b'/')
     }
 
     pub(crate) fn invalid(&self, reason: &'static str) -> Error {

@@ -1,8 +1,9 @@
 //! The relation table: one entry for each file, however many names it has.
 
 use super::handle::Access;
-use super::location::Location;
+use super::location::{Location, TEMPORARY_LABEL};
 use crate::cluster::Cluster;
+use crate::locks::Locked;
 use crate::session::Session;
 use crate::sys::identity::identity;
 use crate::wait::Wait;
@@ -23,7 +24,7 @@ impl Cluster {
         let segment = self.segment();
         let name = String::from_utf8_lossy(segment.paths.get(id.index())?.get(&mut [0; MAX_PATH]))
             .into_owned();
-        segment.relation(id).map(|_| name)
+        segment.relation(id).map(|_| if name.is_empty() { TEMPORARY_LABEL.into() } else { name })
     }
 }
 
@@ -118,14 +119,7 @@ impl Session {
         file: &File,
         identity: FileIdentity,
     ) -> Result<Option<RelationId>> {
-        let (segment, header) = (self.segment(), self.segment().header);
-        let locked = self.lock(&mut Wait::default(), &header.relations_lock.0, &|| {
-            "the relation table".into()
-        })?;
-        if locked.needs_repair() {
-            // An entry is published by its last store, so a death leaves nothing half made.
-            locked.repaired();
-        }
+        let (segment, _locked) = (self.segment(), self.lock_relation_table(&mut Wait::default())?);
         let entries = segment.used_relations();
         if let Some(id) =
             entries.iter().find_map(|entry| entry.id().filter(|_| entry.identity.get() == identity))
@@ -142,6 +136,28 @@ impl Session {
         }
         let length =
             file.metadata().map_err(|source| Error::io("examine", &*location.label, source))?.len();
+        self.add_entry(location, identity, length).map(Some)
+    }
+
+    pub(crate) fn lock_relation_table(&self, wait: &mut Wait) -> Result<Locked<'_>> {
+        let locked = self
+            .lock(wait, &self.segment().header.relations_lock.0, &|| "the relation table".into())?;
+        if locked.needs_repair() {
+            // An entry is published by its last store, so a death leaves nothing half made.
+            locked.repaired();
+        }
+        Ok(locked)
+    }
+
+    /// For the holder of the table's lock, or the only user of a local segment.
+    pub(super) fn add_entry(
+        &self,
+        location: &Location,
+        identity: FileIdentity,
+        length: u64,
+    ) -> Result<RelationId> {
+        let (segment, header, pool) =
+            (self.segment(), self.segment().header, self.pool_for(&location.bytes)?);
         let Some(index) = segment.relations.iter().position(is_reusable) else {
             let limit = segment.geometry.max_relations;
             return Err(Error::LimitReached {
@@ -154,7 +170,7 @@ impl Session {
         header.relations_used.fetch_max(index as u32 + 1, SeqCst);
         let id = RelationId::new(index as u16, entry.generation.fetch_add(1, SeqCst) as u16 + 1);
         segment.paths[index].set(&location.bytes);
-        entry.reset(identity, length);
+        entry.reset(identity, length, pool);
         if location.is_name() && length == 0 {
             // It may be new, and then neither it nor its name is on disk yet.
             entry.writes.fetch_add(1, SeqCst);
@@ -163,7 +179,7 @@ impl Session {
         point(Point::RelationFilled);
         entry.set_id(Some(id));
         point(Point::RelationPublished);
-        Ok(Some(id))
+        Ok(id)
     }
 }
 

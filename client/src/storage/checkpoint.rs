@@ -44,6 +44,9 @@ impl Session {
 
     pub(crate) fn sync_relation(&self, id: RelationId) -> Result<()> {
         self.batch.ensure_closed("sync")?;
+        if self.cluster().is_local() {
+            return Ok(());
+        }
         let mut pages = self.frames_of(id, 0..self.relation_blocks(id)?)?;
         pages.retain(|&(_, frame)| self.descriptor(frame).is_dirty());
         self.write_back(&pages, Patience::Wait)?;
@@ -59,7 +62,7 @@ impl Session {
         let lookahead = max_pages.saturating_mul(LOOKAHEAD);
         let mut pool = self.lock_pool(pool, &mut Wait::default())?;
         // With this many free frames, no miss is about to evict.
-        if pool.entry().free_frames() >= max_pages {
+        if pool.entry().free_frames() >= max_pages.min(pool.members().len() as u32) {
             return Ok(0);
         }
         let frames =

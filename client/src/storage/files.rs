@@ -3,6 +3,7 @@
 use crate::relation::Access;
 use crate::session::Session;
 use crate::sys::identity::identity;
+use crate::sys::write_out::start_write_out;
 use crate::{Error, Result};
 use nix::fcntl::OFlag;
 use nix::sys::resource::{Resource, getrlimit};
@@ -53,6 +54,14 @@ impl Session {
         self.files.0.borrow_mut().retain(|open| self.segment().relation(open.id).is_some());
     }
 
+    pub(crate) fn start_disk_writes(&self) {
+        let files = self.files.0.borrow();
+        files
+            .iter()
+            .filter(|open| open.access == Access::ReadWrite)
+            .for_each(|open| start_write_out(&open.file));
+    }
+
     /// Caches `file`, unless a descriptor that is as good is there.
     pub(crate) fn remember_file(&self, id: RelationId, file: File, access: Access) {
         if self.cached_file(id, access).is_none() {
@@ -94,6 +103,9 @@ impl Session {
     /// Opens the relation's file afresh, and makes sure that it is still the same one.
     #[cold]
     pub(super) fn reopen(&self, id: RelationId, access: Access) -> Result<File> {
+        if let Some(file) = self.temporaries.reopen(id) {
+            return file.map_err(|source| self.file_error("open", id, source));
+        }
         let segment = self.segment();
         let expected = segment.relation(id).ok_or(Error::Dropped)?.identity.get();
         let opened =

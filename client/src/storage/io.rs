@@ -9,21 +9,28 @@ use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{RelationId, Tag};
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
-use std::io::{self, ErrorKind, IoSlice};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::SeqCst;
 
-fn read_exactly(file: &File, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
-    while !buffer.is_empty() {
-        match faults::perform(Operation::Read, file, || file.read_at(buffer, offset)) {
+fn read_exactly(file: &File, mut offset: u64, mut pieces: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+    while !pieces.is_empty() {
+        let read = || match pieces {
+            [only] => file.read_at(only, offset),
+            _ => Ok(nix::sys::uio::preadv(file, pieces, offset as i64)?),
+        };
+        match faults::perform(Operation::Read, file, read) {
             Ok(0) => {
                 return Err(io::Error::new(
                     ErrorKind::UnexpectedEof,
                     "something else has shortened the file",
                 ));
             }
-            Ok(done) => (offset, buffer) = (offset + done as u64, &mut buffer[done..]),
+            Ok(done) => {
+                offset += done as u64;
+                IoSliceMut::advance_slices(&mut pieces, done);
+            }
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
         }
@@ -56,13 +63,10 @@ impl Session {
         u64::from(tag.block()) * self.segment().page_size() as u64
     }
 
-    /// Reads a page of a relation that is `length` bytes long, and zeroes what is past its end.
-    pub(crate) fn read_page(&self, tag: Tag, length: u64, page: &mut [u8]) -> Result<()> {
-        let (id, offset) = (tag.relation(), self.offset_of(tag));
-        let (inside, outside) =
-            page.split_at_mut((length - offset).min(page.len() as u64) as usize);
-        outside.fill(0);
-        read_exactly(&self.file(id, Access::ReadOnly)?.file, offset, inside)
+    /// Reads consecutive pages, of which the first is `tag`.
+    pub(crate) fn read_pages(&self, tag: Tag, pages: &mut [IoSliceMut<'_>]) -> Result<()> {
+        let id = tag.relation();
+        read_exactly(&self.file(id, Access::ReadOnly)?.file, self.offset_of(tag), pages)
             .map_err(|source| self.file_error("read", id, source))
     }
 

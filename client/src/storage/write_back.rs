@@ -67,7 +67,7 @@ impl Run<'_> {
 impl Session {
     /// Writes those of `pages`, which are in file order, that are dirty, and says how many. It goes
     /// on after a failure, and reports the first. A try passes over the pages it would wait for.
-    pub(super) fn write_back(
+    pub(crate) fn write_back(
         &self,
         pages: &[(Tag, FrameId)],
         mut patience: Patience,

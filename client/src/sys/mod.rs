@@ -8,3 +8,4 @@ pub(crate) mod mapping;
 pub(crate) mod membarrier;
 pub(crate) mod seat;
 pub(crate) mod shared_words;
+pub(crate) mod write_out;

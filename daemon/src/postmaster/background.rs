@@ -1,15 +1,16 @@
-//! Keeps the checkpointer and the background writer running.
+//! Keeps the checkpointer and each pool's writer running.
 
 use std::process::ExitStatus;
 use std::time::Instant;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use pagepool::internal::Cluster;
 use tracing::warn;
 
 use super::Postmaster;
 use super::backoff::Backoff;
-use crate::children::Duty;
+use crate::children::{Duty, Pace};
 use crate::settings::Settings;
 
 /// A child with a standing duty.
@@ -36,18 +37,30 @@ impl Background {
     }
 }
 
-fn duties(settings: &Settings) -> Vec<Duty> {
-    let interval = settings.checkpoint_timeout.0;
-    let pages_per_round = settings.trickle_write_batch_size;
-    let mut duties = vec![Duty::Checkpointer { interval }];
-    duties.extend((pages_per_round > 0).then_some(Duty::Writer { pages_per_round }));
-    duties
+fn duties(settings: &Settings, cluster: &Cluster) -> Vec<Duty> {
+    let pace = Pace {
+        pages_per_round: settings.trickle_write_batch_size,
+        flush_after: settings.trickle_flush_after.0.div_ceil(settings.page_size.0),
+    };
+    let writers = cluster
+        .serving_pools()
+        .into_iter()
+        .filter(|_| pace.pages_per_round > 0)
+        .map(|pool| Duty::Writer { pool, pace });
+    [Duty::Checkpointer { interval: settings.checkpoint_timeout.0 }]
+        .into_iter()
+        .chain(writers)
+        .collect()
 }
 
 impl Postmaster {
     /// Makes the children match the settings. One whose duty has changed is replaced.
     pub(super) fn tend_background(&mut self) {
-        let wanted = if self.is_closing() { Vec::new() } else { duties(&self.settings) };
+        let wanted = if self.is_closing() {
+            Vec::new()
+        } else {
+            duties(&self.settings, &self.segment.cluster)
+        };
         self.background.retain_mut(|child| {
             let is_wanted = wanted.contains(&child.duty);
             if let Some(pid) = child.pid.filter(|_| !is_wanted && !child.dismissed) {
@@ -58,7 +71,7 @@ impl Postmaster {
         });
         for duty in wanted {
             // A successor waits for its predecessor's slot.
-            let same_job = |child: &Background| child.duty.name() == duty.name();
+            let same_job = |child: &Background| child.duty.is_same_job(duty);
             if !self.background.iter().any(same_job) {
                 self.background.push(Background {
                     duty,

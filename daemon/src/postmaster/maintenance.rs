@@ -1,4 +1,4 @@
-//! Hands tasks to forked children: one at a time and in order, except that a stop never queues.
+//! Hands tasks to forked children: one at a time and in order, but for a stop and a prewarm.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -56,10 +56,6 @@ impl Maintenance {
         running.chain(&self.queue)
     }
 
-    pub fn is_changing_policy(&self) -> bool {
-        self.orders().any(|it| matches!(it.task, Task::SetPolicy(_)))
-    }
-
     /// The peers that are still owed an answer.
     pub fn peers(&self) -> Vec<PeerId> {
         self.orders().filter_map(|order| order.peer).collect()
@@ -70,7 +66,7 @@ impl Postmaster {
     pub(super) fn order(&mut self, order: Order) {
         // Waiting peers must leave room for a status or a stop.
         let limit = self.peers.limit() / 2;
-        if order.task == Task::ShutDown {
+        if order.task.is_shut_down() || order.task == Task::Prewarm {
             self.start_task(order);
         } else if self.maintenance.queue.len() < limit {
             self.maintenance.queue.push_back(order);
@@ -81,7 +77,9 @@ impl Postmaster {
     }
 
     pub(super) fn tend_maintenance(&mut self) {
-        while self.maintenance.running.is_empty() && !self.is_closing() {
+        while self.maintenance.running.iter().all(|it| it.order.task == Task::Prewarm)
+            && !self.is_closing()
+        {
             let Some(order) = self.maintenance.queue.pop_front() else {
                 break;
             };
@@ -132,7 +130,7 @@ impl Postmaster {
         if let Some(peer) = order.peer {
             self.peers.answer(peer, &response);
         }
-        if order.task == Task::ShutDown {
+        if order.task.is_shut_down() {
             self.shut_down_ended(response);
         }
     }

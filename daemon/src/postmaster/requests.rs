@@ -63,11 +63,7 @@ impl Postmaster {
                 notes.extend(warnings.iter().map(|it| format!("warning: {it}")));
                 let cluster = &self.segment.cluster;
                 cluster.set_lock_timeout(self.settings.lock_timeout.0);
-                let policy = self.settings.buffer_pool_algorithm.clone();
-                if self.segment.policy() != policy || self.maintenance.is_changing_policy() {
-                    return self.order(Order::new(Task::SetPolicy(policy), peer, notes));
-                }
-                Response::Done(notes)
+                return self.order(Order::new(Task::Configure(self.settings.pools()), peer, notes));
             }
             Err(error) => {
                 let message = format!("{error}; the daemon keeps its old settings");

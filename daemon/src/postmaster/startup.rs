@@ -10,11 +10,11 @@ use pagepool::internal::{self as pool, BackendKind, DataDir, HeldLock, LockFile}
 use tracing::{info, warn};
 
 use super::listener::{self, Listener};
-use super::maintenance::Maintenance;
+use super::maintenance::{Maintenance, Order};
 use super::peers::Peers;
 use super::witnesses::{self, Witnesses};
 use super::{Plan, Postmaster};
-use crate::children::WRITE_SIGNALS;
+use crate::children::{Task, WRITE_SIGNALS};
 use crate::error::{Context, Error, Result};
 use crate::files::{self, Durability, PID_FILE};
 use crate::process;
@@ -27,6 +27,9 @@ const MIN_PEERS: usize = 4;
 /// Descriptors set aside for the postmaster's own files and for forking.
 const RESERVED_DESCRIPTORS: usize = 24;
 
+/// How long a start waits for a client of an adopted segment, before it leaves the pools to a child.
+const SETUP_PATIENCE: std::time::Duration = std::time::Duration::from_millis(100);
+
 impl Postmaster {
     /// Takes over the data directory. What its user should know is logged and put in `warnings`.
     pub fn start(plan: Plan, warnings: &mut Vec<String>) -> Result<Self> {
@@ -38,6 +41,8 @@ impl Postmaster {
 
         let dir = DataDir::open(&plan.dir)?;
         let settings = Settings::load(dir.path(), &plan.overrides, warnings)?;
+        // Starting without it would load every relation into the wrong pool.
+        pool::admin::Catalog::read(&dir)?;
         let lock_file = LockFile::create(&dir)?;
         let daemon_lock = lock_directory(&dir, &lock_file)?;
         let listener = Listener::bind(&dir)
@@ -48,8 +53,13 @@ impl Postmaster {
         // Failing now would strand the segment, and the daemon can serve without any of these.
         let pid = std::process::id();
         let pid_file = dir.path().join(PID_FILE);
+        let configured = segment.cluster.attach(BackendKind::Maintenance).and_then(|backend| {
+            backend.set_lock_timeout(Some(SETUP_PATIENCE));
+            settings.pools().apply(&backend)
+        });
+        let is_configured = configured.is_ok();
         let extras = [
-            restore_policy(&segment, &settings.buffer_pool_algorithm),
+            configured.map(|notices| warnings.extend(notices)).map_err(Error::from),
             files::replace(&pid_file, &format!("{pid}\n"), Durability::Cached),
             stored::remember_overrides(dir.path(), &plan.overrides),
         ];
@@ -61,7 +71,7 @@ impl Postmaster {
             settings.page_size,
             settings.buffer_pool_algorithm
         );
-        Ok(Self {
+        let mut postmaster = Self {
             plan,
             settings,
             dir,
@@ -80,7 +90,20 @@ impl Postmaster {
             stop: None,
             abandoned: false,
             started: Instant::now(),
-        })
+        };
+        if !is_configured {
+            postmaster.order(Order::new(
+                Task::Configure(postmaster.settings.pools()),
+                None,
+                Vec::new(),
+            ));
+        }
+        if postmaster.settings.autoprewarm.0
+            && postmaster.dir.path().join(pool::ResidentSet::FILE).exists()
+        {
+            postmaster.order(Order::new(Task::Prewarm, None, Vec::new()));
+        }
+        Ok(postmaster)
     }
 }
 
@@ -109,12 +132,4 @@ fn lock_directory(dir: &DataDir, lock_file: &LockFile) -> Result<HeldLock> {
     }
     let dir = dir.path().to_owned();
     Err(Error::AlreadyRunning { dir })
-}
-
-/// An adopted segment has the policy of its last daemon.
-fn restore_policy(segment: &Segment, policy: &str) -> Result<()> {
-    if segment.policy() != policy {
-        pool::set_policy(&segment.cluster.attach(BackendKind::Maintenance)?, policy)?;
-    }
-    Ok(())
 }

@@ -86,7 +86,13 @@ impl Postmaster {
             Step::Draining => {
                 if self.workers.is_empty() && (mode != StopMode::Smart || !self.has_clients()) {
                     self.enter(Step::Flushing);
-                    self.order(Order::new(Task::ShutDown, None, Vec::new()));
+                    self.order(Order::new(
+                        Task::ShutDown {
+                            remembers_pages: self.settings.autoprewarm.0 && !self.plan.temporary,
+                        },
+                        None,
+                        Vec::new(),
+                    ));
                 }
                 false
             }

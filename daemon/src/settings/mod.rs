@@ -9,7 +9,8 @@ mod values;
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use pagepool::internal::{Geometry, limits};
+use pagepool::Backend;
+use pagepool::internal::{self as pool, Geometry, limits};
 
 use crate::error::{Context, Error, Result};
 use crate::files::SETTINGS_FILE;
@@ -22,6 +23,24 @@ use values::PoolSize;
 
 /// A setting's name and value, as `-c` gives them.
 pub type Override = (String, String);
+
+/// The default pool's policy, and sizes in frames.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PoolSettings {
+    policy: String,
+    default_minimum: u32,
+    recycle: u32,
+    temp: u32,
+}
+
+impl PoolSettings {
+    /// Applies these and the catalog, and gives warnings.
+    pub fn apply(&self, backend: &Backend) -> pagepool::Result<Vec<String>> {
+        pool::cluster(backend).set_temp_frames(self.temp);
+        pool::set_policy(backend, &self.policy)?;
+        pool::admin::configure(backend, self.default_minimum, self.recycle)
+    }
+}
 
 /// Serves when the file names a policy that this build lacks.
 const FALLBACK_POLICY: &str = "clock";
@@ -132,6 +151,26 @@ impl Settings {
             Err(message) if pool_size_overridden => return Err(setting_error(message)),
             checked => checked.map_err(file_error)?,
         }
+        for (name, size, least) in [
+            ("temp_buffers", settings.temp_buffers, 1),
+            ("default_pool_min_buffers", settings.default_pool_min_buffers, 1),
+            ("recycle_pool_buffers", settings.recycle_pool_buffers, limits::MIN_POOL_FRAMES),
+        ] {
+            let is_off = name == "recycle_pool_buffers" && size.frames(Size(1)) == 0;
+            if !is_off
+                && !(u64::from(least)..=u64::from(*limits::FRAMES.end()))
+                    .contains(&size.frames(settings.page_size))
+            {
+                let message = format!(
+                    "{name} must be from {least} to {} frames, not {size}; a bare number is bytes, so write 64MB or \"128 frames\"",
+                    limits::FRAMES.end()
+                );
+                return Err(line_of(name).map_or_else(
+                    || setting_error(message.clone()),
+                    |number| line_error(number, message.clone()),
+                ));
+            }
+        }
         let frames = settings.shared_buffers.frames(settings.page_size);
         if bare_pool_size && frames < SUSPICIOUSLY_FEW_FRAMES {
             warnings.push(format!("shared_buffers gives only {frames} frames; {BARE_NUMBER_HINT}"));
@@ -174,6 +213,17 @@ impl Settings {
             max_backends: self.max_backends,
             max_relations: self.max_relations,
             batch_pages: self.batch_pages,
+        }
+    }
+
+    /// What takes a backend to apply.
+    pub fn pools(&self) -> PoolSettings {
+        let frames = |size: PoolSize| size.frames(self.page_size) as u32;
+        PoolSettings {
+            policy: self.buffer_pool_algorithm.clone(),
+            default_minimum: frames(self.default_pool_min_buffers),
+            recycle: frames(self.recycle_pool_buffers),
+            temp: frames(self.temp_buffers),
         }
     }
 

@@ -3,7 +3,7 @@
 use pagepool::internal::limits;
 
 use super::units::{Size, Time};
-use super::values::{self, Libraries, MemoryType, PoolSize};
+use super::values::{self, Libraries, MemoryType, PoolSize, Switch};
 
 /// When a new value takes effect.
 #[derive(Clone, Copy, PartialEq)]
@@ -58,5 +58,10 @@ settings! {
     buffer_pool_algorithm: String = "yaclock", OnReload, values::word;
     lock_timeout: Time = "10s", OnReload, |text| values::time(text, "ms");
     checkpoint_timeout: Time = "5min", OnReload, |text| values::time(text, "s");
+    temp_buffers: PoolSize = "8MB", OnReload, PoolSize::parse;
+    recycle_pool_buffers: PoolSize = "0", OnReload, PoolSize::parse;
+    default_pool_min_buffers: PoolSize = "16 frames", OnReload, PoolSize::parse;
+    autoprewarm: Switch = "on", OnReload, Switch::parse;
+    trickle_flush_after: Size = "512kB", OnReload, values::size;
     trickle_write_batch_size: u32 = "128", OnReload, |text| values::count(text, 0..=65536);
 }

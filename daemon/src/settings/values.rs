@@ -35,6 +35,30 @@ pub fn page_size(text: &str) -> Parsed<Size> {
     }
 }
 
+pub fn size(text: &str) -> Parsed<Size> {
+    parse_size(text).map(Size).map_err(|_| "a size such as 512kB, or 0".to_owned())
+}
+
+/// On or off.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Switch(pub bool);
+
+impl Switch {
+    pub fn parse(text: &str) -> Parsed<Self> {
+        match text.to_lowercase().as_str() {
+            "on" | "true" | "yes" | "1" => Ok(Self(true)),
+            "off" | "false" | "no" | "0" => Ok(Self(false)),
+            _ => Err("on or off".to_owned()),
+        }
+    }
+}
+
+impl fmt::Display for Switch {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(if self.0 { "on" } else { "off" })
+    }
+}
+
 /// A name that is checked once all settings are known.
 pub fn word(text: &str) -> Parsed<String> {
     Ok(text.to_lowercase())

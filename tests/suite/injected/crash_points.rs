@@ -2,15 +2,26 @@
 
 use std::os::unix::process::ExitStatusExt;
 
+use pagepool::internal::admin::{self, Change};
 use pagepool::internal::faults::{Plan, Point, Trap};
 use pagepool::internal::{self as pool, Cluster};
 
 use super::script::{FLAGS, Player, SCRIPT, verify_and_clear};
 use super::trap;
-use crate::harness::{Child, Sandbox, Signal, signal};
+use crate::harness::{Child, Sandbox, Signal, contents, random_bytes, signal, wait_until};
 
 /// The daemon's own points, which have tests of their own below.
 const OF_DAEMON: [Point; 3] = [Point::SegmentFormatted, Point::ClosingSet, Point::FramesRetired];
+
+/// Those of a change to the pools, which needs a larger segment than the script's.
+const OF_POOLS: [Point; 6] = [
+    Point::CatalogDrafted,
+    Point::CatalogReplaced,
+    Point::TargetsSet,
+    Point::FrameHandedOver,
+    Point::PoolsPlaced,
+    Point::RelationsAssigned,
+];
 
 fn is_of_reaper(point: Point) -> bool {
     let name = format!("{point:?}");
@@ -52,7 +63,9 @@ fn row_01_a_backend_killed_at_every_crash_point_harms_nobody() {
     let sandbox = Sandbox::new();
     let plan = sandbox.plan();
     sandbox.start(FLAGS);
-    for &point in Point::ALL.iter().filter(|point| !OF_DAEMON.contains(point)) {
+    for &point in
+        Point::ALL.iter().filter(|point| !OF_DAEMON.contains(point) && !OF_POOLS.contains(point))
+    {
         // Every one of the first passes, then ever fewer.
         let skips = std::iter::successors(Some(0), |skip| Some(skip + 1 + skip / 3));
         let deaths = skips.take_while(|&skip| {
@@ -108,6 +121,43 @@ fn a_reaper_killed_at_each_of_its_own_points_is_followed_by_the_next() {
         assert!(deaths.count() > 0, "{point:?} was never reached");
     }
     sandbox.assert_sound();
+}
+
+#[test]
+fn a_change_to_the_pools_is_whole_or_absent_after_a_death() {
+    for (point, skip) in OF_POOLS.into_iter().flat_map(|point| [(point, 0), (point, 2)]) {
+        let sandbox = Sandbox::new();
+        let plan = sandbox.plan();
+        sandbox.start("-B 64");
+        let (pages, bytes) = (sandbox.relation("pages", 0), random_bytes(skip, 80 * 8192));
+        pages.write_at(0, &bytes).unwrap();
+        let mut child = sandbox.child(|parent| {
+            let backend = parent.connect();
+            parent.pause("attached");
+            crate::pools::create(&backend, "side", "arc", 24);
+            crate::pools::assign(&backend, "pages", Some("side"), None);
+            for frames in [40, 16] {
+                admin::alter(
+                    &backend,
+                    &Change::Resize { name: "side".into(), bytes: frames * 8192 },
+                )
+                .unwrap();
+            }
+        });
+        child.reach("attached");
+        assert!(dies_at(&plan, &mut child, point, skip), "{point:?} was never reached");
+        assert!(contents(&pages) == bytes, "{point:?}");
+        let wanted = admin::catalog(&sandbox.cluster())
+            .unwrap()
+            .pools
+            .first()
+            .map_or(0, |pool| pool.bytes / 8192);
+        wait_until("the writer has completed the change", || {
+            sandbox.pool().nbuffers == 64 - wanted
+        });
+        assert!(contents(&pages) == bytes, "{point:?}");
+        sandbox.assert_sound();
+    }
 }
 
 #[test]

@@ -85,6 +85,8 @@ fn row_05_a_child_that_crashes_at_every_start_is_respawned_ever_later() {
     let plan = sandbox.plan();
     plan.set_trap(Some(Trap {
         persistent: true,
+        // The first slot is the postmaster's, to set up the pools.
+        skip: 1,
         ..trap(Point::SlotTaken, None, Signal::SIGKILL).unwrap()
     }));
     sandbox.start("-B 4");
