@@ -22,7 +22,9 @@ run: build
 
 test: test-rust test-yaclock test-bench
 
+# Without psql its tests say that they were skipped, or fail if CI is set.
 test-rust:
+	@.ci/need-packages postgresql-client || true
 	$(CARGO) test --workspace --locked
 
 test-yaclock: build

@@ -82,3 +82,8 @@ pub fn shut_down(backend: &Backend) -> Result<()> {
 pub fn flush_access_log(backend: &Backend) {
     backend.session.flush_access_log();
 }
+
+/// Whether a relation may have this name.
+pub fn is_relation_name(name: &str) -> bool {
+    crate::relation::Location::name(name).is_ok()
+}

@@ -36,6 +36,8 @@ mod postmaster;
 mod process;
 mod segment;
 mod settings;
+#[cfg(feature = "sql")]
+mod sql;
 mod start;
 mod text;
 mod worker;
@@ -58,4 +60,10 @@ pub mod internal {
     pub use crate::start::{Started, start_detached};
     pub use crate::text::decode_text;
     pub use crate::worker::{Launched, WORK_TIMEOUT, command, launch};
+
+    /// Admin SQL.
+    #[cfg(feature = "sql")]
+    pub mod sql {
+        pub use crate::sql::*;
+    }
 }

@@ -26,6 +26,7 @@ mod segments;
 mod settings;
 mod sim;
 mod spawn;
+mod sql;
 mod stop;
 mod streams;
 mod temporary;

@@ -6,6 +6,7 @@ mod report;
 mod segments;
 mod settings;
 mod spawn;
+mod sql;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -71,6 +72,8 @@ enum Command {
     Evict(crate::relation::Target),
     /// Have the daemon fork and supervise workers that run a command
     Spawn(spawn::SpawnArgs),
+    /// Run admin SQL: manage pools and tables, and query their statistics
+    Sql(sql::SqlArgs),
 }
 
 #[derive(clap::Args)]
@@ -108,6 +111,7 @@ fn run(ctl: Ctl) -> Outcome {
         Command::Evict(target) => relations::evict(dir, &target),
         Command::Segments(args) => segments::segments(&args),
         Command::Spawn(args) => spawn::spawn(dir, &args),
+        Command::Sql(args) => sql::sql(dir, args),
     }
 }
 

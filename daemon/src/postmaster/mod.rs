@@ -11,6 +11,7 @@ mod listener;
 mod maintenance;
 mod peers;
 mod requests;
+mod sql;
 mod startup;
 mod stop;
 mod witnesses;
@@ -28,7 +29,7 @@ use nix::sys::signal::Signal;
 use nix::sys::signalfd::SignalFd;
 use nix::sys::stat::fstat;
 use nix::unistd::{Pid, getpid, getppid};
-use pagepool::internal::control::StopMode;
+use pagepool::internal::control::{SOCKET_FILE, StopMode};
 use pagepool::internal::{DataDir, HeldLock, LockFile};
 use tracing::warn;
 
@@ -41,6 +42,7 @@ use background::Background;
 use listener::Listener;
 use maintenance::Maintenance;
 use peers::{PeerId, Peers};
+use sql::SqlServer;
 use stop::Stop;
 use witnesses::Witnesses;
 use workers::Supervised;
@@ -75,6 +77,7 @@ pub struct Postmaster {
     /// `None` in a child, as is `listener`.
     signals: Option<SignalFd>,
     listener: Option<Listener>,
+    sql: SqlServer,
     peers: Peers,
     background: Vec<Background>,
     maintenance: Maintenance,
@@ -91,6 +94,7 @@ pub struct Postmaster {
 enum Event {
     Signal,
     Connection,
+    SqlConnection,
     Peer(PeerId),
     WorkerOwner(PeerId),
 }
@@ -118,6 +122,7 @@ impl Postmaster {
                             self.peers.accept(&listener.socket);
                         }
                     }
+                    Event::SqlConnection => self.accept_sql(),
                     Event::Peer(peer) => {
                         if let Some(call) = self.peers.advance(peer) {
                             self.handle(peer, call);
@@ -143,6 +148,7 @@ impl Postmaster {
         for (peer, fd, flags) in self.peers.interests() {
             watched.push((Event::Peer(peer), fd, flags));
         }
+        watched.extend(self.sql.interest().map(|fd| (Event::SqlConnection, fd, readable)));
         // Last, so that peers are heard before one of them has to make way.
         if let Some(listener) = self.listener.as_ref().filter(|_| paused_until.is_none()) {
             watched.push((Event::Connection, listener.socket.as_fd(), readable));
@@ -182,6 +188,7 @@ impl Postmaster {
             self.background_ended(pid, status);
             self.worker_ended(pid, status);
             self.task_ended(pid, status);
+            self.sql.child_ended(pid);
         }
         self.stop_if_abandoned();
     }
@@ -191,10 +198,13 @@ impl Postmaster {
         self.witnesses.prune(&self.segment.cluster);
         self.peers.expire();
         self.stop_if_abandoned();
+        if !self.abandoned {
+            self.sql.listen(&self.dir);
+        }
         let is_reachable = |listener: &Listener| listener.is_reachable(&self.dir);
         if !self.abandoned && !self.listener.as_ref().is_some_and(is_reachable) {
             // If this fails, the next tick tries again.
-            if let Ok(listener) = Listener::bind(&self.dir) {
+            if let Ok(listener) = Listener::bind(&self.dir, SOCKET_FILE) {
                 warn!("the socket was removed; created it again");
                 self.listener = Some(listener);
             }
@@ -226,6 +236,7 @@ impl Postmaster {
         let postmaster = getpid();
         ForkPermit::single_threaded()?.fork(|| {
             (self.signals, self.listener) = (None, None);
+            self.sql = SqlServer::default();
             self.peers = Peers::new(0);
             self.maintenance = Maintenance::default();
             self.witnesses = Witnesses::default();

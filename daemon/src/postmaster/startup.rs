@@ -5,13 +5,14 @@ use std::time::Instant;
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use pagepool::internal::control::{self, REPLY_TIMEOUT, Request};
+use pagepool::internal::control::{self, REPLY_TIMEOUT, Request, SOCKET_FILE};
 use pagepool::internal::{self as pool, BackendKind, DataDir, HeldLock, LockFile};
 use tracing::{info, warn};
 
 use super::listener::{self, Listener};
 use super::maintenance::{Maintenance, Order};
 use super::peers::Peers;
+use super::sql::SqlServer;
 use super::witnesses::{self, Witnesses};
 use super::{Plan, Postmaster};
 use crate::children::{Task, WRITE_SIGNALS};
@@ -45,10 +46,13 @@ impl Postmaster {
         pool::admin::Catalog::read(&dir)?;
         let lock_file = LockFile::create(&dir)?;
         let daemon_lock = lock_directory(&dir, &lock_file)?;
-        let listener = Listener::bind(&dir)
+        let listener = Listener::bind(&dir, SOCKET_FILE)
             .trying_to(format!("create a socket in {}", dir.path().display()))?;
         let segment = Segment::obtain(&dir, &lock_file, &settings, plan.force_adoption, warnings)
-            .inspect_err(|_| _ = listener::remove(&dir))?;
+            .inspect_err(|_| _ = listener::remove(&dir, SOCKET_FILE))?;
+
+        let mut sql = SqlServer::default();
+        sql.listen(&dir);
 
         // Failing now would strand the segment, and the daemon can serve without any of these.
         let pid = std::process::id();
@@ -80,6 +84,7 @@ impl Postmaster {
             segment,
             signals: Some(signals),
             listener: Some(listener),
+            sql,
             peers: Peers::new(peer_limit),
             background: Vec::new(),
             maintenance: Maintenance::default(),

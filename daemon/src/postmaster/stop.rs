@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, UnlinkatFlags, unlinkat};
 use pagepool::internal::Phase;
-use pagepool::internal::control::{Response, STOPPED_LINE, StopMode};
+use pagepool::internal::control::{Response, SOCKET_FILE, STOPPED_LINE, StopMode};
 use tracing::{info, warn};
 
 use super::maintenance::Order;
@@ -136,8 +136,9 @@ impl Postmaster {
             self.segment.cluster.set_phase(Phase::Open);
         }
         // Stale copies of these two do no harm.
-        let _ = listener::remove(&self.dir);
+        let _ = listener::remove(&self.dir, SOCKET_FILE);
         let _ = unlinkat(&self.dir, PID_FILE, UnlinkatFlags::NoRemoveDir);
+        self.sql.remove_socket(&self.dir);
         if self.plan.temporary {
             let _ = fs::remove_dir_all(self.dir.path());
         }
@@ -183,7 +184,7 @@ impl Postmaster {
 
     fn own_children(&self) -> Vec<Pid> {
         let background = self.background.iter().filter_map(|child| child.pid);
-        background.chain(self.maintenance.pids()).collect()
+        background.chain(self.maintenance.pids()).chain(self.sql.pids()).collect()
     }
 
     fn signal_children(&self, signal: Signal) {

@@ -57,7 +57,7 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
 }
 
 /// Reads a time. A bare number is in `bare_unit`.
-pub(super) fn parse_time(text: &str, bare_unit: &str) -> Option<Duration> {
+pub fn parse_time(text: &str, bare_unit: &str) -> Option<Duration> {
     let (number, unit) = split_unit(text);
     let unit = match unit.as_str() {
         "" => bare_unit,

@@ -96,6 +96,18 @@ impl Sandbox {
         Invocation::new(self.command(env!("CARGO_BIN_EXE_test-ctl")), words)
     }
 
+    /// psql, pointed at the data directory, with none of the user's own settings.
+    pub fn psql(&self, words: &str) -> Invocation {
+        let mut command = self.command("psql");
+        for (name, _) in std::env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"PG") {
+                command.env_remove(name);
+            }
+        }
+        command.env("LC_ALL", "C.UTF-8").args(["-X", "-U", "anyone", "-h"]).arg(self.data_dir());
+        Invocation::new(command, words)
+    }
+
     pub fn pagepool(&self, words: &str) -> Invocation {
         Invocation::new(self.command(env!("CARGO_BIN_EXE_test-pagepool")), words)
     }

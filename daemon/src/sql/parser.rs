@@ -1,0 +1,260 @@
+//! From a script to statements. Nothing here recurses, so no input can exhaust the stack.
+
+use super::dialect;
+use super::error::{Result, SqlError, state};
+use super::lexer::{self, Kind, Token};
+use super::statement::{Located, PoolChange, Statement, TableOptions};
+use crate::settings::units::parse_size;
+use crate::text::quoted;
+
+const STATEMENTS: &str = "CREATE, ALTER, DROP, SELECT, WITH, VALUES, TABLE, SHOW or CHECKPOINT";
+const TRANSACTION_WORDS: &[&str] =
+    &["begin", "start", "commit", "end", "rollback", "abort", "savepoint", "release"];
+const ROW_WORDS: &[&str] = &["insert", "update", "delete", "merge", "copy", "truncate"];
+
+/// The statements of `script`, without the empty ones.
+pub fn parse(script: &str) -> Result<Vec<Located>> {
+    let tokens = lexer::tokens(script)?;
+    let statements = tokens.split(|token| token.is(";")).filter_map(|rest| {
+        let (offset, end) = (rest.first()?.offset, rest.last()?.end());
+        let statement = Parser { rest, end }.whole_statement();
+        Some(statement.map(|statement| Located { statement, offset }))
+    });
+    statements.collect()
+}
+
+struct Parser<'a> {
+    /// What is left of one statement.
+    rest: &'a [Token<'a>],
+    end: usize,
+}
+
+impl<'a> Parser<'a> {
+    fn whole_statement(mut self) -> Result<Statement> {
+        let statement = self.statement()?;
+        if self.rest.is_empty() { Ok(statement) } else { Err(self.expected("a semicolon")) }
+    }
+
+    fn statement(&mut self) -> Result<Statement> {
+        let first = self.rest[0];
+        let unsupported = |message, hint| {
+            Err(SqlError::new(state::FEATURE_NOT_SUPPORTED, message).hint(hint).at(first.offset))
+        };
+        if first.is_any(&["select", "with", "values", "table"]) {
+            dialect::translate(std::mem::take(&mut self.rest)).map(Statement::Query)
+        } else if first.is_any(TRANSACTION_WORDS) {
+            let hint = "leave this out: each statement takes effect at once, and is never undone";
+            unsupported("transactions are not supported", hint)
+        } else if first.is_any(ROW_WORDS) {
+            unsupported("tables hold pages, not rows", "write to one with `pagepool put`")
+        } else if self.take("create buffer pool") {
+            self.create_pool()
+        } else if self.take("alter buffer pool") {
+            self.alter_pool()
+        } else if self.take("drop buffer pool") {
+            let (if_exists, name) = (self.take("if exists"), self.name()?);
+            let restrict = !self.take("cascade") && self.take("restrict");
+            Ok(Statement::DropPool { name, if_exists, restrict })
+        } else if self.take("create table") {
+            self.create_table()
+        } else if self.take("alter table") {
+            self.alter_table()
+        } else if self.take("drop table") {
+            let (if_exists, names) = (self.take("if exists"), self.list(Self::table_name)?);
+            let _ = self.take("cascade") || self.take("restrict");
+            Ok(Statement::DropTables { names, if_exists })
+        } else if self.take("create extension") {
+            self.take("if not exists");
+            Ok(Statement::CreateExtension { name: self.value("an extension")? })
+        } else if self.take("checkpoint") {
+            Ok(Statement::Checkpoint)
+        } else if self.take("show") {
+            Ok(Statement::Show { name: self.value("a setting or ALL")?.to_lowercase() })
+        } else if self.take("set") || self.take("reset") {
+            self.set()
+        } else if self.take("create") {
+            Err(self.expected("BUFFER POOL, TABLE or EXTENSION"))
+        } else if self.take("alter") || self.take("drop") {
+            Err(self.expected("BUFFER POOL or TABLE"))
+        } else {
+            Err(self.expected(STATEMENTS))
+        }
+    }
+
+    fn create_pool(&mut self) -> Result<Statement> {
+        let (if_not_exists, name) = (self.take("if not exists"), self.name()?);
+        let (mut handler, mut size) = (None, None);
+        loop {
+            if handler.is_none() && self.take("handler") {
+                handler = Some(self.value("a handler")?);
+            } else if size.is_none() && self.take("size") {
+                size = Some(Some(self.size()?));
+            } else if size.is_none() && self.take("remainder") {
+                size = Some(None);
+            } else {
+                break;
+            }
+        }
+        if self.rest.first().is_some_and(|next| next.is_any(&["size", "remainder"])) {
+            return Err(self.expected("only one of SIZE and REMAINDER"));
+        }
+        let handler = handler.ok_or_else(|| self.expected("HANDLER"))?;
+        let bytes = size.ok_or_else(|| self.expected("SIZE or REMAINDER"))?;
+        Ok(Statement::CreatePool { name, if_not_exists, handler, bytes })
+    }
+
+    fn alter_pool(&mut self) -> Result<Statement> {
+        let (if_exists, name) = (self.take("if exists"), self.name()?);
+        let change = if self.take("set size") {
+            PoolChange::Size(self.size()?)
+        } else if self.take("set handler") {
+            PoolChange::Handler(self.value("a handler")?)
+        } else if self.take("rename to") {
+            PoolChange::Name(self.name()?)
+        } else {
+            return Err(self.expected("SET SIZE, SET HANDLER or RENAME TO"));
+        };
+        Ok(Statement::AlterPool { name, if_exists, change })
+    }
+
+    fn create_table(&mut self) -> Result<Statement> {
+        let (if_not_exists, name) = (self.take("if not exists"), self.table_name()?);
+        let has_columns = self.take("(") && !self.take(")");
+        let mut depth = usize::from(has_columns);
+        while depth > 0 {
+            let token = self.next_if(|_| true).ok_or_else(|| self.expected(")"))?;
+            depth = depth + usize::from(token.is("(")) - usize::from(token.is(")"));
+        }
+        let options = if self.take("with") { self.options(true)? } else { TableOptions::default() };
+        Ok(Statement::CreateTable { name, if_not_exists, has_columns, options })
+    }
+
+    fn alter_table(&mut self) -> Result<Statement> {
+        let (if_exists, name) = (self.take("if exists"), self.table_name()?);
+        let actions = self.list(|this| match this.next_if(|it| it.is_any(&["set", "reset"])) {
+            Some(action) => this.options(action.is("set")),
+            None => Err(this.expected("SET or RESET")),
+        })?;
+        let options = actions.into_iter().fold(TableOptions::default(), |old, new| TableOptions {
+            main: new.main.or(old.main),
+            overflow: new.overflow.or(old.overflow),
+        });
+        Ok(Statement::AlterTable { name, if_exists, options })
+    }
+
+    fn options(&mut self, has_values: bool) -> Result<TableOptions> {
+        let mut options = TableOptions::default();
+        self.expect("(")?;
+        self.list(|this| {
+            let (offset, name) = (this.offset(), this.value("an option")?);
+            let invalid = |problem: &str, hint: &str| {
+                let message = format!("parameter {} {problem}", quoted(&name));
+                Err(SqlError::new(state::INVALID_PARAMETER_VALUE, message).hint(hint).at(offset))
+            };
+            let option = match name.as_str() {
+                "buffer_pool" => &mut options.main,
+                "overflow_buffer_pool" => &mut options.overflow,
+                _ => return invalid("is unknown", "use buffer_pool or overflow_buffer_pool"),
+            };
+            if option.is_some() {
+                return invalid("is given twice", "leave one out");
+            }
+            let pool = has_values.then(|| this.expect("=").and_then(|()| this.value("a pool")));
+            *option = Some(pool.transpose()?);
+            Ok(())
+        })?;
+        self.expect(")").map(|()| options)
+    }
+
+    fn set(&mut self) -> Result<Statement> {
+        let _ = self.take("session") || self.take("local");
+        let name = self.name()?;
+        let _ = self.take("=") || self.take("to");
+        self.take("default");
+        let value: String = std::mem::take(&mut self.rest).iter().map(Token::value).collect();
+        Ok(Statement::Set { name, value: Some(value).filter(|value| !value.is_empty()) })
+    }
+
+    fn size(&mut self) -> Result<u64> {
+        let (offset, mut text) = (self.offset(), self.value("a size such as '64MB'")?);
+        let is_unit = |next: &Token| next.is_any(&["kb", "mb", "gb", "tb", "kib", "mib", "gib"]);
+        text.extend(self.next_if(is_unit).map(|unit| unit.text));
+        parse_size(&text).map_err(|reason| {
+            let message = format!("invalid size {}", quoted(&text));
+            SqlError::new(state::INVALID_PARAMETER_VALUE, message).hint(reason).at(offset)
+        })
+    }
+
+    fn name(&mut self) -> Result<String> {
+        let is_name = |next: &Token| matches!(next.kind, Kind::Word | Kind::QuotedName);
+        self.next_if(is_name).map(|name| name.value()).ok_or_else(|| self.expected("a name"))
+    }
+
+    fn table_name(&mut self) -> Result<String> {
+        self.take("public .");
+        let name = self.name()?;
+        if self.rest.first().is_some_and(|next| next.is_any(&[".", "-"])) {
+            return Err(self.expected("double quotes around a name that has this character"));
+        }
+        Ok(name)
+    }
+
+    /// Anything quoted, or bare words joined by `-` or `.`, as in `clock-classic` and `1.5GB`.
+    fn value(&mut self, what: &str) -> Result<String> {
+        let first = self.next_if(|next| next.kind != Kind::Symbol);
+        let mut value = first.ok_or_else(|| self.expected(what))?.value();
+        while let [joint, word, rest @ ..] = self.rest
+            && joint.is_any(&["-", "."])
+            && word.kind == Kind::Word
+        {
+            value.extend([joint.value(), word.value()]);
+            self.rest = rest;
+        }
+        Ok(value)
+    }
+
+    fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        let mut items = vec![item(self)?];
+        while self.take(",") {
+            items.push(item(self)?);
+        }
+        Ok(items)
+    }
+
+    fn next_if(&mut self, is_wanted: impl Fn(&Token) -> bool) -> Option<Token<'a>> {
+        let (first, rest) = self.rest.split_first().filter(|(first, _)| is_wanted(first))?;
+        self.rest = rest;
+        Some(*first)
+    }
+
+    /// Takes all of `words`, or none.
+    fn take(&mut self, words: &str) -> bool {
+        let before = self.rest;
+        let found = words.split(' ').all(|word| self.next_if(|next| next.is(word)).is_some());
+        if !found {
+            self.rest = before;
+        }
+        found
+    }
+
+    fn expect(&mut self, word: &str) -> Result<()> {
+        if self.take(word) { Ok(()) } else { Err(self.expected(word)) }
+    }
+
+    fn offset(&self) -> usize {
+        self.rest.first().map_or(self.end, |next| next.offset)
+    }
+
+    fn expected(&self, what: &str) -> SqlError {
+        let message = match self.rest.first() {
+            Some(next) => format!("syntax error at or near {}", quoted(next.text)),
+            None => "syntax error at end of statement".to_owned(),
+        };
+        let hint = match self.rest.first().map(|next| next.text) {
+            Some("‘" | "’" | "“" | "”" | "„") => "use straight quotes".to_owned(),
+            Some("\\") => "backslash commands belong to psql".to_owned(),
+            _ => format!("expected {what}"),
+        };
+        SqlError::new(state::SYNTAX_ERROR, message).hint(hint).at(self.offset())
+    }
+}
