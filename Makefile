@@ -5,9 +5,12 @@ CFLAGS ?= -O2
 C_WARNINGS := -Wall -Wextra -Werror
 BUILD := $(CARGO) build --locked --package pagepool-cli
 # The Debian packages that the benchmark's peers need.
-PEER_PACKAGES := gcc libc6-dev libdb-dev
+PEER_PACKAGES := gcc libc6-dev libdb-dev python3 postgresql-15 postgresql-server-dev-15
+export PG_CONFIG ?= /usr/lib/postgresql/15/bin/pg_config
+PEERS := $(TARGET)/bench
+LINTERS := $(TARGET)/lint/bin
 
-.PHONY: build release run test test-rust test-yaclock test-bench yaclock clock install bench bench-sim mpool fuzz lint
+.PHONY: build release run test test-rust test-yaclock test-bench yaclock clock install bench bench-sim peers fuzz lint lint-python
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
 
@@ -33,9 +36,8 @@ test-yaclock: build
 # Shows that the benchmark and its peers work. Its figures mean nothing, so they are not printed.
 test-bench: build
 	@if .ci/need-packages $(PEER_PACKAGES); then \
-		$(MAKE) --no-print-directory mpool && \
-		BENCH_PAGES="1 64" BENCH_ROUNDS=1 BENCH_SECONDS=0.05 \
-			bench/run "$(TARGET)/debug/pagepool" "$(TARGET)/bench/mpool" >/dev/null && \
+		$(MAKE) --no-print-directory peers && \
+		BENCH_SMOKE=1 python3 -B bench/run.py "$(TARGET)/debug/pagepool" "$(PEERS)" docs >/dev/null && \
 		echo "ok      the benchmark runs"; \
 	else \
 		echo "skipped the benchmark's test, which needs $(PEER_PACKAGES)"; \
@@ -50,16 +52,20 @@ install: release
 
 bench: release
 	@.ci/need-packages $(PEER_PACKAGES)
-	@$(MAKE) --no-print-directory mpool
-	bench/run "$(TARGET)/release/pagepool" "$(TARGET)/bench/mpool"
+	@$(MAKE) --no-print-directory peers
+	python3 -B bench/run.py "$(TARGET)/release/pagepool" "$(PEERS)" docs
 
 bench-sim: release
 	@.ci/need-packages python3-venv
 	bench/sim "$(TARGET)/release/pagepool" "$(TARGET)/bench/sim"
 
-mpool:
-	@mkdir -p "$(TARGET)/bench"
-	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(TARGET)/bench/mpool" bench/mpool.c -ldb
+peers:
+	@mkdir -p "$(PEERS)"
+	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(PEERS)/mpool" bench/mpool.c -ldb
+	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(PEERS)/kernel" bench/kernel.c
+	$(CC) $(CFLAGS) $(C_WARNINGS) -shared -fPIC -o "$(PEERS)/huge.so" bench/huge.c
+	$(CC) $(CFLAGS) $(C_WARNINGS) -shared -fPIC -o "$(PEERS)/postgres.so" bench/postgres.c \
+		-D_GNU_SOURCE -isystem "$$($(PG_CONFIG) --includedir-server)"
 
 # Runs each target of fuzz/ for FUZZ_SECONDS, starting from our own test cases.
 FUZZ_SECONDS ?= 600
@@ -71,7 +77,15 @@ fuzz:
 			-max_total_time=$(FUZZ_SECONDS) -timeout=10 || exit; \
 	done
 
-lint:
+lint-python:
+	@.ci/need-packages python3-venv
+	test -x "$(LINTERS)/mypy" || { python3 -m venv "$(TARGET)/lint" && \
+		"$(LINTERS)/pip" install --quiet mypy==2.5.0 ruff==0.17.8; }
+	"$(LINTERS)/ruff" format --no-cache --check bench
+	"$(LINTERS)/ruff" check --no-cache bench
+	"$(LINTERS)/mypy" --strict --cache-dir "$(TARGET)/lint/cache" bench
+
+lint: lint-python
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
 	$(CARGO) clippy --package pagepool-fuzz --features engine --locked -- -D warnings

@@ -1,4 +1,4 @@
-//! Random numbers cheap enough for a timed loop. `bench/mpool.c` draws the same sequence.
+//! Random numbers cheap enough for a timed loop. `bench/work.h` draws the same sequence.
 
 /// Wang Yi's wyrand.
 pub struct Random(u64);

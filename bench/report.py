@@ -1,0 +1,116 @@
+"""Turns the rounds' results into a Markdown table and an SVG chart."""
+
+import math
+from dataclasses import dataclass
+from html import escape
+from statistics import median
+
+from contenders import Result, Run
+from processes import BenchError
+from rows import Figure, Row
+
+BEGIN, END = "<!-- make bench -->", "<!-- end -->"
+COLOURS = {"pagepool": "#0072b2", "PostgreSQL": "#e69f00", "Berkeley DB": "#cc79a7"}
+FLOOR_COLOUR = "#8c8c8c"
+
+Round = dict[Run, Result]
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 999.5 else f"{value:.3g}"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    row: Row
+    rounds: list[Round]
+
+    def samples(self, figure: Figure) -> list[float]:
+        return [figure.compute(*(results[run] for run in figure.runs)) for results in self.rounds]
+
+    def cell(self, figure: Figure) -> str:
+        samples = self.samples(figure)
+        least, greatest = number(min(samples)), number(max(samples))
+        spread = "" if least == greatest else f" ({least} to {greatest})"
+        return f"{number(median(samples))} {figure.unit}{spread}"
+
+    def score(self) -> float:
+        """What the target applies to."""
+        ours = median(self.samples(self.row.ours))
+        if not self.row.others:
+            return ours
+        other = min(median(self.samples(figure)) for figure in self.row.others)
+        return other / ours if self.row.speedup else ours / other
+
+    def cells(self) -> list[str]:
+        row, score = self.row, self.score()
+        others = "<br>".join(f"{figure.name}: {self.cell(figure)}" for figure in row.others)
+        ratio = f"{number(score)} times{' as fast' if row.speedup else ''}" if row.others else ""
+        target, met = "", True
+        if row.at_least is not None:
+            target, met = f"at least {row.at_least:g}", score >= row.at_least
+        elif row.at_most is not None:
+            target, met = f"at most {row.at_most:g}", score <= row.at_most
+        verdict = "" if not target else "yes" if met else "**no**"
+        return [row.work, self.cell(row.ours), others, ratio, target, verdict]
+
+
+def table(outcomes: list[Outcome]) -> str:
+    heading = ["work", "pagepool", "beside", "ratio", "target", "met"]
+    lines = [heading, ["---"] * len(heading), *(outcome.cells() for outcome in outcomes)]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+
+def splice(document: str, text: str) -> str:
+    """Replaces what stands between the markers."""
+    before, begin, rest = document.partition(BEGIN)
+    _, end, after = rest.partition(END)
+    if not (begin and end):
+        raise BenchError(f"the document needs the lines {BEGIN} and {END}")
+    return f"{before}{BEGIN}\n{text}\n{END}{after}"
+
+
+def timings(outcomes: list[Outcome]) -> dict[str, dict[str, list[float]]]:
+    """Each contender's nanoseconds, for each work that we share with a peer or a floor."""
+    works: dict[str, dict[str, list[float]]] = {}
+    for outcome in outcomes:
+        row = outcome.row
+        if row.ours.unit == "ns" and row.ours.runs[0].policy is None:
+            for figure in (row.ours, *row.others):
+                works.setdefault(row.work, {})[figure.name.replace("`", "")] = outcome.samples(
+                    figure
+                )
+    return works
+
+
+def chart(outcomes: list[Outcome]) -> str:
+    """One panel for each work, each with a linear scale of its own."""
+    panel_width, panel_height, label_width, bar_width, line, top = 440, 112, 150, 220, 18, 48
+    works = timings(outcomes)
+    width, height = 2 * panel_width, top + math.ceil(len(works) / 2) * panel_height
+
+    def text(x: float, y: float, words: str, style: str = "") -> str:
+        return f'<text x="{x:.0f}" y="{y:.0f}" {style}>{escape(words)}</text>'
+
+    title = "Nanoseconds per operation (median and range). Each panel has its own scale."
+    parts = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}"',
+        f' viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="11">',
+        f'<rect width="{width}" height="{height}" fill="white"/>',
+        text(12, 24, title, 'font-size="14"'),
+    ]
+    for index, (work, contenders) in enumerate(works.items()):
+        x, y = 12 + index % 2 * panel_width + label_width, top + index // 2 * panel_height + 12
+        parts.append(text(x, y, work, 'font-size="13" font-weight="bold"'))
+        scale = bar_width / max(max(samples) for samples in contenders.values())
+        for name, samples in contenders.items():
+            y += line
+            least, greatest = x + min(samples) * scale, x + max(samples) * scale
+            parts += [
+                text(x - 6, y, name, 'text-anchor="end"'),
+                f'<rect x="{x}" y="{y - 11}" width="{median(samples) * scale:.1f}" height="14"',
+                f' fill="{COLOURS.get(name, FLOOR_COLOUR)}"/>',
+                f'<path d="M{least:.1f} {y - 4}H{greatest:.1f}" stroke="black"/>',
+                text(greatest + 5, y, number(median(samples))),
+            ]
+    return "\n".join([*parts, "</svg>\n"])
