@@ -15,6 +15,12 @@ impl Random {
         (product >> 64) as u64 ^ product as u64
     }
 
+    /// Makes the next draw depend on `value`.
+    #[inline(always)]
+    pub fn stir(&mut self, value: u64) {
+        self.0 = self.0.wrapping_add(value);
+    }
+
     /// A uniform number below `bound`, or zero if that is zero.
     #[inline(always)]
     pub fn below(&mut self, bound: u32) -> u32 {

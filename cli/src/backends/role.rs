@@ -18,6 +18,7 @@ use crate::{bench, demo, replay, sim};
 pub enum Role {
     Bench(bench::Job),
     Recovery(bench::recovery::Job),
+    Tpcb(bench::tpcb::Job),
     Demo(demo::Job),
     Replay { relation: String },
     Sim { relation: String },
@@ -32,6 +33,7 @@ pub(super) fn play(backend: pagepool::Result<Backend>, stream: &UnixStream) -> i
         match role {
             Role::Bench(job) => bench::work(backend, channel, &job),
             Role::Recovery(job) => bench::recovery::work(backend, channel, &job),
+            Role::Tpcb(job) => bench::tpcb::work(backend, channel, &job),
             Role::Demo(job) => demo::work(backend, channel, &job),
             Role::Replay { relation } => replay::work(backend, channel, &relation),
             Role::Sim { relation } => sim::work(backend, channel, &relation),

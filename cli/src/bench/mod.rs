@@ -1,36 +1,74 @@
-//! `pagepool bench`: forks the backends, starts them together and reports their speed.
+//! `pagepool bench`: which benchmarks there are, and their flags.
 
+mod lifecycle;
 pub mod recovery;
+mod throughput;
+pub mod tpcb;
+mod trickle;
 mod workload;
 
-use std::path::Path;
-use std::time::{Duration, Instant};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 pub use workload::{Job, work};
-use workload::{Timing, Workload};
 
 use crate::args::{self, PoolArgs};
-use crate::backends::{Host, Needs, Role, Scratch};
-use crate::output::{self, Failure};
+use crate::backends::{Host, Needs, Scratch};
+use crate::output::Failure;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Workload {
+    /// Share-latch a random resident page, read 8 bytes at a random offset, release
+    Hit,
+    /// Latch a random page exclusively, change 8 bytes, commit
+    Write,
+    /// As hit, in a pool a sixteenth the size of the relation
+    Miss,
+    /// Read 8 bytes of each page in order, in such a pool
+    Scan,
+    /// pgbench's transaction, at the level of pages
+    Tpcb,
+    /// Count the evictions that must write first, with the trickle writer and without
+    Trickle,
+    /// Kill the holder of a page or a lock, and time the pause of a waiter
+    Recovery,
+    /// Time a daemon's start and a checkpoint, and measure its memory and idle work
+    Start,
+}
 
 #[derive(clap::Args)]
-#[command(mut_arg("frames", |arg| arg.help("Frames in the pool [default: one for each page]")))]
+#[command(mut_arg("frames", |arg| arg.help(
+    "Frames in the pool [default: one for each page; a sixteenth for miss, scan and trickle; 8192 for tpcb]"
+)))]
 pub struct Args {
-    /// What each operation does
+    /// What to measure
     workload: Workload,
-    /// Pages in the relation
-    #[arg(long, value_name = "N", default_value_t = 1024, value_parser = args::page_count())]
-    pages: u32,
+    /// Pages in the relation [default: 1024; 16384 for miss, scan and trickle]
+    #[arg(long, value_name = "N", value_parser = args::page_count())]
+    pages: Option<u32>,
     #[command(flatten)]
     pool: PoolArgs,
-    /// Forked backends that run at once
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = args::backend_count())]
-    backends: u32,
-    /// How long to measure, after the warm-up
-    #[arg(long, value_name = "S", default_value = "2", value_parser = args::seconds)]
-    seconds: Duration,
+    /// Forked backends that run at once [default: 1; 10 for tpcb]
+    #[arg(short = 'c', long, visible_alias = "clients", value_name = "N", value_parser = args::backend_count())]
+    backends: Option<u32>,
+    /// How long to measure, after the warm-up [default: 2; 10 for tpcb]
+    #[arg(short = 'T', long, visible_alias = "time", value_name = "S", value_parser = args::seconds)]
+    seconds: Option<Duration>,
+    /// For hit and miss: choose each page from the bytes last read, so that no accesses overlap
+    #[arg(long)]
+    dependent: bool,
+    /// For write: fill the whole page
+    #[arg(long)]
+    whole_page: bool,
+    /// For hit, miss and scan: read this file, instead of a new relation
+    #[arg(long, value_name = "PATH")]
+    file: Option<PathBuf>,
+    /// For tpcb: branches, each with 10 tellers and 100,000 accounts
+    #[arg(short = 's', long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u32).range(1..=10_000))]
+    scale: u32,
     /// For recovery: how many holders of each kind to kill
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = args::page_count())]
     kills: u32,
@@ -41,105 +79,40 @@ pub struct Args {
 
 impl Args {
     pub fn is_recovery(&self) -> bool {
-        matches!(self.workload, Workload::Recovery)
+        self.workload == Workload::Recovery
     }
-}
 
-#[derive(Serialize)]
-struct Report {
-    workload: Workload,
-    policy: String,
-    pages: u32,
-    frames: u32,
-    backends: u32,
-    seconds: f64,
-    operations: u64,
-    /// As one backend sees it.
-    ns_per_op: f64,
-    /// Of all backends together.
-    ops_per_second: f64,
-    hit_ratio: f64,
+    fn outgrows_pool(&self) -> bool {
+        matches!(self.workload, Workload::Miss | Workload::Scan | Workload::Trickle)
+    }
+
+    fn pages(&self) -> u32 {
+        self.pages.unwrap_or(if self.outgrows_pool() { 16384 } else { 1024 })
+    }
+
+    fn backends(&self) -> u32 {
+        self.backends.unwrap_or(if self.workload == Workload::Tpcb { 10 } else { 1 })
+    }
+
+    fn duration(&self) -> Duration {
+        self.seconds.unwrap_or(Duration::from_secs(if self.workload == Workload::Tpcb { 10 } else { 2 }))
+    }
 }
 
 pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
-    if args.is_recovery() {
-        let host = Host::open(
-            dir,
-            args.pool,
-            &Needs { default_frames: args.pages, backends: 3, settings: &[] },
-        )?;
-        let scratch = Scratch::create(&host, "bench", args.pages)?;
-        return recovery::run(&host, scratch.name(), args.kills, args.json);
+    if args.file.is_some() && !matches!(args.workload, Workload::Hit | Workload::Miss | Workload::Scan) {
+        return Err(Failure::usage("--file is for hit, miss and scan, which only read it"));
     }
-    let report = measure(dir, args)?;
-    if args.json {
-        return output::print_json(&report);
+    match args.workload {
+        Workload::Trickle | Workload::Start if dir.is_some() => Err(Failure::usage("this benchmark starts daemons of its own; leave out -D")),
+        Workload::Trickle => trickle::run(args),
+        Workload::Start => lifecycle::run(args),
+        Workload::Tpcb => tpcb::run(dir, args),
+        Workload::Recovery => {
+            let host = Host::open(dir, args.pool, &Needs { default_frames: args.pages(), backends: 3, settings: &[] })?;
+            let scratch = Scratch::create(&host, "bench", args.pages())?;
+            recovery::run(&host, scratch.name(), args.kills, args.json)
+        }
+        _ => throughput::run(dir, args),
     }
-    output::print(&format!(
-        "pages {}, frames {}, policy {}, backends {}\n\
-         {} operations in {:.2} s\n\
-         {:.1} ns per operation in each backend\n\
-         {:.0} operations per second in all\n\
-         {:.2}% hits\n",
-        report.pages,
-        report.frames,
-        report.policy,
-        report.backends,
-        report.operations,
-        report.seconds,
-        report.ns_per_op,
-        report.ops_per_second,
-        report.hit_ratio * 100.0,
-    ))
-}
-
-fn measure(dir: Option<&Path>, args: &Args) -> Result<Report, Failure> {
-    let needs = Needs {
-        // Each backend holds a page at a time, and none may find every frame pinned.
-        default_frames: args.pages.max(args.backends),
-        backends: args.backends,
-        settings: &[],
-    };
-    let host = Host::open(dir, args.pool, &needs)?;
-    let frames = host.frames()?;
-    if frames < args.pages {
-        tracing::warn!(
-            "{} pages do not fit in {frames} frames, so this measures misses too",
-            args.pages
-        );
-    }
-    let scratch = Scratch::create(&host, "bench", args.pages)?;
-    let mut crew = host.fork(args.backends, |index| {
-        Role::Bench(Job {
-            workload: args.workload,
-            relation: scratch.name().to_owned(),
-            duration: args.seconds,
-            seed: index.into(),
-        })
-    })?;
-
-    crew.gather::<()>()?;
-    let before = host.pool()?;
-    let started = Instant::now();
-    crew.tell_all(&())?;
-    let timings: Vec<Timing> = crew.gather()?;
-    let seconds = started.elapsed().as_secs_f64();
-    let after = host.pool()?;
-
-    let operations: u64 = timings.iter().map(|timing| timing.operations).sum();
-    let busy: Duration = timings.iter().map(|timing| timing.elapsed).sum();
-    let hits = after.hits.saturating_sub(before.hits) as f64;
-    let reads = after.reads.saturating_sub(before.reads) as f64;
-    Ok(Report {
-        workload: args.workload,
-        policy: after.policy,
-        pages: args.pages,
-        frames,
-        backends: args.backends,
-        seconds,
-        operations,
-        ns_per_op: busy.as_nanos() as f64 / operations as f64,
-        ops_per_second: operations as f64 / seconds,
-        hit_ratio: hits / (hits + reads),
-    })
 }

@@ -41,7 +41,7 @@ struct Pause {
 }
 
 /// A clock that all processes share.
-fn now() -> Result<Duration, Failure> {
+pub(super) fn now() -> Result<Duration, Failure> {
     Ok(clock_gettime(ClockId::CLOCK_MONOTONIC)?.into())
 }
 
