@@ -34,8 +34,9 @@ pub fn segment_size(geometry: &Geometry, policies: &Policies) -> Result<u64> {
     if !geometry.is_valid() {
         return Err(Error::BadSegment { reason: "its settings are out of range" });
     }
-    Ok(Segment::size(geometry, pool::arena_bytes(geometry, policies))
-        .next_multiple_of(HUGE_PAGE as u64))
+    let size = Segment::size(geometry, pool::arena_bytes(geometry, policies));
+    // In a large segment the last few frames can do without a huge page.
+    Ok(size.next_multiple_of(if size < 64 * HUGE_PAGE as u64 { HUGE_PAGE as u64 } else { 1 << 16 }))
 }
 
 /// Backs the memory `fd`, which is sized and not yet reserved, with huge pages, and says whether
@@ -142,6 +143,13 @@ impl Cluster {
 
     pub(crate) fn is_local(&self) -> bool {
         self.0.is_local.load(Relaxed)
+    }
+
+    /// Sets whether files opened from now on bypass the kernel's cache. `false` if that is wanted
+    /// and the data directory's cannot.
+    pub fn set_direct_io(&self, is_wanted: bool) -> bool {
+        self.segment().header.direct_io.store(is_wanted.into(), SeqCst);
+        !is_wanted || self.dir().open_file(b"pagepool.lock", nix::fcntl::OFlag::O_DIRECT).is_ok()
     }
 
     /// Sets the frames that a backend gets when it makes its first temporary relation.

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -15,19 +15,21 @@ use nix::sys::statvfs::statvfs;
 use nix::unistd::geteuid;
 use shared_memory::ShmemConf;
 
+use crate::settings::HugePages;
+
 /// The name under `/dev/shm` of the segment with this token.
 pub fn segment_name(token: u64) -> String {
     format!("pagepool.{}.{token:016x}", geteuid())
 }
 
 /// Creates a named object of `bytes`, or leaves nothing behind.
-pub fn create_named(name: &str, bytes: u64) -> io::Result<OwnedFd> {
+pub fn create_named(name: &str, bytes: u64, huge_pages: HugePages) -> io::Result<OwnedFd> {
     let size = usize::try_from(bytes).map_err(io::Error::other)?;
     let conf = ShmemConf::new().os_id(format!("/{name}")).size(size);
     let mut object = conf.create().map_err(io::Error::other)?;
     // The crate gives no descriptor and reserves nothing.
     let fd = use_named(name)?.ok_or(ErrorKind::NotFound)?;
-    reserve(&fd, bytes)?;
+    reserve(&fd, bytes, huge_pages)?;
     // From here on it must outlive this process.
     object.set_owner(false);
     Ok(fd)
@@ -63,20 +65,25 @@ pub fn remove_named(name: &str) -> io::Result<()> {
 }
 
 /// Creates a memfd of `bytes` whose size nobody can change.
-pub fn create_memfd(bytes: u64) -> io::Result<OwnedFd> {
+pub fn create_memfd(bytes: u64, huge_pages: HugePages) -> io::Result<OwnedFd> {
     let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
     let fd = memfd_create("pagepool", flags)?;
-    reserve(&fd, bytes)?;
+    reserve(&fd, bytes, huge_pages)?;
     let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
     fcntl(&fd, FcntlArg::F_ADD_SEALS(seals))?;
     Ok(fd)
 }
 
 /// Makes a shortage an error now, and not a SIGBUS later.
-fn reserve(fd: &OwnedFd, bytes: u64) -> io::Result<()> {
+fn reserve(fd: &OwnedFd, bytes: u64, huge_pages: HugePages) -> io::Result<()> {
     let length = bytes.try_into().map_err(io::Error::other)?;
     nix::unistd::ftruncate(fd, length)?;
-    pagepool::internal::make_huge(std::os::fd::AsFd::as_fd(fd));
+    if !huge_pages.is(false) && !pagepool::internal::make_huge(fd.as_fd()) && huge_pages.is(true) {
+        return Err(io::Error::new(
+            ErrorKind::Unsupported,
+            "the kernel gives no huge pages for it; set huge_pages to try",
+        ));
+    }
     loop {
         match posix_fallocate(fd, 0, length) {
             Err(Errno::EINTR) => {}

@@ -93,8 +93,12 @@ impl Segment {
         let mut named = None;
         if settings.shared_memory_type == MemoryType::Named {
             let name = memory::segment_name(token);
-            match memory::create_named(&name, bytes) {
+            match memory::create_named(&name, bytes, settings.huge_pages) {
                 Ok(fd) => named = Some((fd, Some(name))),
+                // A memfd may still get them, or fail with the sizes.
+                Err(error) if error.kind() == std::io::ErrorKind::Unsupported => {
+                    warnings.push("/dev/shm gives no huge pages; using a memfd".to_owned());
+                }
                 Err(error) => warnings.push(format!(
                     "/dev/shm has {} free and cannot hold the segment of {size} ({error}); using \
                      a memfd, whose unwritten pages are lost if the daemon is killed",
@@ -106,7 +110,7 @@ impl Segment {
             Some(named) => named,
             None => {
                 let action = format!("reserve {size} of memory (lower shared_buffers)");
-                (memory::create_memfd(bytes).trying_to(action)?, None)
+                (memory::create_memfd(bytes, settings.huge_pages).trying_to(action)?, None)
             }
         };
         let policy = &settings.buffer_pool_algorithm;

@@ -6,7 +6,6 @@
 
 use crate::heap::{Heap, Keyed};
 use crate::index::PageIndex;
-use crate::list::MaybeIndex;
 use crate::policy::{Frames, Hint, Notice, Policy};
 use crate::queues::Queues;
 use crate::stamps::Timeline;
@@ -15,6 +14,7 @@ use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
 const COLD: usize = 0;
 const HOT: usize = 1;
+const RESIDENT: u32 = 1 << 31;
 const STAMPS_PER_FRAME: u64 = 8;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, KnownLayout)]
@@ -22,12 +22,15 @@ const STAMPS_PER_FRAME: u64 = 8;
 struct Record {
     /// The earlier use and the later; zero once dropped. An odd one is a placeholder.
     stamps: [u32; 2],
-    /// Where it is in its heap.
+    /// Where it is in its heap, and the `RESIDENT` bit.
     place: u32,
-    frame: MaybeIndex,
 }
 
 impl Record {
+    fn is_resident(&self) -> bool {
+        self.place & RESIDENT != 0
+    }
+
     fn count(&self) -> u32 {
         self.stamps.iter().filter(|&&stamp| stamp != 0).count() as u32
     }
@@ -41,11 +44,31 @@ impl Keyed for &mut [Record] {
     }
 
     fn place(&self, record: u32) -> u32 {
-        self[record as usize].place
+        self[record as usize].place & !RESIDENT
     }
 
     fn set_place(&mut self, record: u32, place: u32) {
-        self[record as usize].place = place;
+        self[record as usize].place = self[record as usize].place & RESIDENT | place;
+    }
+}
+
+/// The records, by the frames that hold their pages.
+struct ByFrame<'a> {
+    records: &'a mut [Record],
+    record_of: &'a [u32],
+}
+
+impl Keyed for ByFrame<'_> {
+    fn key(&self, frame: u32) -> u32 {
+        self.records[self.record_of[frame as usize] as usize].stamps[0]
+    }
+
+    fn place(&self, frame: u32) -> u32 {
+        self.records.place(self.record_of[frame as usize])
+    }
+
+    fn set_place(&mut self, frame: u32, place: u32) {
+        self.records.set_place(self.record_of[frame as usize], place);
     }
 }
 
@@ -57,6 +80,7 @@ pub(crate) struct Lirs2<'s> {
     record_of: &'s mut [u32],
     index: PageIndex<'s>,
     records: &'s mut [Record],
+    /// The hot frames.
     hot: Heap<'s>,
     /// The pages that are not hot and have a stamp, resident or not.
     others: Heap<'s>,
@@ -74,10 +98,10 @@ fn record_capacity(size: u32) -> usize {
     size as usize * (STAMPS_PER_FRAME as usize - 1) + 2 * cold_frames(size) as usize + 1
 }
 
-/// A bit for every page of a relation 128 times the pool, and more in a small pool. Beyond that some
+/// A bit for every page of a relation a hundred times the pool, and more in a small pool. Beyond that some
 /// first uses pass for later ones, which only leaves room for one more stamp each.
 fn seen_bytes(size: u32) -> usize {
-    size as usize * 16 + 8192
+    size as usize * 13 + 8192
 }
 
 impl Lirs2<'_> {
@@ -104,7 +128,7 @@ impl Lirs2<'_> {
         if known.count() != 0 {
             self.others.push(record, &mut self.records);
             *self.other_stamps += known.count();
-        } else if known.frame.get().is_none() {
+        } else if !known.is_resident() {
             self.index.remove(record);
         }
     }
@@ -132,10 +156,9 @@ impl Lirs2<'_> {
         let record = self.record_of[frame as usize];
         self.detach(record);
         let old = self.stamp(frame);
-        let outdone = self
-            .hot
-            .least()
-            .filter(|&weakest| old.is_multiple_of(2) && old > self.records.key(weakest));
+        let outdone = self.hot.least().filter(|&weakest| {
+            old.is_multiple_of(2) && old > self.records.key(self.record_of[weakest as usize])
+        });
         let has_room = self.hot.len() < self.size.saturating_sub(cold_frames(self.size));
         let stamps = &mut self.records[record as usize].stamps;
         if stamps[0] == 0 && (is_first_use || has_room) {
@@ -147,9 +170,10 @@ impl Lirs2<'_> {
         } else {
             if let Some(weakest) = outdone.filter(|_| !has_room) {
                 self.demote(weakest);
+                self.queues.requeue(COLD, weakest);
             }
             self.queues.push(HOT, frame);
-            self.hot.push(record, &mut self.records);
+            self.hot.push(frame, &mut ByFrame { records: self.records, record_of: self.record_of });
         }
         while u64::from(*self.other_stamps) + 2 * u64::from(self.hot.len())
             > STAMPS_PER_FRAME * u64::from(self.size)
@@ -158,21 +182,19 @@ impl Lirs2<'_> {
         }
     }
 
-    fn demote(&mut self, record: u32) {
-        self.hot.remove(record, &mut self.records);
+    fn demote(&mut self, frame: u32) {
+        self.hot.remove(frame, &mut ByFrame { records: self.records, record_of: self.record_of });
+        let record = self.record_of[frame as usize];
         self.records[record as usize].stamps[0] = 0;
         self.attach(record);
-        if let Some(frame) = self.records[record as usize].frame.get() {
-            self.queues.requeue(COLD, frame);
-        }
     }
 
     /// Parts a frame, which is in no queue now, from its page.
     fn vacate(&mut self, frame: u32, is_remembered: bool) {
         let record = self.record_of[frame as usize];
-        self.records[record as usize].frame = MaybeIndex::default();
+        self.records[record as usize].place &= !RESIDENT;
         if self.queues.home(frame) == HOT {
-            self.demote(record);
+            self.demote(frame);
         } else if self.records[record as usize].count() == 0 {
             return self.index.remove(record);
         }
@@ -224,7 +246,8 @@ impl<'s> Policy<'s> for Lirs2<'s> {
         }
         if self.queues.home(frame) == HOT {
             self.stamp(frame);
-            self.hot.update(self.record_of[frame as usize], &mut self.records);
+            self.hot
+                .update(frame, &mut ByFrame { records: self.records, record_of: self.record_of });
         } else {
             self.queues.remove(frame);
             self.use_cold(frame, false);
@@ -232,10 +255,8 @@ impl<'s> Policy<'s> for Lirs2<'s> {
     }
 
     fn load(&mut self, frame: u32, page: u64, hint: Hint, _frames: &mut impl Frames) {
-        let ghost = self
-            .index
-            .find(page)
-            .filter(|&record| self.records[record as usize].frame.get().is_none());
+        let ghost =
+            self.index.find(page).filter(|&record| !self.records[record as usize].is_resident());
         let record = ghost.unwrap_or_else(|| {
             while self.index.is_full() {
                 self.drop_oldest_stamp();
@@ -244,7 +265,7 @@ impl<'s> Policy<'s> for Lirs2<'s> {
             self.records[record as usize].stamps = [0; 2];
             record
         });
-        self.records[record as usize].frame = MaybeIndex::new(Some(frame));
+        self.records[record as usize].place |= RESIDENT;
         self.record_of[frame as usize] = record;
         let is_first_use = !self.mark_seen(page);
         if hint == Hint::Vacuum {

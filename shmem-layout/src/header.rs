@@ -99,6 +99,8 @@ pub struct Header {
     pub is_unsettled: AtomicU32,
     /// Set while all pools are locked and frames move between them.
     pub layout_is_changing: AtomicU32,
+    /// Whether relations are opened for direct I/O.
+    pub direct_io: AtomicU32,
     /// Frames that the default pool keeps.
     pub default_pool_minimum: AtomicU32,
     /// Frames wanted for the recycle pool.

@@ -46,3 +46,59 @@ fn the_demo_verifies_its_file() {
     assert_mentions(&report, &["Verified", "evictions"]);
     assert_eq!((sandbox.list("tmp"), sandbox.processes()), (vec![], vec![]));
 }
+
+#[test]
+fn each_timed_loop_does_what_it_says() {
+    let sandbox = Sandbox::new();
+    let file = sandbox.write("file", random_bytes(1, 64 * 8192));
+    let hit_ratio = |flags: &str| {
+        let report =
+            sandbox.pagepool(&format!("bench {flags} --seconds 0.01 --json")).succeeds().json();
+        assert!(report["ns_per_op"].as_f64() > Some(0.0));
+        report["hit_ratio"].as_f64().unwrap()
+    };
+    assert_eq!(["hit --dependent", "write", "write --whole-page"].map(hit_ratio), [1.0; 3]);
+    assert!((0.03..0.1).contains(&hit_ratio("miss --pages 1024")));
+    assert!(hit_ratio("scan --file file --frames 8") < 0.15);
+    sandbox.pagepool("bench write --file file").fails(2, &["only read"]);
+    assert!(std::fs::read(file).unwrap() == random_bytes(1, 64 * 8192));
+}
+
+#[test]
+fn tpcb_has_the_sizes_of_pgbench_and_its_balances_agree() {
+    let sandbox = Sandbox::new();
+    let outcome = sandbox.pagepool("bench tpcb -s 4 -c 4 -T 0.2 --json").succeeds();
+    let report = outcome.json();
+    assert_eq!((&report["account_pages"], &report["index_pages"]), (&6558.into(), &1099.into()));
+    assert!(report["transactions"].as_u64() > Some(0), "{report}");
+    assert_mentions(&outcome.stderr, &["progress:", "tps"]);
+}
+
+#[test]
+fn the_trickle_benchmark_has_only_dirty_victims_without_the_writer() {
+    let report =
+        Sandbox::new().pagepool("bench trickle --pages 256 --seconds 0.1 --json").succeeds().json();
+    assert!(
+        report["without_writer"].as_f64() > Some(0.99) && report["with_writer"].is_f64(),
+        "{report}"
+    );
+}
+
+#[test]
+fn a_pool_of_a_gigabyte_needs_under_six_percent_more() {
+    let sandbox = Sandbox::new();
+    sandbox.ctl("start -B 16").succeeds();
+    let shown = sandbox.status().settings;
+    let number = |name: &str| shown[name].parse().unwrap();
+    let (max_backends, max_relations, batch_pages) =
+        (number("max_backends"), number("max_relations"), number("batch_pages"));
+    let geometry = pagepool::internal::Geometry {
+        frames: 1 << 17,
+        page_size: 8192,
+        max_backends,
+        max_relations,
+        batch_pages,
+    };
+    let bytes = pagepool::internal::segment_size(&geometry, &Default::default()).unwrap();
+    assert!(bytes < (106 << 30) / 100, "{bytes}");
+}

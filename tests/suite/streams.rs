@@ -70,3 +70,25 @@ fn output_that_cannot_be_written_is_an_error() {
         command.output_to(full).fails(1, &["standard output", "No space left"]);
     }
 }
+
+#[test]
+fn direct_io_keeps_whole_pages_out_of_the_kernels_cache() {
+    let bytes = random_bytes(3, 256 * 8192 + 100);
+    let cached = ["off", "on"].map(|setting| {
+        let sandbox = Sandbox::running(&format!("-B 16 -c direct_io={setting}"));
+        sandbox.pagepool("put file --sync").input(&bytes).succeeds();
+        assert!(sandbox.pagepool("get file").succeeds().stdout == bytes);
+        let cached = cached_pages(&sandbox.path("data/file"));
+        assert!(sandbox.read("data/file") == bytes);
+        let kind = nix::sys::statfs::statfs(sandbox.root()).unwrap().filesystem_type();
+        let lacks_direct_io =
+            String::from_utf8(sandbox.read("data/pagepool.log")).unwrap().contains("no direct I/O");
+        (kind != nix::sys::statfs::TMPFS_MAGIC && !lacks_direct_io).then_some(cached)
+    });
+    match cached {
+        [Some(buffered), Some(direct)] => {
+            assert!(direct * 10 < buffered, "{direct} against {buffered}")
+        }
+        _ => eprintln!("skipped the look at the kernel's cache: this file system cannot bypass it"),
+    }
+}

@@ -37,7 +37,9 @@ fn cpu_time(pids: &[u32]) -> Result<Duration, Failure> {
 fn measure(args: &Args) -> Result<Report, Failure> {
     let (frames, started) = (args.pool.frames.unwrap_or(args.pages()), Instant::now());
     let settings = args.pool.policy.into_iter().flat_map(|policy| policy.settings());
-    let daemon = settings.fold(Daemon::temporary().frames(frames), |builder, (name, value)| builder.set(name, value)).start()?;
+    let daemon = settings
+        .fold(Daemon::temporary().frames(frames), |builder, (name, value)| builder.set(name, value))
+        .start()?;
     let start_seconds = started.elapsed().as_secs_f64();
     let backend = daemon.connect()?;
     let cluster = pool::cluster(&backend);
@@ -53,7 +55,8 @@ fn measure(args: &Args) -> Result<Report, Failure> {
 
     let relation = backend.create("bench")?;
     relation.extend(frames.div_ceil(DIRTY_SHARE))?;
-    (0..relation.blocks()?).try_for_each(|block| relation.exclusive(block)?.update(|page| page.fill(1)))?;
+    (0..relation.blocks()?)
+        .try_for_each(|block| relation.exclusive(block)?.update(|page| page.fill(1)))?;
     let started = Instant::now();
     backend.checkpoint()?;
     Ok(Report {

@@ -95,21 +95,33 @@ impl Args {
     }
 
     fn duration(&self) -> Duration {
-        self.seconds.unwrap_or(Duration::from_secs(if self.workload == Workload::Tpcb { 10 } else { 2 }))
+        self.seconds.unwrap_or(Duration::from_secs(if self.workload == Workload::Tpcb {
+            10
+        } else {
+            2
+        }))
     }
 }
 
 pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
-    if args.file.is_some() && !matches!(args.workload, Workload::Hit | Workload::Miss | Workload::Scan) {
+    if args.file.is_some()
+        && !matches!(args.workload, Workload::Hit | Workload::Miss | Workload::Scan)
+    {
         return Err(Failure::usage("--file is for hit, miss and scan, which only read it"));
     }
     match args.workload {
-        Workload::Trickle | Workload::Start if dir.is_some() => Err(Failure::usage("this benchmark starts daemons of its own; leave out -D")),
+        Workload::Trickle | Workload::Start if dir.is_some() => {
+            Err(Failure::usage("this benchmark starts daemons of its own; leave out -D"))
+        }
         Workload::Trickle => trickle::run(args),
         Workload::Start => lifecycle::run(args),
         Workload::Tpcb => tpcb::run(dir, args),
         Workload::Recovery => {
-            let host = Host::open(dir, args.pool, &Needs { default_frames: args.pages(), backends: 3, settings: &[] })?;
+            let host = Host::open(
+                dir,
+                args.pool,
+                &Needs { default_frames: args.pages(), backends: 3, settings: &[] },
+            )?;
             let scratch = Scratch::create(&host, "bench", args.pages())?;
             recovery::run(&host, scratch.name(), args.kills, args.json)
         }

@@ -57,17 +57,29 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
 }
 
 fn pages_in(file: &Path) -> Result<u32, Failure> {
-    let bytes = file.metadata().map_err(|error| format!("could not examine {}: {error}", file.display()))?.len();
+    let bytes = file
+        .metadata()
+        .map_err(|error| format!("could not examine {}: {error}", file.display()))?
+        .len();
     match u32::try_from(bytes.div_ceil(THROWAWAY_PAGE_SIZE)) {
         Ok(pages @ 1..) => Ok(pages),
-        _ => Err(format!("{} is empty, or has more pages than a relation can", file.display()).into()),
+        _ => {
+            Err(format!("{} is empty, or has more pages than a relation can", file.display())
+                .into())
+        }
     }
 }
 
-pub(super) fn measure(dir: Option<&Path>, args: &Args, settings: &'static [(&str, &str)]) -> Result<Report, Failure> {
-    let (pages, backends) = (args.file.as_deref().map_or(Ok(args.pages()), pages_in)?, args.backends());
+pub(super) fn measure(
+    dir: Option<&Path>,
+    args: &Args,
+    settings: &'static [(&str, &str)],
+) -> Result<Report, Failure> {
+    let (pages, backends) =
+        (args.file.as_deref().map_or(Ok(args.pages()), pages_in)?, args.backends());
     // Each backend holds a page at a time, and none may find every frame pinned.
-    let default_frames = backends.max(if args.outgrows_pool() { pages / MISS_RATIO } else { pages });
+    let default_frames =
+        backends.max(if args.outgrows_pool() { pages / MISS_RATIO } else { pages });
     let host = Host::open(dir, args.pool, &Needs { default_frames, backends, settings })?;
     let frames = host.frames()?;
     if frames < pages && !args.outgrows_pool() {
@@ -78,7 +90,9 @@ pub(super) fn measure(dir: Option<&Path>, args: &Args, settings: &'static [(&str
     let mut crew = host.fork(backends, |index| {
         Role::Bench(Job {
             workload: args.workload,
-            target: file.clone().map_or_else(|| Target::Name(scratch.name().to_owned()), Target::File),
+            target: file
+                .clone()
+                .map_or_else(|| Target::Name(scratch.name().to_owned()), Target::File),
             duration: args.duration(),
             seed: index.into(),
             is_dependent: args.dependent,

@@ -17,7 +17,10 @@ pub fn run(args: &Args) -> Result<(), Failure> {
         let report = throughput::measure(None, args, settings)?;
         Ok::<_, Failure>(report.dirty_evictions as f64 / report.evictions.max(1) as f64)
     };
-    let report = Report { without_writer: share(&[("trickle_write_batch_size", "0")])?, with_writer: share(&[])? };
+    let report = Report {
+        without_writer: share(&[("trickle_write_batch_size", "0")])?,
+        with_writer: share(&[])?,
+    };
     if args.json {
         return output::print_json(&report);
     }

@@ -65,13 +65,17 @@ pub fn work(backend: &Backend, channel: &mut Channel, job: &Job) -> Result<(), F
             batch.write(relation, block)?.fill(word as u8);
             batch.commit().map(|()| 0)
         })?,
-        Workload::Write => time(channel, duration, seed, move |random| increment(backend, relation, random.pair_below(pages, words)))?,
+        Workload::Write => time(channel, duration, seed, move |random| {
+            increment(backend, relation, random.pair_below(pages, words))
+        })?,
         Workload::Trickle => {
             let (started, mut done) = (Instant::now(), 0);
             time(channel, duration, seed, |random| {
                 done += 1;
                 if done % WRITES_PER_BEAT == 0 {
-                    std::thread::sleep((BEAT * (done / WRITES_PER_BEAT) as u32).saturating_sub(started.elapsed()));
+                    std::thread::sleep(
+                        (BEAT * (done / WRITES_PER_BEAT) as u32).saturating_sub(started.elapsed()),
+                    );
                 }
                 increment(backend, relation, random.pair_below(pages, words))
             })?
@@ -90,7 +94,9 @@ pub fn work(backend: &Backend, channel: &mut Channel, job: &Job) -> Result<(), F
         _ if job.is_dependent => time(channel, duration, seed, move |random| {
             read(relation, random.pair_below(pages, words)).inspect(|&value| random.stir(value))
         })?,
-        _ => time(channel, duration, seed, move |random| read(relation, random.pair_below(pages, words)))?,
+        _ => time(channel, duration, seed, move |random| {
+            read(relation, random.pair_below(pages, words))
+        })?,
     };
     channel.send(&timing)?;
     channel.wait_until_closed();
@@ -108,7 +114,11 @@ fn read(relation: &Relation, (block, word): (u32, u32)) -> pagepool::Result<u64>
 }
 
 #[inline(always)]
-fn increment(backend: &Backend, relation: &Relation, (block, word): (u32, u32)) -> pagepool::Result<u64> {
+fn increment(
+    backend: &Backend,
+    relation: &Relation,
+    (block, word): (u32, u32),
+) -> pagepool::Result<u64> {
     let (mut batch, start) = (backend.batch()?, word as usize * WORD_BYTES);
     let bytes = batch.write_range(relation, block, start..start + WORD_BYTES)?;
     let value = word_at(bytes, 0).wrapping_add(1);

@@ -5,7 +5,7 @@ use crate::session::Session;
 use crate::sys::identity::identity;
 use crate::sys::write_out::start_write_out;
 use crate::{Error, Result};
-use nix::fcntl::OFlag;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
 use pagepool_shmem::RelationId;
 use pagepool_shmem::limits::MAX_PATH;
@@ -20,6 +20,28 @@ pub(super) struct OpenFile {
     pub(super) file: File,
     /// Syncs that had begun when it was opened. It hears of the failure of any later one.
     pub(super) syncs_before: u64,
+    is_direct: bool,
+}
+
+fn set_direct(file: &File, is_direct: bool) -> nix::Result<()> {
+    fcntl(file, FcntlArg::F_SETFL(if is_direct { OFlag::O_DIRECT } else { OFlag::empty() }))
+        .map(drop)
+}
+
+impl OpenFile {
+    /// Runs a read or write. Direct I/O takes whole pages only, so any other goes through the cache.
+    #[inline]
+    pub(super) fn transfer(
+        &self,
+        is_whole_pages: bool,
+        io: impl FnOnce(&File) -> io::Result<()>,
+    ) -> io::Result<()> {
+        if is_whole_pages || !self.is_direct {
+            return io(&self.file);
+        }
+        set_direct(&self.file, false)?;
+        io(&self.file).and(set_direct(&self.file, true).map_err(Into::into))
+    }
 }
 
 /// Most recently used first.
@@ -72,7 +94,9 @@ impl Session {
             if files.len() == files.capacity() {
                 files.pop();
             }
-            files.insert(0, OpenFile { id, access, file, syncs_before });
+            let is_direct = self.segment().header.direct_io.load(SeqCst) != 0
+                && set_direct(&file, true).is_ok();
+            files.insert(0, OpenFile { id, access, file, syncs_before, is_direct });
         }
     }
 

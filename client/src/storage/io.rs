@@ -63,10 +63,15 @@ impl Session {
         u64::from(tag.block()) * self.segment().page_size() as u64
     }
 
+    fn are_whole(&self, pages: &[impl std::ops::Deref<Target = [u8]>]) -> bool {
+        pages.last().is_none_or(|last| last.len() == self.segment().page_size())
+    }
+
     /// Reads consecutive pages, of which the first is `tag`.
     pub(crate) fn read_pages(&self, tag: Tag, pages: &mut [IoSliceMut<'_>]) -> Result<()> {
         let id = tag.relation();
-        read_exactly(&self.file(id, Access::ReadOnly)?.file, self.offset_of(tag), pages)
+        self.file(id, Access::ReadOnly)?
+            .transfer(self.are_whole(pages), |file| read_exactly(file, self.offset_of(tag), pages))
             .map_err(|source| self.file_error("read", id, source))
     }
 
@@ -74,7 +79,8 @@ impl Session {
     pub(super) fn write_pages(&self, tag: Tag, pages: &mut [IoSlice<'_>]) -> Result<()> {
         let id = tag.relation();
         point(Point::WriteBegun);
-        write_all(&self.file(id, Access::ReadWrite)?.file, self.offset_of(tag), pages)
+        self.file(id, Access::ReadWrite)?
+            .transfer(self.are_whole(pages), |file| write_all(file, self.offset_of(tag), pages))
             .map_err(|source| self.file_error("write", id, source))?;
         point(Point::PageWritten);
         self.count_write(id);

@@ -54,6 +54,12 @@ impl Postmaster {
         let mut sql = SqlServer::default();
         sql.listen(&dir);
 
+        if !segment.cluster.set_direct_io(settings.direct_io.0) {
+            warnings.push(
+                "the data directory's file system has no direct I/O; the kernel caches its files"
+                    .to_owned(),
+            );
+        }
         // Failing now would strand the segment, and the daemon can serve without any of these.
         let pid = std::process::id();
         let pid_file = dir.path().join(PID_FILE);

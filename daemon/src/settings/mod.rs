@@ -18,8 +18,8 @@ use crate::text::quoted;
 pub use table::Settings;
 use table::{Applies, SETTINGS, Setting};
 use units::Size;
-pub use values::MemoryType;
 use values::PoolSize;
+pub use values::{HugePages, MemoryType};
 
 /// A setting's name and value, as `-c` gives them.
 pub type Override = (String, String);

@@ -3,7 +3,7 @@
 use pagepool::internal::limits;
 
 use super::units::{Size, Time};
-use super::values::{self, Libraries, MemoryType, PoolSize, Switch};
+use super::values::{self, HugePages, Libraries, MemoryType, PoolSize, Switch};
 
 /// When a new value takes effect.
 #[derive(Clone, Copy, PartialEq)]
@@ -51,8 +51,10 @@ settings! {
     shared_buffers: PoolSize = "128MB", AtStart, PoolSize::parse;
     page_size: Size = "8kB", AtStart, values::page_size;
     shared_memory_type: MemoryType = "named", AtStart, MemoryType::parse;
-    max_backends: u32 = "128", AtStart, |text| values::count(text, limits::MAX_BACKENDS);
-    max_relations: u32 = "4096", AtStart, |text| values::count(text, limits::MAX_RELATIONS);
+    huge_pages: HugePages = "try", AtStart, HugePages::parse;
+    direct_io: Switch = "off", AtStart, Switch::parse;
+    max_backends: u32 = "100", AtStart, |text| values::count(text, limits::MAX_BACKENDS);
+    max_relations: u32 = "2048", AtStart, |text| values::count(text, limits::MAX_RELATIONS);
     batch_pages: u32 = "16", AtStart, |text| values::count(text, limits::BATCH_PAGES);
     shared_preload_libraries: Libraries = "", AtStart, Libraries::parse;
     buffer_pool_algorithm: String = "yaclock", OnReload, values::word;

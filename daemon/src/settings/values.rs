@@ -39,6 +39,34 @@ pub fn size(text: &str) -> Parsed<Size> {
     parse_size(text).map(Size).map_err(|_| "a size such as 512kB, or 0".to_owned())
 }
 
+/// Whether the segment gets huge pages.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum HugePages {
+    Try,
+    Exactly(Switch),
+}
+
+impl HugePages {
+    pub fn parse(text: &str) -> Parsed<Self> {
+        let exactly =
+            || Switch::parse(text).map(Self::Exactly).map_err(|_| "try, on or off".to_owned());
+        if text.eq_ignore_ascii_case("try") { Ok(Self::Try) } else { exactly() }
+    }
+
+    pub fn is(self, on: bool) -> bool {
+        self == Self::Exactly(Switch(on))
+    }
+}
+
+impl fmt::Display for HugePages {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Try => out.write_str("try"),
+            Self::Exactly(switch) => switch.fmt(out),
+        }
+    }
+}
+
 /// On or off.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Switch(pub bool);

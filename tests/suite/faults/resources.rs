@@ -50,6 +50,30 @@ fn row_14_a_pool_larger_than_dev_shm_falls_back_and_every_frame_works() {
 }
 
 #[test]
+fn row_14_without_huge_pages_try_goes_on_and_on_fails_with_the_size() {
+    let sandbox = Sandbox::new();
+    let mut starter = sandbox.child(|parent| {
+        nix::sys::prctl::set_thp_disable(true).unwrap();
+        let start = |setting| {
+            std::process::Command::new(env!("CARGO_BIN_EXE_test-ctl"))
+                .args(["start", "-B", "512", "-c", setting])
+                .output()
+        };
+        let [on, try_them] =
+            ["huge_pages=on", "huge_pages=try"].map(|setting| start(setting).unwrap());
+        parent.send((
+            on.status.code(),
+            String::from_utf8(on.stderr).unwrap(),
+            try_them.status.success(),
+        ));
+    });
+    let (code, error, has_started): (i32, String, bool) = starter.receive();
+    assert_eq!((code, has_started), (1, true));
+    assert_mentions(&error, &["MB", "huge pages"]);
+    sandbox.relation("pages", 0).write_at(0, &vec![1; 512 * 8192]).unwrap();
+}
+
+#[test]
 fn row_23_a_pool_is_full_only_when_every_frame_is_pinned() {
     for policy in evicting_policies() {
         let sandbox = Sandbox::running(&format!("-B 16 -c buffer_pool_algorithm={policy}"));

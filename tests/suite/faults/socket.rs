@@ -28,7 +28,13 @@ fn send(sandbox: &Sandbox, bytes: &[u8]) -> UnixStream {
 /// What the daemon says before it hangs up, as text. It must send no descriptor.
 fn last_words(stream: &UnixStream) -> String {
     let (mut bytes, mut descriptors) = (Vec::new(), Vec::new());
-    while receive(stream, &mut bytes, &mut descriptors).unwrap() > 0 {}
+    loop {
+        match receive(stream, &mut bytes, &mut descriptors) {
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+            Ok(0) => break,
+            received => _ = received.unwrap(),
+        }
+    }
     assert!(descriptors.is_empty());
     assert!(Greeting::parse(&bytes).is_some());
     match decode(&bytes[Greeting::BYTES..]) {

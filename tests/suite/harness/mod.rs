@@ -40,7 +40,9 @@ pub use isolation::{enter_namespaces, forbid_descriptors_from, fork_off, skip};
 pub use nix::sys::signal::Signal;
 pub use process::{is_alive, is_asleep, is_stopped, signal};
 pub use sandbox::Sandbox;
-pub use sys::{drop_privileges, exit_now, forbid_system_calls, in_fork, with_segment};
+pub use sys::{
+    cached_pages, drop_privileges, exit_now, forbid_system_calls, in_fork, with_segment,
+};
 
 /// Asserts that a result is an error of this pattern, and gives its text, which must be one line.
 macro_rules! assert_fails {

@@ -1,4 +1,4 @@
-//! System calls that have no safe wrapper. All but [`with_segment`] are for children only.
+//! System calls that have no safe wrapper. Those that change the process are for children only.
 
 use std::fs::{self, File};
 use std::num::NonZero;
@@ -83,4 +83,19 @@ pub fn with_segment<T>(cluster: &Cluster, work: impl FnOnce(&Segment<'_>) -> T) 
         munmap(base, length.get()).unwrap();
         result
     }
+}
+
+/// How many of a file's memory pages the kernel has cached.
+pub fn cached_pages(path: &std::path::Path) -> usize {
+    let file = File::open(path).unwrap();
+    let length = NonZero::new(file.metadata().unwrap().len() as usize).unwrap();
+    let mut states = vec![0; length.get().div_ceil(4096)];
+    // SAFETY: the new mapping is never read, and `states` has a byte for each of its pages.
+    unsafe {
+        let base =
+            mmap(None, length, ProtFlags::PROT_READ, MapFlags::MAP_SHARED, &file, 0).unwrap();
+        Errno::result(libc::mincore(base.as_ptr(), length.get(), states.as_mut_ptr())).unwrap();
+        munmap(base, length.get()).unwrap();
+    }
+    states.iter().filter(|&&state| state & 1 != 0).count()
 }

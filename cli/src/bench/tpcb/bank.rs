@@ -36,7 +36,11 @@ impl Table {
     }
 
     pub fn total(self, relation: &Relation) -> Result<i64> {
-        let sum = |page: &[u8]| (0..self.rows_per_page).map(|row| balance(&page[self.place(page.len(), row).1])).sum::<i64>();
+        let sum = |page: &[u8]| {
+            (0..self.rows_per_page)
+                .map(|row| balance(&page[self.place(page.len(), row).1]))
+                .sum::<i64>()
+        };
         relation.scan(..)?.map(|page| Ok(sum(&page?.1))).sum()
     }
 }
@@ -67,9 +71,11 @@ pub struct Client<'a> {
 
 impl<'a> Client<'a> {
     pub fn new(backend: &'a Backend, layout: &'a Layout, seed: u64) -> Result<Self> {
-        let [accounts, tellers, branches, history, index] = layout.names.each_ref().map(|name| backend.open(name));
+        let [accounts, tellers, branches, history, index] =
+            layout.names.each_ref().map(|name| backend.open(name));
         let relations = [accounts?, tellers?, branches?, history?, index?];
-        let (root, history_row) = (index::root(&relations[4])?, layout.history_pages.start * HISTORY.rows_per_page);
+        let (root, history_row) =
+            (index::root(&relations[4])?, layout.history_pages.start * HISTORY.rows_per_page);
         Ok(Self { backend, relations, layout, root, history_row, random: Random::new(seed) })
     }
 

@@ -19,14 +19,21 @@ fn unpack(pair: Pair) -> (u32, u32) {
 }
 
 /// Writes one level, and gives the first key and the block of each of its pages.
-fn write_level(index: &Relation, level: u32, entries: impl Iterator<Item = (u32, u32)>) -> Result<Vec<(u32, u32)>> {
+fn write_level(
+    index: &Relation,
+    level: u32,
+    entries: impl Iterator<Item = (u32, u32)>,
+) -> Result<Vec<(u32, u32)>> {
     let (mut entries, mut pages) = (entries.peekable(), Vec::new());
     while let Some(&(first_key, _)) = entries.peek() {
         let block = index.extend(1)?;
         let keys = entries.by_ref().take(if level == 0 { LEAF_KEYS } else { BRANCH_KEYS });
         index.exclusive(block)?.update(|page| {
             let pairs = page.as_chunks_mut().0;
-            let count = keys.zip(&mut pairs[1..]).map(|((key, value), place)| *place = pack(key, value)).count();
+            let count = keys
+                .zip(&mut pairs[1..])
+                .map(|((key, value), place)| *place = pack(key, value))
+                .count();
             pairs[0] = pack(count as u32, level);
         })?;
         pages.push((first_key, block));
@@ -56,7 +63,8 @@ pub fn look_up(index: &Relation, root: u32, key: u32) -> Result<u32> {
         let page = index.read(block)?;
         let pairs = page.as_chunks().0;
         let (count, level) = unpack(pairs[0]);
-        let (_, value) = unpack(pairs[pairs[1..=count as usize].partition_point(|&pair| unpack(pair).0 <= key)]);
+        let (_, value) =
+            unpack(pairs[pairs[1..=count as usize].partition_point(|&pair| unpack(pair).0 <= key)]);
         if level == 0 {
             return Ok(value);
         }

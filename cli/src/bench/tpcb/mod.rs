@@ -59,7 +59,8 @@ pub fn work(backend: &Backend, channel: &mut Channel, job: &Job) -> Result<(), F
             let started = std::mem::replace(&mut last, Instant::now());
             latencies.record((last - started).as_nanos() as u64)?;
         }
-        let counts = latencies.iter_recorded().map(|step| (step.value_iterated_to(), step.count_at_value()));
+        let counts =
+            latencies.iter_recorded().map(|step| (step.value_iterated_to(), step.count_at_value()));
         channel.send(&Vec::from_iter(counts))?;
     }
     Ok(())
@@ -88,7 +89,11 @@ fn drive(crew: &mut Crew, duration: Duration) -> Result<(Histogram<u64>, Duratio
 
 fn measure(dir: Option<&Path>, args: &Args) -> Result<Report, Failure> {
     let (scale, clients) = (args.scale, args.backends());
-    let host = Host::open(dir, args.pool, &Needs { default_frames: DEFAULT_FRAMES, backends: clients, settings: &[] })?;
+    let host = Host::open(
+        dir,
+        args.pool,
+        &Needs { default_frames: DEFAULT_FRAMES, backends: clients, settings: &[] },
+    )?;
     let accounts = Scratch::create(&host, "accounts", ACCOUNTS.pages(scale))?;
     let tellers = Scratch::create(&host, "tellers", TELLERS.pages(scale))?;
     let branches = Scratch::create(&host, "branches", BRANCHES.pages(scale))?;
@@ -98,10 +103,15 @@ fn measure(dir: Option<&Path>, args: &Args) -> Result<Report, Failure> {
     // Like pgbench after a restart, the run starts cold.
     index.relation().evict_all()?;
 
-    let names = [&accounts, &tellers, &branches, &history, &index].map(|scratch| scratch.name().to_owned());
+    let names =
+        [&accounts, &tellers, &branches, &history, &index].map(|scratch| scratch.name().to_owned());
     let share = HISTORY_PAGES / clients;
     let mut crew = host.fork(clients, |client| {
-        let layout = Layout { names: names.clone(), scale, history_pages: client * share..(client + 1) * share };
+        let layout = Layout {
+            names: names.clone(),
+            scale,
+            history_pages: client * share..(client + 1) * share,
+        };
         Role::Tpcb(Job { layout, seed: client.into() })
     })?;
     crew.gather::<()>()?;
@@ -109,10 +119,17 @@ fn measure(dir: Option<&Path>, args: &Args) -> Result<Report, Failure> {
     let (latencies, elapsed) = drive(&mut crew, args.duration())?;
     let after = host.pool()?;
 
-    let tables = [(ACCOUNTS, &accounts), (TELLERS, &tellers), (BRANCHES, &branches), (HISTORY, &history)];
-    let totals = tables.iter().map(|(table, scratch)| table.total(scratch.relation())).collect::<Result<Vec<_>, _>>()?;
+    let tables =
+        [(ACCOUNTS, &accounts), (TELLERS, &tellers), (BRANCHES, &branches), (HISTORY, &history)];
+    let totals = tables
+        .iter()
+        .map(|(table, scratch)| table.total(scratch.relation()))
+        .collect::<Result<Vec<_>, _>>()?;
     if totals.iter().any(|&total| total != totals[0]) {
-        return Err(format!("the balances of accounts, tellers, branches and history disagree: {totals:?}").into());
+        return Err(format!(
+            "the balances of accounts, tellers, branches and history disagree: {totals:?}"
+        )
+        .into());
     }
     let (hits, reads) = ((after.hits - before.hits) as f64, (after.reads - before.reads) as f64);
     Ok(Report {
@@ -149,7 +166,18 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
          hit ratio = {:.2}%\n\
          balances agree\n\
          tps = {:.1}",
-        report.scale, report.account_pages, report.index_pages, report.clients, report.frames, report.policy, report.seconds,
-        report.transactions, report.latency_mean_ms, report.latency_p99_ms, report.latency_p999_ms, report.hit_ratio * 100.0, report.tps,
+        report.scale,
+        report.account_pages,
+        report.index_pages,
+        report.clients,
+        report.frames,
+        report.policy,
+        report.seconds,
+        report.transactions,
+        report.latency_mean_ms,
+        report.latency_p99_ms,
+        report.latency_p999_ms,
+        report.hit_ratio * 100.0,
+        report.tps,
     ))
 }
