@@ -20,6 +20,10 @@ const LONGEST_NAP: Duration = Duration::from_millis(4);
 /// Tries after the time is up, so that a waiter that was itself stopped does not fail at once.
 const LATE_TRIES: u32 = 2;
 
+/// In a sleepers' flag: those who can all go on at once, and those of whom only one can.
+const SHARERS: u8 = 1;
+const RIVALS: u8 = 2;
+
 /// Whether a call waits for other backends' latches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Patience {
@@ -34,6 +38,8 @@ pub(crate) struct Wait {
     limit: Option<Duration>,
     since: Option<Instant>,
     late_tries: u32,
+    /// It has slept as one of the rivals, of whom a release wakes only one.
+    has_slept_as_rival: bool,
 }
 
 impl Wait {
@@ -55,6 +61,14 @@ impl Wait {
         self.late_tries > LATE_TRIES
     }
 
+    /// For a rival that has got its claim or lock: has its release wake the next.
+    #[inline]
+    pub(crate) fn pass_on_wake_up(&mut self, sleepers: &AtomicU8) {
+        if std::mem::take(&mut self.has_slept_as_rival) {
+            sleepers.fetch_or(RIVALS, Relaxed);
+        }
+    }
+
     /// Lets others run, where there is no one word to sleep on.
     pub(crate) fn back_off(&mut self) {
         std::thread::sleep((self.elapsed() / 2).clamp(SHORTEST_NAP, LONGEST_NAP));
@@ -67,11 +81,20 @@ impl Wait {
     }
 }
 
+#[derive(Clone, Copy)]
+enum Request {
+    /// As one of [`SHARERS`] or [`RIVALS`].
+    Class(u8),
+    /// From one holder, by its [`drain_mark`].
+    Drain(u8),
+}
+
 /// A word to sleep on while it has the value `seen`, and the flag that asks `holder` for a wake-up.
 struct Obstacle<'a> {
     word: &'a AtomicU32,
     seen: u32,
-    flag: (&'a AtomicU8, u8),
+    flag: &'a AtomicU8,
+    request: Request,
     holder: SlotId,
 }
 
@@ -91,8 +114,17 @@ fn changes_soon(word: &AtomicU32, seen: u32) -> bool {
 #[inline(always)]
 pub(crate) fn wake_sleepers(flag: &AtomicU8, word: &AtomicU32) {
     if flag.load(Relaxed) != 0 {
-        flag.store(0, Relaxed);
-        futex::wake(word);
+        wake_flagged(flag, word);
+    }
+}
+
+#[cold]
+fn wake_flagged(flag: &AtomicU8, word: &AtomicU32) {
+    let classes = flag.swap(0, Relaxed);
+    for (class, count) in
+        [(SHARERS, i32::MAX), (RIVALS, 1)].into_iter().filter(|(class, _)| classes & class != 0)
+    {
+        futex::wake_some(word, class, count);
     }
 }
 
@@ -104,7 +136,7 @@ impl Session {
         obstacle: Obstacle<'_>,
         what: &dyn Fn() -> String,
     ) -> Result<()> {
-        let Obstacle { word, seen, flag: (flag, mark), holder } = obstacle;
+        let Obstacle { word, seen, flag, request, holder } = obstacle;
         if holder == self.latches().me() {
             return Err(Error::SelfDeadlock { what: what() });
         }
@@ -112,8 +144,18 @@ impl Session {
             return Err(wait.timed_out(what(), self.cluster().describe_backend(holder)));
         }
         if !changes_soon(word, seen) {
-            flag.store(mark, SeqCst);
-            futex::sleep(word, seen, (wait.elapsed() / 8).clamp(FIRST_NAP, LONGEST_NAP));
+            let class = match request {
+                Request::Class(class) => {
+                    flag.fetch_or(class, SeqCst);
+                    class
+                }
+                Request::Drain(mark) => {
+                    flag.store(mark, SeqCst);
+                    SHARERS
+                }
+            };
+            wait.has_slept_as_rival |= class == RIVALS;
+            futex::sleep(word, seen, class, (wait.elapsed() / 8).clamp(FIRST_NAP, LONGEST_NAP));
             if word.load(SeqCst) == seen {
                 self.cluster().reap_if_dead(holder);
             }
@@ -128,12 +170,39 @@ impl Session {
         frame: FrameId,
         state: State,
     ) -> Result<()> {
+        self.pause_in_class(wait, frame, state, SHARERS)
+    }
+
+    /// The same for a backend that wants a claim itself, and then calls [`Wait::pass_on_wake_up`].
+    pub(crate) fn pause_to_claim(
+        &self,
+        wait: &mut Wait,
+        frame: FrameId,
+        state: State,
+    ) -> Result<()> {
+        // After an eviction the rivals may all have to look elsewhere.
+        self.pause_in_class(
+            wait,
+            frame,
+            state,
+            if state.writer().is_some() { RIVALS } else { SHARERS },
+        )
+    }
+
+    fn pause_in_class(
+        &self,
+        wait: &mut Wait,
+        frame: FrameId,
+        state: State,
+        class: u8,
+    ) -> Result<()> {
         let Some(holder) = state.owner() else { return Ok(()) };
         let descriptor = self.descriptor(frame);
         let obstacle = Obstacle {
             word: &descriptor.state,
             seen: state.0,
-            flag: (&descriptor.sleepers, 1),
+            flag: &descriptor.sleepers,
+            request: Request::Class(class),
             holder,
         };
         self.pause(wait, obstacle, &|| self.describe_frame(frame))
@@ -150,7 +219,8 @@ impl Session {
         let obstacle = Obstacle {
             word: &holder.entry.frame,
             seen: frame.link(),
-            flag: (draining, mark),
+            flag: draining,
+            request: Request::Drain(mark),
             holder: holder.slot,
         };
         let result = self.pause(wait, obstacle, &|| self.describe_frame(frame));
@@ -185,10 +255,17 @@ impl Session {
         while let Err((holder, seen)) = lock.try_lock(self.latches().me()) {
             self.pause(
                 wait,
-                Obstacle { word: &lock.word, seen, flag: (&lock.sleepers, 1), holder },
+                Obstacle {
+                    word: &lock.word,
+                    seen,
+                    flag: &lock.sleepers,
+                    request: Request::Class(RIVALS),
+                    holder,
+                },
                 what,
             )?;
         }
+        wait.pass_on_wake_up(&lock.sleepers);
         Ok(())
     }
 

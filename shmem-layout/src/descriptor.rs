@@ -1,6 +1,6 @@
 //! What the segment knows about one frame.
 
-use crate::atomic::Ordering::{Relaxed, SeqCst};
+use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
 use crate::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use crate::ids::{PoolId, SlotId, Tag};
 
@@ -135,15 +135,15 @@ impl Descriptor {
     /// For the claimer: the page is gone, with any changes it had.
     pub fn invalidate(&self) {
         // Validity goes first: a valid page that lost its dirty mark would lose a commit.
-        self.state.store(self.state.load(Relaxed) & !State::VALID, SeqCst);
-        self.dirty.store(0, Relaxed);
+        self.state.store(self.state.load(Relaxed) & !State::VALID, Release);
+        self.dirty.store(0, Release);
         self.write_failed.store(0, Relaxed);
     }
 
     /// For the claimer: the page has been read.
     pub fn validate(&self) {
         // Pairs with the state load that admits a reader, which then sees the page's bytes.
-        self.state.store(self.state.load(Relaxed) | State::VALID, SeqCst);
+        self.state.store(self.state.load(Relaxed) | State::VALID, Release);
     }
 }
 

@@ -209,14 +209,18 @@ impl<'s> Latches<'s> {
     pub fn survey(&self, frame: FrameId) -> u64 {
         let visitors = self.descriptors[frame.index()].visitors.load(SeqCst);
         let shares_bit = || self.slots_used.load(SeqCst) as usize > VISITOR_BITS;
-        if visitors & !self.bit == 0 && !shares_bit() { 0 } else { self.sweep_visitors(frame) }
+        if visitors == 0 || visitors == self.bit && !shares_bit() {
+            0
+        } else {
+            self.sweep_visitors(frame)
+        }
     }
 
     fn sweep_visitors(&self, frame: FrameId) -> u64 {
         let mask = &self.descriptors[frame.index()].visitors;
         // Clearing must come before the scan: afterwards it would wipe the bit of a reader who
         // arrived between the two and found it still set.
-        let mut unchecked = mask.swap(0, SeqCst) | self.bit;
+        let mut unchecked = mask.swap(0, SeqCst);
         point(Point::VisitorsSwapped);
         let mut holders = 0;
         while unchecked != 0 {
@@ -227,7 +231,12 @@ impl<'s> Latches<'s> {
                 holders |= bit;
             }
         }
-        mask.fetch_or(holders | self.bit, SeqCst);
+        // A page that is only written keeps an empty mask, and its next writer scans nothing.
+        let is_held_here = Mode::ALL.iter().any(|&mode| self.own_entry(frame, mode).is_some());
+        let kept = if is_held_here { holders | self.bit } else { holders };
+        if kept != 0 {
+            mask.fetch_or(kept, SeqCst);
+        }
         point(Point::VisitorsRestored);
         holders
     }

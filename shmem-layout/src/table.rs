@@ -5,7 +5,7 @@
 //! finds is only a hint and finding none proves nothing.
 
 use crate::atomic::AtomicU32;
-use crate::atomic::Ordering::{Relaxed, SeqCst};
+use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
 use crate::crash::{Point, point};
 use crate::descriptor::Descriptor;
 use crate::ids::{FrameId, Tag};
@@ -116,7 +116,7 @@ impl<'s> PageTable<'s> {
             link = &self.descriptors[current.index()].next;
         }
         point(Point::TableUnlinked);
-        descriptor.tag.store(Tag::NONE.0, SeqCst);
+        descriptor.tag.store(Tag::NONE.0, Release);
     }
 
     /// Empties the table of a retired segment, in which nothing is looked up under the lock.

@@ -4,6 +4,7 @@ use super::claim::Claim;
 use super::miss::Found;
 use crate::pool::Route;
 use crate::session::Session;
+use crate::sys::prefetch::prefetch;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
 use pagepool_shmem::{ClaimKind, FrameId, Mode, Refusal, Tag};
@@ -21,6 +22,7 @@ pub(crate) struct Demand {
 
 impl Session {
     /// Latches the page `tag` for a change, loading it if need be. `None` only for a try.
+    /// `offset` is a guess at the first byte to be used.
     #[inline(always)]
     pub(crate) fn latch(
         &self,
@@ -28,11 +30,15 @@ impl Session {
         kind: ClaimKind,
         patience: Patience,
         route: &Option<Rc<Route>>,
+        offset: usize,
     ) -> Result<Option<Claim<'_>>> {
         if kind == ClaimKind::Write
             && let Some((frame, descriptor)) = self.segment().table.probe(tag)
+            // Unlike a load, this may run ahead of the claim's fence.
+            && let () = prefetch(self.segment().page(frame).cast::<u8>().wrapping_add(offset))
             && let Ok(claim) = Claim::new(self, frame, kind)
-            && claim.holds(tag)
+            && descriptor.state().is_valid()
+            && descriptor.tag() == tag
             && self.latches().survey(frame) == 0
             && self.latches().own_entry(frame, Mode::Share).is_none()
             && self.segment().header.takes_changes()
@@ -97,10 +103,13 @@ impl Session {
         }
         'claim: loop {
             let claim = match Claim::new(self, frame, demand.kind) {
-                Ok(claim) if claim.holds(tag) => claim,
+                Ok(claim) if claim.holds(tag) => {
+                    wait.pass_on_wake_up(&descriptor.sleepers);
+                    claim
+                }
                 Err(Refusal::Claimed(state)) if descriptor.tag() == tag => {
                     if !is_try {
-                        self.pause_for_claim(wait, frame, state)?;
+                        self.pause_to_claim(wait, frame, state)?;
                     } else if !self.claim_is_passing(frame, state) {
                         return busy();
                     }

@@ -26,9 +26,11 @@ struct Source {
 
 impl Session {
     pub(crate) fn find_or_load(&self, tag: Tag, route: Option<&Route>) -> Result<Found<'_>> {
+        // A probe that fails wrongly is caught when the page is entered, so the first needs no lock.
+        let mut found = self.segment().table.probe(tag).map(|(frame, _)| frame);
         loop {
             self.ensure_live()?;
-            if let Some(frame) = self.look_up(tag)? {
+            if let Some(frame) = found {
                 return Ok(Found::Resident(frame));
             }
             if let Some((claim, length)) = self.reserve(tag, route, Patience::Wait)? {
@@ -41,6 +43,7 @@ impl Session {
                     Err(error) => Err(self.abandon_load([claim], error)),
                 };
             }
+            found = self.look_up(tag)?;
         }
     }
 
@@ -48,12 +51,11 @@ impl Session {
     /// a page that is resident, or for which it would have to wait.
     pub(crate) fn load_run(&self, first: Tag, limit: usize, route: &Route) -> Result<Vec<FrameId>> {
         let (mut claims, mut length) = (Vec::with_capacity(limit), 0);
-        for tag in (first.0..).map(Tag).take(limit) {
-            let reserve = |found: Option<FrameId>| {
-                found.map_or_else(|| self.reserve(tag, Some(route), Patience::Try), |_| Ok(None))
-            };
+        let is_absent = |tag: &Tag| self.segment().table.probe(*tag).is_none();
+        for tag in (first.0..).map(Tag).take(limit).take_while(is_absent) {
             // Whatever is in the way, an ordinary miss on that page meets it too, and deals with it.
-            let Ok(Some((claim, latest_length))) = self.look_up(tag).and_then(reserve) else {
+            let Ok(Some((claim, latest_length))) = self.reserve(tag, Some(route), Patience::Try)
+            else {
                 break;
             };
             claims.push(claim);
@@ -119,7 +121,9 @@ impl Session {
             let start = u64::from(claim.descriptor().tag().block()) * page.len() as u64;
             let (inside, outside) =
                 page.split_at_mut(length.saturating_sub(start).min(page.len() as u64) as usize);
-            outside.fill(0);
+            if !outside.is_empty() {
+                outside.fill(0);
+            }
             *piece = IoSliceMut::new(inside);
         }
         self.read_pages(first, pieces)?;

@@ -10,10 +10,12 @@ mod guard;
 mod hit;
 #[allow(unsafe_code)]
 mod miss;
+#[allow(unsafe_code)]
+mod open_batch;
 
 pub use batch::Batch;
-pub(crate) use batch::OpenBatch;
 pub(crate) use claim::Claim;
 pub(crate) use guard::waited;
 pub use guard::{ExclusiveGuard, PinGuard, ShareGuard};
 pub(crate) use hit::{Hold, Purpose};
+pub(crate) use open_batch::OpenBatch;

@@ -86,8 +86,8 @@ impl Session {
         id: PoolId,
         tag: Tag,
     ) -> Option<Claim<'_>> {
-        let size =
-            (route.ring_bytes as usize / self.segment().page_size()).clamp(1, self.bulk_share(id));
+        let size = (route.ring_bytes >> self.segment().page_size().ilog2()) as usize;
+        let size = size.clamp(1, self.bulk_share(id));
         let mut ring = route.ring.borrow_mut();
         let surplus = ring.len().checked_sub(size)?;
         let oldest = ring.drain(..=surplus).next_back()?;

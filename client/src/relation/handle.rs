@@ -270,7 +270,7 @@ impl Relation {
         patience: Patience,
     ) -> Result<Option<ExclusiveGuard<'_>>> {
         self.ensure_writable()?;
-        let claim = self.session.latch(self.tag(block), kind, patience, &self.route)?;
+        let claim = self.session.latch(self.tag(block), kind, patience, &self.route, 0)?;
         Ok(claim.map(|claim| ExclusiveGuard { claim, purpose: Purpose::Access }))
     }
 

@@ -6,6 +6,7 @@ pub(crate) mod futex;
 pub(crate) mod identity;
 pub(crate) mod mapping;
 pub(crate) mod membarrier;
+pub(crate) mod prefetch;
 pub(crate) mod seat;
 pub(crate) mod shared_words;
 pub(crate) mod write_out;

@@ -1,0 +1,218 @@
+//! A backend's one open batch.
+//!
+//! Invariants: a page's old bytes are in the undo log before a `&mut` to them exists; pages are
+//! marked dirty before the log is cleared; and the log is cleared before any latch is released.
+
+use super::guard::waited;
+use super::hit::Purpose;
+use crate::relation::Relation;
+use crate::session::Session;
+use crate::wait::Patience;
+use crate::{Error, Result};
+use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::limits::MAX_HELD_PAGES;
+use pagepool_shmem::{ClaimKind, FrameId, Tag};
+use std::cell::Cell;
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+/// How much of a page the undo log has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Saved {
+    Nothing,
+    Ranges,
+    Whole,
+}
+
+/// A page of the batch.
+pub(super) struct Latched {
+    tag: Cell<Tag>,
+    pub(super) frame: Cell<FrameId>,
+    saved: Cell<Saved>,
+    /// How to release the latch; `None` if a guard keeps it.
+    release: Cell<Option<Purpose>>,
+}
+
+/// The room for it, made at attach so that a batch allocates nothing.
+pub(crate) struct OpenBatch {
+    is_open: Cell<bool>,
+    /// Whether the batch goes on in the backend's local session, for its temporary relations.
+    pub(super) has_local_part: Cell<bool>,
+    count: Cell<usize>,
+    pages: Box<[Latched; MAX_HELD_PAGES]>,
+}
+
+impl OpenBatch {
+    pub(crate) fn new() -> Self {
+        let unused = |_| Latched {
+            tag: Tag::NONE.into(),
+            frame: FrameId(0).into(),
+            saved: Saved::Nothing.into(),
+            release: None.into(),
+        };
+        Self {
+            is_open: false.into(),
+            has_local_part: false.into(),
+            count: 0.into(),
+            pages: Box::new(std::array::from_fn(unused)),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn ensure_closed(&self, action: &'static str) -> Result<()> {
+        if self.is_open.get() { Err(Error::InsideBatch { action }) } else { Ok(()) }
+    }
+
+    #[inline(always)]
+    pub(super) fn open(&self) -> Result<()> {
+        self.ensure_closed("begin a batch").map(|()| self.is_open.set(true))
+    }
+
+    #[inline(always)]
+    pub(super) fn pages(&self) -> &[Latched] {
+        &self.pages[..self.count.get()]
+    }
+
+    #[inline(always)]
+    fn changed(&self) -> impl Iterator<Item = FrameId> {
+        self.pages()
+            .iter()
+            .filter(|page| page.saved.get() != Saved::Nothing)
+            .map(|page| page.frame.get())
+    }
+
+    /// Adds the page that `latch` gives, if there is room for it.
+    #[inline(always)]
+    pub(super) fn add(
+        &self,
+        tag: Tag,
+        release: Option<Purpose>,
+        latch: impl FnOnce() -> Result<FrameId>,
+    ) -> Result<&Latched> {
+        let count = self.count.get();
+        let page = self.pages.get(count).ok_or_else(Error::too_many_held)?;
+        page.frame.set(latch()?);
+        page.tag.set(tag);
+        page.saved.set(Saved::Nothing);
+        page.release.set(release);
+        self.count.set(count + 1);
+        Ok(page)
+    }
+}
+
+impl Session {
+    /// Latches a page for the open batch, unless it has. `offset` is where it will be changed.
+    #[inline(always)]
+    pub(super) fn latch_for_batch(
+        &self,
+        relation: &Relation,
+        block: u32,
+        offset: usize,
+    ) -> Result<&Latched> {
+        let tag = relation.tag(block);
+        relation.ensure_writable()?;
+        if let Some(page) = self.batch.pages().iter().rfind(|page| page.tag.get() == tag) {
+            return self.ensure_live().map(|()| page);
+        }
+        self.batch.add(tag, Some(Purpose::Access), || {
+            Ok(waited(self.latch(
+                tag,
+                ClaimKind::Write,
+                Patience::Wait,
+                &relation.route,
+                offset,
+            )?)
+            .keep())
+        })
+    }
+
+    /// Saves `range` of a page of the batch, or all of it, and gives those bytes.
+    #[inline(always)]
+    pub(super) fn save(&self, page: &Latched, range: Option<Range<usize>>) -> Result<*mut [u8]> {
+        let (segment, undo_log, frame) = (self.segment(), self.undo_log(), page.frame.get());
+        let length = self.bytes_in_page(page.tag.get());
+        let range = range.unwrap_or(0..length);
+        if range.start > range.end || range.end > length {
+            let (start, end) = (range.start as u64, range.end as u64);
+            return Err(Error::BytesOutOfRange { start, end, length: length as u64 });
+        }
+        let start = segment.page(frame).cast::<u8>().wrapping_add(range.start);
+        let bytes = std::ptr::slice_from_raw_parts_mut(start, range.len());
+        if page.saved.get() != Saved::Whole {
+            if !undo_log.has_room(range.len(), self.batch.count.get()) {
+                return Err(Error::BatchTooLarge { pages: segment.geometry.batch_pages });
+            }
+            page.saved.set(if range.len() == segment.page_size() {
+                Saved::Whole
+            } else {
+                Saved::Ranges
+            });
+            // SAFETY: the log is this backend's, the batch holds the latch until it has cleared the
+            // log, and the range and the room were just checked.
+            unsafe { undo_log.save(segment, frame, range) };
+        }
+        Ok(bytes)
+    }
+
+    pub(super) fn set_batch_lsn(&self, lsn: u64) {
+        for frame in self.batch.changed() {
+            // SAFETY: the batch holds the latch, and `save` kept room for this record.
+            unsafe { self.undo_log().save_lsn(self.segment(), frame) };
+            self.segment().extras[frame.index()].lsn.fetch_max(lsn, Relaxed);
+            point(Point::CommitLsnSet);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn commit_batch(&self) {
+        for frame in self.batch.changed() {
+            // Pairs with a checkpoint's scan, which need see it only once the commit has returned.
+            self.descriptor(frame).dirty.store(1, Release);
+            point(Point::CommitMarkedDirty);
+        }
+        self.undo_log().clear();
+        point(Point::CommitLogCleared);
+        self.close_batch();
+    }
+
+    /// # Safety
+    ///
+    /// No reference to a page of the batch is in use.
+    pub(super) unsafe fn roll_back_batch(&self) {
+        // SAFETY: the log is this backend's, and the caller vouches for the rest.
+        unsafe { self.undo_log().roll_back(self.segment()) };
+        self.close_batch();
+    }
+
+    /// A woken process may take this one's core at once, so nobody is woken, and no policy is
+    /// locked, until every page is released.
+    #[inline(always)]
+    fn close_batch(&self) {
+        let mut wants_attention = 0;
+        for page in self.batch.pages().iter().filter(|page| page.release.get().is_some()) {
+            let descriptor = self.descriptor(page.frame.get());
+            self.latches().release(page.frame.get());
+            wants_attention |=
+                descriptor.sleepers.load(Relaxed) | descriptor.release_cap.load(Relaxed);
+        }
+        if wants_attention != 0 {
+            self.announce_batch_released();
+        }
+        self.batch.count.set(0);
+        self.batch.is_open.set(false);
+    }
+
+    #[cold]
+    fn announce_batch_released(&self) {
+        for (frame, purpose) in self
+            .batch
+            .pages()
+            .iter()
+            .filter_map(|page| Some((page.frame.get(), page.release.get()?)))
+        {
+            let descriptor = self.descriptor(frame);
+            crate::wait::wake_sleepers(&descriptor.sleepers, &descriptor.state);
+            self.note_release(frame, descriptor, purpose);
+        }
+    }
+}
