@@ -86,7 +86,7 @@ def policies(sizes: Sizes, names: list[str]) -> Iterator[Row]:
     run = Run(OURS, "hit", sizes.small, policy="yaclock")
     for name in names:
         if name not in ("yaclock", "keep"):
-            keeps_lists = name not in ("adaptive", "s3fifo", "car") and "clock" not in name
+            keeps_lists = name in ("lru", "mru", "2q", "arc", "lirs", "lirs2")
             yield Row(
                 f"hit, `{name}`, {pages_text(sizes.small)}",
                 field(replace(run, policy=name)),

@@ -1,7 +1,8 @@
 //! The frames that one backend holds in one way, published so that others can look one up.
 //!
-//! Only the owner, or its reaper, writes a set. A frame has one *near* entry, which a hit takes
-//! with a single store. If that is in use it goes to the *far* table, by linear probing. Entries
+//! Only the owner, or its reaper, writes a set. The *first* entry is for a backend that holds
+//! nothing else, and takes the fewest instructions. Otherwise a frame has one *near* entry, and if
+//! that is in use it goes to the *far* table, by linear probing. Entries
 //! never move, so a scan cannot miss one that was published before the scan began.
 
 use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
@@ -30,8 +31,24 @@ impl Entry {
         bias.count_fenced_hit();
     }
 
-    #[inline]
-    fn retract_plain(&self) {
+    /// Publishes `frame` in this entry, if it is free.
+    #[inline(always)]
+    pub(crate) fn try_publish(&self, frame: FrameId, bias: &Bias) -> bool {
+        if self.frame.load(Relaxed) != 0 {
+            return false;
+        }
+        // Release, since a scan may read this in place of the zero that ended the entry's last hold.
+        self.frame.store(frame.link(), Release);
+        // Pairs with the fence that `Bias::revoke` has this processor execute.
+        compiler_fence(SeqCst);
+        if !bias.is_biased() {
+            self.fence(bias);
+        }
+        true
+    }
+
+    #[inline(always)]
+    pub(crate) fn retract_plain(&self) {
         // Pairs with the scan's load: the holder's reads come before the claimer's writes.
         self.frame.store(0, Release);
     }
@@ -42,7 +59,7 @@ impl Entry {
     }
 
     /// Holds the frame once more, unless the count is at its limit.
-    pub fn repeat(&self) -> Option<&Self> {
+    fn repeat(&self) -> Option<&Self> {
         let extra = self.extra.load(Relaxed);
         if extra & !FAR == !FAR {
             return None;
@@ -54,6 +71,8 @@ impl Entry {
 
 #[repr(C, align(64))]
 pub(crate) struct FrameSet {
+    /// Never counts repeats.
+    pub(crate) first: Entry,
     near: [Entry; NEAR_ENTRIES],
     /// Probes that a search of `far` needs; zero while it is empty.
     reach: AtomicU32,
@@ -64,6 +83,7 @@ pub(crate) struct FrameSet {
 impl Default for FrameSet {
     fn default() -> Self {
         Self {
+            first: Entry::default(),
             near: core::array::from_fn(|_| Entry::default()),
             reach: AtomicU32::default(),
             far_used: AtomicU32::default(),
@@ -86,22 +106,12 @@ impl FrameSet {
     #[inline(always)]
     pub(crate) fn publish(&self, frame: FrameId, bias: &Bias) -> Option<&Entry> {
         let near = self.near(frame);
-        if near.frame.load(Relaxed) != 0 {
-            return self.publish_beside(frame);
-        }
-        // Release, since a scan may read this in place of the zero that ended the entry's last hold.
-        near.frame.store(frame.link(), Release);
-        // Pairs with the fence that `Bias::revoke` has this processor execute.
-        compiler_fence(SeqCst);
-        if !bias.is_biased() {
-            near.fence(bias);
-        }
-        Some(near)
+        if near.try_publish(frame, bias) { Some(near) } else { self.publish_beside(frame) }
     }
 
     #[cold]
     pub(crate) fn publish_beside(&self, frame: FrameId) -> Option<&Entry> {
-        if let Some(entry) = self.find(frame) {
+        if let Some(entry) = self.find_counted(frame) {
             return entry.repeat();
         }
         let probe =
@@ -141,9 +151,17 @@ impl FrameSet {
         }
     }
 
-    /// An entry that holds `frame`.
+    /// An entry that holds `frame`. The first comes first: a hold that is repeated under a claim is
+    /// published in a later one, and may outlast it.
     #[inline]
     pub(crate) fn find(&self, frame: FrameId) -> Option<&Entry> {
+        Some(&self.first)
+            .filter(|first| first.frame.load(SeqCst) == frame.link())
+            .or_else(|| self.find_counted(frame))
+    }
+
+    #[inline]
+    pub(crate) fn find_counted(&self, frame: FrameId) -> Option<&Entry> {
         let holds = |entry: &&Entry| entry.frame.load(SeqCst) == frame.link();
         Some(self.near(frame))
             .filter(holds)
@@ -153,7 +171,7 @@ impl FrameSet {
     /// Every frame in the set, with its entry. A frame can appear twice.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (FrameId, &Entry)> {
         let far = if self.reach.load(SeqCst) == 0 { &[] } else { &self.far[..] };
-        let entries = self.near.iter().chain(far);
+        let entries = [&self.first].into_iter().chain(&self.near).chain(far);
         entries.filter_map(|entry| Some((FrameId::from_link(entry.frame.load(SeqCst))?, entry)))
     }
 

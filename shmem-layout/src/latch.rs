@@ -114,6 +114,28 @@ impl<'s> Latches<'s> {
         mode: Mode,
     ) -> Result<&'s Entry, Refusal> {
         let entry = set(self.own, mode).publish(frame, &self.own.bias).ok_or(Refusal::Full)?;
+        self.admit(descriptor, tag, mode).map(|()| entry).map_err(|state| {
+            self.let_go(entry, mode);
+            if state.owner().is_some() { Refusal::Claimed(state) } else { Refusal::Absent }
+        })
+    }
+
+    /// As [`Latches::hold`], in the set's first entry. It also fails if that is in use.
+    #[inline(always)]
+    pub fn hold_first(
+        &self,
+        frame: FrameId,
+        descriptor: &Descriptor,
+        tag: Tag,
+        mode: Mode,
+    ) -> bool {
+        set(self.own, mode).first.try_publish(frame, &self.own.bias)
+            && self.admit(descriptor, tag, mode).map_err(|_| self.let_go_first(mode)).is_ok()
+    }
+
+    /// The steps after publishing. A refusal gives the state that was seen.
+    #[inline(always)]
+    fn admit(&self, descriptor: &Descriptor, tag: Tag, mode: Mode) -> Result<(), State> {
         point(Point::EntryPublished);
         // Writing only when the bit is clear keeps the line shared between cores.
         if descriptor.visitors.load(SeqCst) & self.bit == 0 {
@@ -121,11 +143,27 @@ impl<'s> Latches<'s> {
         }
         let state = descriptor.state();
         let admits_pin = || state.is_valid() && state.kind() == ClaimKind::Write;
-        if (state == State::READY || mode == Mode::Pin && admits_pin()) && descriptor.tag() == tag {
-            return Ok(entry);
-        }
-        self.let_go(entry, mode);
-        Err(if state.owner().is_some() { Refusal::Claimed(state) } else { Refusal::Absent })
+        let is_open = state == State::READY || mode == Mode::Pin && admits_pin();
+        if is_open && descriptor.tag() == tag { Ok(()) } else { Err(state) }
+    }
+
+    /// Holds a frame once more, whoever claims it, if this backend holds it in that way.
+    pub fn hold_again(&self, frame: FrameId, mode: Mode) -> Result<&'s Entry, Refusal> {
+        self.own_entry(frame, mode).ok_or(Refusal::Absent)?;
+        set(self.own, mode).publish_beside(frame).ok_or(Refusal::Full)
+    }
+
+    /// Undoes [`Latches::hold_first`].
+    #[inline(always)]
+    pub fn let_go_first(&self, mode: Mode) {
+        self.first_entry(mode).retract_plain();
+        point(Point::EntryRetracted);
+    }
+
+    /// The entry of [`Latches::hold_first`].
+    #[inline(always)]
+    pub fn first_entry(&self, mode: Mode) -> &'s Entry {
+        &set(self.own, mode).first
     }
 
     #[cold]
@@ -134,7 +172,7 @@ impl<'s> Latches<'s> {
         point(Point::VisitorMarked);
     }
 
-    /// Undoes one [`Latches::hold`] or [`Entry::repeat`].
+    /// Undoes one [`Latches::hold`] or [`Latches::hold_again`].
     #[inline]
     pub fn let_go(&self, entry: &Entry, mode: Mode) {
         set(self.own, mode).retract(entry);
@@ -278,7 +316,7 @@ impl<'s> Latches<'s> {
     #[inline(always)]
     pub fn release(&self, frame: FrameId) {
         self.release_unlisted(frame);
-        if let Some(entry) = self.own.claims.find(frame) {
+        if let Some(entry) = self.own.claims.find_counted(frame) {
             self.own.claims.retract(entry);
         }
     }

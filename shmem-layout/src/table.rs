@@ -73,6 +73,13 @@ impl<'s> PageTable<'s> {
         None
     }
 
+    /// Looks for `tag` without the lock, at the head of its chain only.
+    #[inline(always)]
+    pub fn peek(&self, tag: Tag) -> Option<(FrameId, &'s Descriptor)> {
+        self.follow(self.buckets.get(self.bucket(tag))?)
+            .filter(|(_, descriptor)| descriptor.tag.load(Relaxed) == tag.0)
+    }
+
     /// Looks for `tag` without the lock.
     #[inline(always)]
     pub fn probe(&self, tag: Tag) -> Option<(FrameId, &'s Descriptor)> {

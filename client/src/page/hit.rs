@@ -23,7 +23,8 @@ pub(crate) enum Purpose {
 pub(crate) struct Hold<'a> {
     pub(crate) frame: FrameId,
     pub(crate) descriptor: &'a Descriptor,
-    entry: &'a Entry,
+    /// `None` for the first entry of its set.
+    entry: Option<&'a Entry>,
 }
 
 impl Session {
@@ -36,11 +37,11 @@ impl Session {
         patience: Patience,
         route: &Option<Rc<Route>>,
     ) -> Result<Option<Hold<'_>>> {
-        if let Some((frame, descriptor)) = self.segment().table.probe(tag)
-            && let Ok(entry) = self.latches().hold(frame, descriptor, tag, mode)
+        if let Some((frame, descriptor)) = self.segment().table.peek(tag)
+            && self.latches().hold_first(frame, descriptor, tag, mode)
         {
             self.note_hit(frame, descriptor);
-            return Ok(Some(Hold { frame, descriptor, entry }));
+            return Ok(Some(Hold { frame, descriptor, entry: None }));
         }
         self.hold_slowly(tag, mode, patience, route).map_err(|error| *error)
     }
@@ -54,6 +55,13 @@ impl Session {
         patience: Patience,
         route: &Option<Rc<Route>>,
     ) -> Result<Option<Hold<'_>>, Box<Error>> {
+        // Still a hit, if the backend merely holds another page or this one is further down its chain.
+        if let Some((frame, descriptor)) = self.segment().table.probe(tag)
+            && let Ok(entry) = self.latches().hold(frame, descriptor, tag, mode)
+        {
+            self.note_hit(frame, descriptor);
+            return Ok(Some(Hold { frame, descriptor, entry: Some(entry) }));
+        }
         let wait = &mut Wait::default();
         loop {
             match self.find_or_load(tag, route.as_deref())? {
@@ -63,7 +71,7 @@ impl Session {
                         .latches()
                         .hold_claimed(frame, mode)
                         .ok_or_else(Error::too_many_held)?;
-                    return Ok(Some(Hold { frame, descriptor, entry }));
+                    return Ok(Some(Hold { frame, descriptor, entry: Some(entry) }));
                 }
                 Found::Resident(frame) => {
                     match self.hold_frame(frame, tag, mode, patience, wait)? {
@@ -92,15 +100,16 @@ impl Session {
         let descriptor = self.descriptor(frame);
         loop {
             let state = match self.latches().hold(frame, descriptor, tag, mode) {
-                Ok(entry) => return Ok(Ok(Hold { frame, descriptor, entry })),
+                Ok(entry) => return Ok(Ok(Hold { frame, descriptor, entry: Some(entry) })),
                 Err(Refusal::Claimed(state)) if descriptor.tag() == tag => state,
                 Err(Refusal::Full) => return Err(Error::too_many_held()),
                 Err(_) => return Ok(Err(Refusal::Absent)),
             };
             // A claimer waits for our earlier hold, so waiting for it in turn would never end.
-            if let Some(entry) = self.latches().own_entry(frame, mode) {
-                let entry = entry.repeat().ok_or_else(Error::too_many_held)?;
-                return Ok(Ok(Hold { frame, descriptor, entry }));
+            match self.latches().hold_again(frame, mode) {
+                Ok(entry) => return Ok(Ok(Hold { frame, descriptor, entry: Some(entry) })),
+                Err(Refusal::Full) => return Err(Error::too_many_held()),
+                Err(_) => {}
             }
             match patience {
                 Patience::Wait => self.pause_for_claim(wait, frame, state)?,
@@ -131,10 +140,22 @@ impl Session {
     #[inline(always)]
     pub(crate) fn let_go(&self, hold: Hold<'_>, mode: Mode, purpose: Purpose) {
         let Hold { frame, descriptor, entry } = hold;
-        self.latches().let_go(entry, mode);
-        if descriptor.draining.load(Relaxed) | descriptor.release_cap.load(Relaxed) != 0 {
-            self.announce_release(frame, entry, purpose);
+        match entry {
+            None => self.latches().let_go_first(mode),
+            Some(entry) => self.let_go_counted(entry, mode),
         }
+        if descriptor.draining.load(Relaxed) | descriptor.release_cap.load(Relaxed) != 0 {
+            self.announce_release(
+                frame,
+                entry.unwrap_or(self.latches().first_entry(mode)),
+                purpose,
+            );
+        }
+    }
+
+    #[cold]
+    fn let_go_counted(&self, entry: &Entry, mode: Mode) {
+        self.latches().let_go(entry, mode);
     }
 
     #[cold]

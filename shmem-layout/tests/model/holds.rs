@@ -66,6 +66,21 @@ fn a_pin_can_become_a_share_latch() {
 }
 
 #[test]
+fn a_latch_repeated_under_a_claim_may_outlast_the_first() {
+    let reader: crate::world::Role = &|w| {
+        let latches = w.latches(0);
+        latches.hold_first(FRAME, w.descriptor(), PAGE, Mode::Share) && {
+            let again = latches.hold_again(FRAME, Mode::Share).unwrap();
+            latches.let_go_first(Mode::Share);
+            w.look_at(PAGE, Mode::Share);
+            latches.let_go(again, Mode::Share);
+            true
+        }
+    };
+    explore_new_and_returning(2, &[reader, &|w| w.write_patiently(1)]);
+}
+
+#[test]
 fn a_repeated_latch_lasts_until_its_last_release() {
     explore(2, &|_| true, &[&|w| w.hold(0, PAGE, Mode::Share, || w.read(0)), &|w| w.write(1)]);
 }

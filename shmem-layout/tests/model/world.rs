@@ -61,7 +61,7 @@ impl World {
         Latches::new(SlotId(slot), &self.descriptors, &self.slots, &self.slots_used, membarrier)
     }
 
-    fn look_at(&self, page: Tag, mode: Mode) {
+    pub fn look_at(&self, page: Tag, mode: Mode) {
         // SAFETY: loom checks the access.
         self.residence.with(|resident| assert_eq!(unsafe { *resident }, page));
         if mode != Mode::Pin {
@@ -72,6 +72,15 @@ impl World {
     /// `page/hit.rs`, after a probe that found the frame at any earlier time.
     pub fn hold(&self, slot: u16, page: Tag, mode: Mode, work: impl FnOnce() -> bool) -> bool {
         let latches = self.latches(slot);
+        // A refusal in the first entry ends the try, as the client's next one is explored anyway.
+        if latches.first_entry(mode).frame.load(Relaxed) == 0 {
+            return latches.hold_first(FRAME, self.descriptor(), page, mode) && {
+                let outcome = work();
+                self.look_at(page, mode);
+                latches.let_go_first(mode);
+                outcome
+            };
+        }
         latches.hold(FRAME, self.descriptor(), page, mode).is_ok_and(|entry| {
             let outcome = work();
             self.look_at(page, mode);
@@ -88,12 +97,16 @@ impl World {
         self.hold(slot, PAGE, Mode::Pin, || true)
     }
 
-    /// Share-latches another frame during `work`, which takes up an entry.
+    /// Share-latches another frame during `work`, which takes up the first entry and one more.
     pub fn beside(&self, slot: u16, frame: u32, work: impl FnOnce() -> bool) -> bool {
         let (latches, descriptor) = (self.latches(slot), &self.descriptors[frame as usize]);
         let entry = latches.hold(FrameId(frame), descriptor, PAGE, Mode::Share).unwrap();
+        let is_first = latches.hold_first(FrameId(frame), descriptor, PAGE, Mode::Share);
         let outcome = work();
         latches.let_go(entry, Mode::Share);
+        if is_first {
+            latches.let_go_first(Mode::Share);
+        }
         outcome
     }
 
