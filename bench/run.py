@@ -64,6 +64,10 @@ def measure(contenders: Contenders, chosen: dict[str, list[Row]], rounds: int) -
             runs = list(dict.fromkeys(run for row in rows for run in row.runs()))
             # Nobody always goes first.
             order = reversed(runs) if index % 2 else runs
+            if name in ONE_ROUND:
+                # A virtual machine's host may supply memory only when it is first touched, which
+                # is far slower than anything measured here. So the largest start goes once unseen.
+                contenders.measure(max(runs, key=lambda run: run.pages))
             results[name].append({run: contenders.measure(run) for run in order})
     return [Outcome(row, results[name]) for name, rows in chosen.items() for row in rows]
 
