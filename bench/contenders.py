@@ -39,6 +39,8 @@ class Run:
     frames: int | None = None
     backends: int = 1
     policy: str | None = None
+    # Tells apart two runs that are otherwise the same, so that both are made.
+    partner: str | None = None
 
 
 class Contenders:

@@ -90,7 +90,8 @@ def policies(sizes: Sizes, names: list[str]) -> Iterator[Row]:
             yield Row(
                 f"hit, `{name}`, {pages_text(sizes.small)}",
                 field(replace(run, policy=name)),
-                (field(run, name="`yaclock`"),),
+                # Measured again beside each, since a shared cache's speed drifts within seconds.
+                (field(replace(run, partner=name), name="`yaclock`"),),
                 at_most=3 if keeps_lists else 1.25,
             )
 

@@ -18,6 +18,9 @@ thread_local! {
     pub static HAS_MEMBARRIER: Cell<bool> = const { Cell::new(false) };
     /// Whether that call was made. The model's other fences would hide its absence.
     pub static MEMBARRIER_WAS_CALLED: Cell<bool> = const { Cell::new(false) };
+    /// Whether sequentially consistent loads are ordered among themselves, as Rust promises. That
+    /// matters only where a reader relies on another's bit, and it would hide a missing fence.
+    pub static ORDERS_LOADS: Cell<bool> = const { Cell::new(false) };
 }
 
 pub fn membarrier() {
@@ -45,7 +48,8 @@ macro_rules! atomics {
 
         impl $name {
             pub fn load(&self, order: Ordering) -> $value {
-                self.0.load(order)
+                let value = self.0.load(order);
+                if ORDERS_LOADS.get() { fenced(order, value) } else { value }
             }
 
             pub fn store(&self, value: $value, order: Ordering) {

@@ -2,7 +2,7 @@
 //! first sweep lost harms only the second.
 
 use crate::atomic::Ordering::{Relaxed, SeqCst};
-use crate::atomic::{HAS_MEMBARRIER, MEMBARRIER_WAS_CALLED};
+use crate::atomic::{HAS_MEMBARRIER, MEMBARRIER_WAS_CALLED, ORDERS_LOADS};
 use crate::descriptor::ClaimKind;
 use crate::latch::Mode;
 use crate::world::{FRAME, NEW_PAGE, PAGE, explore, explore_new_and_returning};
@@ -44,6 +44,7 @@ fn a_writer_sees_a_newcomer_that_shares_its_bit() {
 
 #[test]
 fn two_readers_with_one_bit_hide_from_no_writer() {
+    ORDERS_LOADS.set(true);
     explore_new_and_returning(3, &[&|w| w.read(0), &|w| w.read(2), &|w| w.write(1) | w.write(1)]);
 }
 
