@@ -63,6 +63,7 @@ peers:
 	@mkdir -p "$(PEERS)"
 	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(PEERS)/mpool" bench/mpool.c -ldb
 	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(PEERS)/kernel" bench/kernel.c
+	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(PEERS)/lookup" bench/lookup.c
 	$(CC) $(CFLAGS) $(C_WARNINGS) -shared -fPIC -o "$(PEERS)/huge.so" bench/huge.c
 	$(CC) $(CFLAGS) $(C_WARNINGS) -shared -fPIC -o "$(PEERS)/postgres.so" bench/postgres.c \
 		-D_GNU_SOURCE -isystem "$$($(PG_CONFIG) --includedir-server)"

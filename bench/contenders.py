@@ -15,8 +15,8 @@ from cluster import PAGE_BYTES, Cluster
 from processes import BenchError, output_of
 
 OURS, POSTGRES, MPOOL = "pagepool", "PostgreSQL", "Berkeley DB"
-MMAP, PREAD, READ = "`mmap`", "`pread`", "`read`"
-ALL_HITS = ("hit", "dependent", "write", "whole-page")
+MMAP, LOOKUP, PREAD, READ = "`mmap`", "bare lookup", "`pread`", "`read`"
+ALL_HITS = ("hit", "dependent", "optimistic", "write", "whole-page")
 
 Result = dict[str, float]
 
@@ -60,6 +60,7 @@ class Contenders:
 
     def measure(self, run: Run) -> Result:
         start = {OURS: self._ours, POSTGRES: self._postgres, MPOOL: self._mpool}
+        start[LOOKUP] = lambda run: self._program("lookup", run, Path("unused"), self.work)
         result: Result = json.loads(start.get(run.contender, self._kernel)(run))
         if run.workload in ALL_HITS and result["hit_ratio"] != 1:
             raise BenchError(f"{run} did not hit every time: {result}")
@@ -105,6 +106,7 @@ class Contenders:
         else:
             variants = {
                 "dependent": ["hit", "--dependent"],
+                "optimistic": ["hit", "--optimistic"],
                 "whole-page": ["write", "--whole-page"],
             }
             arguments = [*variants.get(run.workload, [run.workload]), "--seconds", self.seconds]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from cluster import PAGE_BYTES
-from contenders import MMAP, MPOOL, OURS, POSTGRES, PREAD, READ, Result, Run, Sizes
+from contenders import LOOKUP, MMAP, MPOOL, OURS, POSTGRES, PREAD, READ, Result, Run, Sizes
 
 PAGES_PER_PIECE = 32
 
@@ -59,6 +59,9 @@ def hit(sizes: Sizes) -> Iterator[Row]:
         work, run = f"hit, {pages_text(pages)}", Run(OURS, "hit", pages)
         yield against_peers(work, run, 10)
         yield against_floor(work, run, MMAP, 2.5 if pages == sizes.large else None)
+        yield against_floor(work, run, LOOKUP)
+        optimistic = field(replace(run, workload="optimistic"))
+        yield Row(f"optimistic {work}", optimistic, (field(run, name="latched"),))
 
 
 def dependent(sizes: Sizes) -> Iterator[Row]:

@@ -1,7 +1,9 @@
 //! The atomics of the latch protocol. The model checker replaces this one module, and
 //! makes `compiler_fence` a full fence, which is what `Bias::revoke` turns it into.
 
-pub(crate) use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering, compiler_fence};
+pub(crate) use core::sync::atomic::{
+    AtomicU8, AtomicU32, AtomicU64, Ordering, compiler_fence, fence,
+};
 
 /// Entries of a frame set that a frame maps to directly.
 pub(crate) const NEAR_ENTRIES: usize = 8;

@@ -1,7 +1,7 @@
 //! What the segment knows about one frame.
 
-use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
-use crate::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use crate::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::atomic::{AtomicU8, AtomicU32, AtomicU64, fence};
 use crate::ids::{PoolId, SlotId, Tag};
 
 /// Why a frame is claimed.
@@ -81,8 +81,8 @@ pub struct Descriptor {
     pub(crate) visitors: AtomicU64,
     /// A [`State`]. While it has an owner, only the owner or its reaper writes it.
     pub state: AtomicU32,
-    /// The next frame in the page table's chain.
-    pub(crate) next: AtomicU32,
+    /// Counts the claims released, so that a reader who holds nothing can tell that there was none.
+    pub(crate) version: AtomicU32,
     /// The policy's count or reference bit. Races lose an update, which only blurs history.
     pub usage: AtomicU8,
     /// A hit is of interest to the policy only while `usage` is below this.
@@ -130,6 +130,22 @@ impl Descriptor {
     #[inline]
     pub fn is_dirty(&self) -> bool {
         self.dirty.load(SeqCst) != 0
+    }
+
+    /// Runs `copy` with no pin or latch, and says whether the frame had the page `tag`, unclaimed,
+    /// all the while. If not, what was copied may be anything.
+    #[inline(always)]
+    pub fn read_optimistically(&self, tag: Tag, copy: impl FnOnce()) -> bool {
+        // Pairs with the store in `release_unlisted`: that claimer's changes are complete.
+        let version = self.version.load(Acquire);
+        if self.tag.load(Relaxed) != tag.0 {
+            return false;
+        }
+        copy();
+        // Pairs with the fence in `claim_unlisted`: whoever saw a change also sees its claim. The
+        // state comes first, since a release counts the version before it clears the owner.
+        fence(Acquire);
+        State(self.state.load(Acquire)) == State::READY && self.version.load(Relaxed) == version
     }
 
     /// For the claimer: the page is gone, with any changes it had.

@@ -8,7 +8,7 @@
 //! Invariant: while a frame is unclaimed, the mask has the bit of every backend that holds it.
 
 use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
-use crate::atomic::{AtomicU32, VISITOR_BITS};
+use crate::atomic::{AtomicU32, VISITOR_BITS, fence};
 use crate::crash::{Point, point};
 use crate::descriptor::{ClaimKind, Descriptor, State};
 use crate::frame_set::{Entry, FrameSet};
@@ -232,6 +232,8 @@ impl<'s> Latches<'s> {
         while state.owner().is_none() {
             match word.compare_exchange(state.0, state.claimed(self.me, kind).0, SeqCst, SeqCst) {
                 Ok(_) => {
+                    // Pairs with the fence in `Descriptor::read_optimistically`.
+                    fence(Release);
                     point(Point::Claimed);
                     return Ok(());
                 }
@@ -324,9 +326,10 @@ impl<'s> Latches<'s> {
     /// Releases a claim that has no entry.
     #[inline(always)]
     pub fn release_unlisted(&self, frame: FrameId) {
-        let word = &self.descriptors[frame.index()].state;
+        let Descriptor { state, version, .. } = &self.descriptors[frame.index()];
+        version.store(version.load(Relaxed).wrapping_add(1), Release);
         // Pairs with the next holder's or claimer's read of the state.
-        word.store(State(word.load(Relaxed)).released().0, Release);
+        state.store(State(state.load(Relaxed)).released().0, Release);
         point(Point::ClaimReleased);
     }
 

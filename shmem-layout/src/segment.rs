@@ -18,7 +18,7 @@ use core::ptr::NonNull;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pagepool");
 /// Raise this with any change to the meaning of the segment's bytes.
-const LAYOUT_VERSION: u64 = 1;
+const LAYOUT_VERSION: u64 = 2;
 
 /// The layout version, and a hash of the sizes that catches a change made without raising it.
 pub const FINGERPRINT: u64 = {
@@ -58,7 +58,7 @@ fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64);
     let frames = geometry.frames as usize;
     let relations = geometry.max_relations as usize;
     [
-        array::<AtomicU32>("page table", PageTable::buckets_for(geometry.frames)),
+        array::<AtomicU32>("page table", PageTable::links_for(geometry.frames)),
         array::<Descriptor>("descriptors", frames),
         array::<FrameExtra>("frame extras", frames),
         array::<AtomicU32>("pool members", frames),

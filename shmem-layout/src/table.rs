@@ -24,16 +24,19 @@ const SPREAD: u64 = 0x1_278d_de6f;
 pub struct PageTable<'s> {
     buckets: &'s [AtomicU32],
     descriptors: &'s [Descriptor],
+    /// By frame: the next one in its chain.
+    next: &'s [AtomicU32],
     mask: usize,
 }
 
 impl<'s> PageTable<'s> {
-    pub(crate) fn buckets_for(frames: u32) -> usize {
-        (frames as usize * 2).next_power_of_two()
+    pub(crate) fn links_for(frames: u32) -> usize {
+        frames as usize + (frames as usize * 2).next_power_of_two()
     }
 
-    pub(crate) fn new(buckets: &'s [AtomicU32], descriptors: &'s [Descriptor]) -> Self {
-        Self { buckets, descriptors, mask: buckets.len() - 1 }
+    pub(crate) fn new(links: &'s [AtomicU32], descriptors: &'s [Descriptor]) -> Self {
+        let (buckets, next) = links.split_at(links.len() - descriptors.len());
+        Self { buckets, descriptors, next, mask: buckets.len() - 1 }
     }
 
     /// Multiplies the block number by a little more than one. So consecutive blocks fall on nearly
@@ -68,7 +71,7 @@ impl<'s> PageTable<'s> {
             if descriptor.tag.load(Relaxed) == tag.0 {
                 return Some(frame);
             }
-            link = &descriptor.next;
+            link = &self.next[frame.index()];
         }
         None
     }
@@ -76,18 +79,23 @@ impl<'s> PageTable<'s> {
     /// Looks for `tag` without the lock, at the head of its chain only.
     #[inline(always)]
     pub fn peek(&self, tag: Tag) -> Option<(FrameId, &'s Descriptor)> {
+        self.head(tag).filter(|(_, descriptor)| descriptor.tag.load(Relaxed) == tag.0)
+    }
+
+    /// The frame that most likely has `tag`, if any does: the head of its chain.
+    #[inline(always)]
+    pub fn head(&self, tag: Tag) -> Option<(FrameId, &'s Descriptor)> {
         self.follow(self.buckets.get(self.bucket(tag))?)
-            .filter(|(_, descriptor)| descriptor.tag.load(Relaxed) == tag.0)
     }
 
     /// Looks for `tag` without the lock.
     #[inline(always)]
     pub fn probe(&self, tag: Tag) -> Option<(FrameId, &'s Descriptor)> {
-        let (frame, descriptor) = self.follow(self.buckets.get(self.bucket(tag))?)?;
+        let (frame, descriptor) = self.head(tag)?;
         if descriptor.tag.load(Relaxed) == tag.0 {
             return Some((frame, descriptor));
         }
-        let frame = self.walk(&descriptor.next, tag, UNLOCKED_STEPS)?;
+        let frame = self.walk(&self.next[frame.index()], tag, UNLOCKED_STEPS)?;
         Some((frame, &self.descriptors[frame.index()]))
     }
 
@@ -107,7 +115,7 @@ impl<'s> PageTable<'s> {
 
     fn link(&self, frame: FrameId, tag: Tag) {
         let head = &self.buckets[self.bucket(tag)];
-        self.descriptors[frame.index()].next.store(head.load(Relaxed), Relaxed);
+        self.next[frame.index()].store(head.load(Relaxed), Relaxed);
         head.store(frame.link(), Relaxed);
     }
 
@@ -117,10 +125,10 @@ impl<'s> PageTable<'s> {
         let mut link = &self.buckets[self.bucket(descriptor.tag())];
         while let Some(current) = FrameId::from_link(link.load(Relaxed)) {
             if current == frame {
-                link.store(descriptor.next.load(Relaxed), Relaxed);
+                link.store(self.next[frame.index()].load(Relaxed), Relaxed);
                 break;
             }
-            link = &self.descriptors[current.index()].next;
+            link = &self.next[current.index()];
         }
         point(Point::TableUnlinked);
         descriptor.tag.store(Tag::NONE.0, Release);
@@ -153,7 +161,7 @@ impl<'s> PageTable<'s> {
             .filter(move |(bucket, _)| Self::partition_of(*bucket) == partition)
             .flat_map(move |(_, head)| {
                 core::iter::successors(follow(head), move |frame| {
-                    follow(&self.descriptors.get(frame.index())?.next)
+                    follow(self.next.get(frame.index())?)
                 })
             })
             .take(self.descriptors.len() + 1)

@@ -17,6 +17,7 @@ mod guards;
 mod injected;
 mod load;
 mod model;
+mod optimistic;
 mod policies;
 mod pools;
 mod relations;

@@ -60,6 +60,9 @@ pub struct Args {
     /// For hit and miss: choose each page from the bytes last read, so that no accesses overlap
     #[arg(long)]
     dependent: bool,
+    /// For hit and miss: copy the bytes out and validate them, with no latch
+    #[arg(long, conflicts_with = "dependent")]
+    optimistic: bool,
     /// For write: fill the whole page
     #[arg(long)]
     whole_page: bool,

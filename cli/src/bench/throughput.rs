@@ -96,6 +96,7 @@ pub(super) fn measure(
             duration: args.duration(),
             seed: index.into(),
             is_dependent: args.dependent,
+            is_optimistic: args.optimistic,
             fills_page: args.whole_page,
         })
     })?;

@@ -34,6 +34,7 @@ pub struct Job {
     pub(super) duration: Duration,
     pub(super) seed: u64,
     pub(super) is_dependent: bool,
+    pub(super) is_optimistic: bool,
     pub(super) fills_page: bool,
 }
 
@@ -91,6 +92,11 @@ pub fn work(backend: &Backend, channel: &mut Channel, job: &Job) -> Result<(), F
                 }
             })?
         }
+        _ if job.is_optimistic => time(channel, duration, seed, move |random| {
+            let ((block, word), mut bytes) = (random.pair_below(pages, words), [0; WORD_BYTES]);
+            relation.copy_from_page(block, word as usize * WORD_BYTES, &mut bytes)?;
+            Ok(u64::from_ne_bytes(bytes))
+        })?,
         _ if job.is_dependent => time(channel, duration, seed, move |random| {
             read(relation, random.pair_below(pages, words)).inspect(|&value| random.stir(value))
         })?,

@@ -119,7 +119,8 @@ impl<'b> Batch<'b> {
     /// one from a try form, joins a batch.
     pub fn include(&mut self, guard: ExclusiveGuard<'_>) -> Result<()> {
         let (session, frame) = (self.join(guard.claim.session())?, guard.claim.frame());
-        session.batch.add(guard.claim.descriptor().tag(), Some(guard.purpose), || Ok(frame))?;
+        let page = session.batch.next_page()?;
+        session.batch.add(page, guard.claim.descriptor().tag(), frame, Some(guard.purpose));
         std::mem::forget(guard);
         Ok(())
     }
@@ -147,10 +148,8 @@ impl<'b> Batch<'b> {
     /// For [`ExclusiveGuard::update`], which ends this new batch before it uses `guard` again.
     pub(super) fn write_borrowed(&mut self, guard: &mut ExclusiveGuard<'_>) -> Result<&mut [u8]> {
         self.session.ensure_live()?;
-        let page = self
-            .session
-            .batch
-            .add(guard.claim.descriptor().tag(), None, || Ok(guard.claim.frame()))?;
+        let (batch, claim) = (&self.session.batch, &guard.claim);
+        let page = batch.add(batch.next_page()?, claim.descriptor().tag(), claim.frame(), None);
         let bytes = self.session.save(page, None)?;
         Ok(self.lend(bytes))
     }

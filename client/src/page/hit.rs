@@ -144,7 +144,9 @@ impl Session {
             None => self.latches().let_go_first(mode),
             Some(entry) => self.let_go_counted(entry, mode),
         }
-        if descriptor.draining.load(Relaxed) | descriptor.release_cap.load(Relaxed) != 0 {
+        let (draining, cap) =
+            (descriptor.draining.load(Relaxed), descriptor.release_cap.load(Relaxed));
+        if draining | cap != 0 && (draining != 0 || descriptor.usage.load(Relaxed) < cap) {
             self.announce_release(
                 frame,
                 entry.unwrap_or(self.latches().first_entry(mode)),

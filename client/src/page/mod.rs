@@ -12,6 +12,8 @@ mod hit;
 mod miss;
 #[allow(unsafe_code)]
 mod open_batch;
+#[allow(unsafe_code)]
+mod optimistic;
 
 pub use batch::Batch;
 pub(crate) use claim::Claim;

@@ -73,31 +73,33 @@ impl OpenBatch {
         &self.pages[..self.count.get()]
     }
 
+    /// The room for one more page. Ask for it before taking the latch.
     #[inline(always)]
-    fn changed(&self) -> impl Iterator<Item = FrameId> {
-        self.pages()
-            .iter()
-            .filter(|page| page.saved.get() != Saved::Nothing)
-            .map(|page| page.frame.get())
+    pub(super) fn next_page(&self) -> Result<&Latched> {
+        self.pages.get(self.count.get()).ok_or_else(Error::too_many_held)
     }
 
-    /// Adds the page that `latch` gives, if there is room for it.
+    /// Fills in what [`OpenBatch::next_page`] gave.
     #[inline(always)]
-    pub(super) fn add(
+    pub(super) fn add<'b>(
         &self,
+        page: &'b Latched,
         tag: Tag,
+        frame: FrameId,
         release: Option<Purpose>,
-        latch: impl FnOnce() -> Result<FrameId>,
-    ) -> Result<&Latched> {
-        let count = self.count.get();
-        let page = self.pages.get(count).ok_or_else(Error::too_many_held)?;
-        page.frame.set(latch()?);
+    ) -> &'b Latched {
+        page.frame.set(frame);
         page.tag.set(tag);
         page.saved.set(Saved::Nothing);
         page.release.set(release);
-        self.count.set(count + 1);
-        Ok(page)
+        self.count.set(self.count.get() + 1);
+        page
     }
+}
+
+#[inline(always)]
+fn changed(pages: &[Latched]) -> impl Iterator<Item = FrameId> {
+    pages.iter().filter(|page| page.saved.get() != Saved::Nothing).map(|page| page.frame.get())
 }
 
 impl Session {
@@ -114,16 +116,9 @@ impl Session {
         if let Some(page) = self.batch.pages().iter().rfind(|page| page.tag.get() == tag) {
             return self.ensure_live().map(|()| page);
         }
-        self.batch.add(tag, Some(Purpose::Access), || {
-            Ok(waited(self.latch(
-                tag,
-                ClaimKind::Write,
-                Patience::Wait,
-                &relation.route,
-                offset,
-            )?)
-            .keep())
-        })
+        let page = self.batch.next_page()?;
+        let claim = self.latch(tag, ClaimKind::Write, Patience::Wait, &relation.route, offset)?;
+        Ok(self.batch.add(page, tag, waited(claim).keep(), Some(Purpose::Access)))
     }
 
     /// Saves `range` of a page of the batch, or all of it, and gives those bytes.
@@ -155,7 +150,7 @@ impl Session {
     }
 
     pub(super) fn set_batch_lsn(&self, lsn: u64) {
-        for frame in self.batch.changed() {
+        for frame in changed(self.batch.pages()) {
             // SAFETY: the batch holds the latch, and `save` kept room for this record.
             unsafe { self.undo_log().save_lsn(self.segment(), frame) };
             self.segment().extras[frame.index()].lsn.fetch_max(lsn, Relaxed);
@@ -165,14 +160,28 @@ impl Session {
 
     #[inline(always)]
     pub(super) fn commit_batch(&self) {
-        for frame in self.batch.changed() {
+        match self.batch.pages() {
+            // The commonest batch is compiled without its loops.
+            [page] => self.commit_pages(std::slice::from_ref(page)),
+            pages => self.commit_many_pages(pages),
+        }
+    }
+
+    #[inline(never)]
+    fn commit_many_pages(&self, pages: &[Latched]) {
+        self.commit_pages(pages);
+    }
+
+    #[inline(always)]
+    fn commit_pages(&self, pages: &[Latched]) {
+        for frame in changed(pages) {
             // Pairs with a checkpoint's scan, which need see it only once the commit has returned.
             self.descriptor(frame).dirty.store(1, Release);
             point(Point::CommitMarkedDirty);
         }
         self.undo_log().clear();
         point(Point::CommitLogCleared);
-        self.close_batch();
+        self.close_batch(pages);
     }
 
     /// # Safety
@@ -181,17 +190,18 @@ impl Session {
     pub(super) unsafe fn roll_back_batch(&self) {
         // SAFETY: the log is this backend's, and the caller vouches for the rest.
         unsafe { self.undo_log().roll_back(self.segment()) };
-        self.close_batch();
+        self.close_batch(self.batch.pages());
     }
 
     /// A woken process may take this one's core at once, so nobody is woken, and no policy is
     /// locked, until every page is released.
     #[inline(always)]
-    fn close_batch(&self) {
+    fn close_batch(&self, pages: &[Latched]) {
         let mut wants_attention = 0;
-        for page in self.batch.pages().iter().filter(|page| page.release.get().is_some()) {
-            let descriptor = self.descriptor(page.frame.get());
-            self.latches().release(page.frame.get());
+        for page in pages.iter().filter(|page| page.release.get().is_some()) {
+            let frame = page.frame.get();
+            let descriptor = self.descriptor(frame);
+            self.latches().release(frame);
             wants_attention |=
                 descriptor.sleepers.load(Relaxed) | descriptor.release_cap.load(Relaxed);
         }

@@ -41,6 +41,8 @@ impl Access {
 pub struct Relation {
     session: Rc<Session>,
     pub(super) id: RelationId,
+    /// The tag of block 0, which saves a hit the work of making it.
+    first_tag: Tag,
     access: Access,
     location: Location,
     pub(crate) route: Option<Rc<Route>>,
@@ -64,7 +66,8 @@ impl Relation {
         access: Access,
         location: Location,
     ) -> Self {
-        Self { session: session.clone(), id, access, location, route: None, lease: None }
+        let first_tag = Tag::new(id, 0);
+        Self { session: session.clone(), id, first_tag, access, location, route: None, lease: None }
     }
 
     /// Opens the relation's overflow fork, making it empty first if there is none.
@@ -147,17 +150,16 @@ impl Relation {
     }
 
     /// Copies bytes from `offset` on into `buffer`, and says how many: fewer only at the end of
-    /// the relation. It latches one page at a time.
+    /// the relation. It reads one page at a time.
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let end = offset.saturating_add(buffer.len() as u64).min(self.len()?);
         let mut done = 0;
         for (block, range) in self.pieces(offset..end) {
-            let page = match self.read(block) {
+            match self.copy_from_page(block, range.start, &mut buffer[done..][..range.len()]) {
                 // It was truncated meanwhile.
                 Err(Error::BlockOutOfRange { .. }) => break,
-                page => page?,
-            };
-            buffer[done..][..range.len()].copy_from_slice(&page[range.clone()]);
+                copied => copied?,
+            }
             done += range.len();
         }
         Ok(done)
@@ -299,7 +301,7 @@ impl Relation {
 
     #[inline(always)]
     pub(crate) fn tag(&self, block: u32) -> Tag {
-        Tag::new(self.id, block)
+        Tag(self.first_tag.0 | u64::from(block))
     }
 
     #[inline(always)]

@@ -3,8 +3,7 @@
 //! Loom treats a sequentially consistent access as merely acquire and release, so such a write is
 //! followed by a fence here. Weaker accesses get none, so weakening one in the source fails.
 
-pub use loom::sync::atomic::Ordering;
-use loom::sync::atomic::fence;
+pub use loom::sync::atomic::{Ordering, fence};
 use std::cell::Cell;
 
 pub const NEAR_ENTRIES: usize = 1;

@@ -26,4 +26,5 @@ mod slot;
 
 mod deaths;
 mod holds;
+mod optimistic;
 mod world;

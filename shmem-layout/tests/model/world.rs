@@ -28,6 +28,8 @@ pub struct World {
     pub lock: Lock,
     /// Changed by writers and loaders, and read under share latches.
     pub bytes: UnsafeCell<u32>,
+    /// The page as an optimistic reader sees it.
+    pub halves: [AtomicU32; 2],
     /// Changed only by those who need the frame to themselves, and read under pins.
     residence: UnsafeCell<Tag>,
 }
@@ -43,6 +45,7 @@ impl World {
             slots_used: AtomicU32::default(),
             lock: Lock::default(),
             bytes: UnsafeCell::new(0),
+            halves: Default::default(),
             residence: UnsafeCell::new(PAGE),
         };
         world.slots_used.store(slots, Relaxed);
