@@ -1,4 +1,4 @@
-//! Waiting for another backend: spin briefly, then sleep in short naps, since a dead process wakes
+//! Waiting for another backend: spin briefly, yield once, then sleep in short naps, since a dead process wakes
 //! nobody. After a nap in vain the waiter asks the kernel whether the holder lives, and reaps it if
 //! not.
 //!
@@ -110,6 +110,13 @@ fn changes_soon(word: &AtomicU32, seen: u32) -> bool {
     })
 }
 
+/// The holder is most likely waiting for a core. Giving it ours is cheaper than a sleep and a
+/// wake-up, and no queue forms behind it.
+fn changes_in_a_turn(word: &AtomicU32, seen: u32) -> bool {
+    std::thread::yield_now();
+    word.load(Relaxed) != seen
+}
+
 /// Wakes the sleepers on a claim or lock that has just been released.
 #[inline(always)]
 pub(crate) fn wake_sleepers(flag: &AtomicU8, word: &AtomicU32) {
@@ -143,7 +150,7 @@ impl Session {
         if wait.is_over(self) {
             return Err(wait.timed_out(what(), self.cluster().describe_backend(holder)));
         }
-        if !changes_soon(word, seen) {
+        if !changes_soon(word, seen) && !changes_in_a_turn(word, seen) {
             let class = match request {
                 Request::Class(class) => {
                     flag.fetch_or(class, SeqCst);
