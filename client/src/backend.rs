@@ -1,6 +1,7 @@
 //! A process's handle on the pool.
 
 use crate::cluster::Cluster;
+use crate::loader::Loader;
 use crate::page::Batch;
 use crate::relation::{Access, Location, Relation};
 use crate::session::Session;
@@ -53,6 +54,15 @@ impl Backend {
         Relation::open(&self.session, Location::path(path.as_ref())?, access, false)
     }
 
+    /// Opens the read-only relation `name`, which has no file: on a miss `loader` makes the page.
+    ///
+    /// All backends that open the name share its pages, so their loaders must give the same bytes. One
+    /// of them runs at a time for a page, and the others wait for as long as it takes. If it fails or
+    /// dies, one of those takes over. The relation lasts until it is dropped or the daemon stops.
+    pub fn open_loader(&self, name: &str, loader: Loader) -> Result<Relation> {
+        loader.open(&self.session, Location::name(name)?, None)
+    }
+
     /// Makes an empty relation that only this backend sees.
     ///
     /// Its pages live in the backend's own `temp_buffers`, and spill to a file with no name. It is
@@ -63,7 +73,7 @@ impl Backend {
     }
 
     /// Drops the relation `name` with its pages and its file, as [`Relation::remove`] does. This
-    /// also discards the pages of a relation whose file was deleted or replaced from outside.
+    /// also drops a loader relation, and one whose file was deleted or replaced from outside.
     pub fn drop_relation(&self, name: &str) -> Result<()> {
         let orphans = self.session.remove_orphans(&Location::name(name)?)?;
         match self.open(name) {

@@ -186,6 +186,29 @@ pub enum Error {
     #[non_exhaustive]
     PolicyLibrary { library: String, reason: String },
 
+    /// This backend's loader failed.
+    #[error("the loader of relation {relation:?} failed for run {run}: {}", source.to_string().escape_debug())]
+    #[non_exhaustive]
+    LoaderFailed { relation: String, run: u32, source: crate::LoadError },
+
+    /// Another loader has made the relation in another shape.
+    #[error(
+        "loader relation {relation:?} exists with {length} bytes in runs of {run_pages} pages; \
+         drop it, or choose another name"
+    )]
+    #[non_exhaustive]
+    LoaderMismatch { relation: String, length: u64, run_pages: u32 },
+
+    /// Too many loaders run inside each other.
+    #[error("loaders can run inside each other only {limit} deep")]
+    #[non_exhaustive]
+    LoadersTooDeep { limit: usize },
+
+    /// No pool has this name.
+    #[error("buffer pool {name:?} does not exist; make it with CREATE BUFFER POOL in `ctl sql`")]
+    #[non_exhaustive]
+    UnknownPool { name: String },
+
     /// A change to the pools is not allowed.
     #[doc(hidden)]
     #[error("{0}")]

@@ -6,13 +6,15 @@ use pagepool_shmem::PoolId;
 
 pub use crate::cluster::{Cluster, LAYOUT_FINGERPRINT, make_huge, segment_size};
 pub use crate::data_dir::DataDir;
+pub use crate::error_class::ErrorClass;
+pub use crate::loader::Mirror;
 pub use crate::lock_file::LockFile;
 pub use crate::policy::{Policies, Policy};
 pub use crate::resident::ResidentSet;
 pub use crate::stats::{BackendInfo, BackendKind, FrameInfo, RelationInfo};
 pub use crate::survey::{SegmentState, Survey, mark_in_use, try_keep_unused};
 pub use crate::sys::file_lock::HeldLock;
-pub use crate::sys::fork::has_mapped_segment;
+pub use crate::sys::fork::{Generation, has_mapped_segment};
 pub use crate::sys::shared_words::shared_words;
 pub use pagepool_shmem::{Geometry, Phase, limits};
 
@@ -46,6 +48,18 @@ pub fn with_policy_lock<T>(backend: &Backend, work: impl FnOnce() -> T) -> Resul
 /// The segment that `backend` is attached to.
 pub fn cluster(backend: &Backend) -> &Cluster {
     backend.session.cluster()
+}
+
+/// A share latch on a page, if that takes neither I/O nor a wait.
+#[inline]
+pub fn read_resident(relation: &crate::Relation, block: u32) -> Option<crate::ShareGuard<'_>> {
+    relation.read_resident(block)
+}
+
+/// Has a long wait of `backend` ask `is_interrupted` every few milliseconds, and end as if its time
+/// were up once that says so. The check may drop guards, and must not use the backend otherwise.
+pub fn set_interruption(backend: &Backend, is_interrupted: impl Fn() -> bool + 'static) {
+    backend.session.interruption.get_or_init(|| Box::new(is_interrupted));
 }
 
 /// The invariants of the segment that are broken.

@@ -46,6 +46,20 @@ impl Session {
         Ok(Locked(lock))
     }
 
+    /// Takes a lock whose holder can die at any step and leave nothing to repair.
+    pub(crate) fn lock_without_repair<'a>(
+        &self,
+        wait: &mut Wait,
+        lock: &'a Lock,
+        what: &dyn Fn() -> String,
+    ) -> Result<Locked<'a>> {
+        let locked = self.lock(wait, lock, what)?;
+        if locked.needs_repair() {
+            locked.repaired();
+        }
+        Ok(locked)
+    }
+
     pub(crate) fn lock_partition(&self, partition: usize) -> Result<Locked<'_>> {
         let segment = self.segment();
         let lock = &segment.header.table_locks[partition].0;

@@ -46,6 +46,7 @@ impl ResidentSet {
         let mut tags = Vec::from_iter(kept.map(|descriptor| descriptor.tag()));
         tags.sort_unstable();
         let fork = |tags: &[Tag]| {
+            segment.relation(tags[0].relation()).filter(|entry| !entry.has_loader())?;
             let buffer = &mut [0; MAX_PATH];
             let (name, is_overflow) = Location::fork_at(
                 cluster.dir(),

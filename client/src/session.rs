@@ -1,6 +1,7 @@
 //! The state of one backend: its slot in the segment, and what it keeps privately.
 
 use crate::cluster::Cluster;
+use crate::loader::Fills;
 use crate::page::OpenBatch;
 use crate::pool::AccessLog;
 use crate::relation::Temporaries;
@@ -13,7 +14,7 @@ use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{
     Descriptor, FrameId, Latches, Phase, PoolCounters, PoolId, Segment, SlotId, UndoLog,
 };
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
@@ -31,6 +32,8 @@ pub(crate) struct Session {
     pub(crate) temporaries: Temporaries,
     pub(crate) lock_timeout: Cell<Option<Duration>>,
     pub(crate) log_flush_hook: LogFlushHook,
+    pub(crate) fills: Fills,
+    pub(crate) interruption: OnceCell<Box<dyn Fn() -> bool>>,
 }
 
 /// Takes the lowest free slot of its class, else one whose backend has died.
@@ -91,6 +94,8 @@ impl Session {
             temporaries: Temporaries::default(),
             lock_timeout: Cell::new(None),
             log_flush_hook: LogFlushHook::default(),
+            fills: Fills::default(),
+            interruption: OnceCell::new(),
         })
     }
 

@@ -106,6 +106,8 @@ pub struct RelationInfo {
     pub name: String,
     /// Whether this is its overflow fork.
     pub is_overflow: bool,
+    /// Whether a loader makes its pages.
+    pub has_loader: bool,
     /// The fork's length.
     pub bytes: u64,
     /// The pool that its pages are loaded into.
@@ -215,6 +217,7 @@ impl Cluster {
             Some(RelationInfo {
                 name: name.to_owned(),
                 is_overflow,
+                has_loader: entry.has_loader(),
                 bytes: entry.length.load(SeqCst),
                 pool,
                 resident,

@@ -8,9 +8,9 @@
 use crate::session::Session;
 use crate::sys::futex;
 use crate::{Error, Result};
-use pagepool_shmem::{FrameId, Holder, Lock, SlotId, State};
+use pagepool_shmem::{FrameId, Holder, Lock, SlotId, State, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU8, AtomicU32};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use std::time::{Duration, Instant};
 
 const SPINS: u32 = 100;
@@ -19,6 +19,9 @@ const FIRST_NAP: Duration = Duration::from_millis(1);
 const LONGEST_NAP: Duration = Duration::from_millis(4);
 /// Tries after the time is up, so that a waiter that was itself stopped does not fail at once.
 const LATE_TRIES: u32 = 2;
+
+/// A wait that is shorter than this asks nobody whether to give up.
+const UNINTERRUPTED: Duration = Duration::from_millis(60);
 
 /// In a sleepers' flag: those who can all go on at once, and those of whom only one can.
 const SHARERS: u8 = 1;
@@ -58,7 +61,7 @@ impl Wait {
         if self.elapsed() >= timeout.min(self.limit.unwrap_or(timeout)) {
             self.late_tries += 1;
         }
-        self.late_tries > LATE_TRIES
+        self.late_tries > LATE_TRIES || self.elapsed() > UNINTERRUPTED && session.is_interrupted()
     }
 
     /// For a rival that has got its claim or lock: has its release wake the next.
@@ -135,7 +138,27 @@ fn wake_flagged(flag: &AtomicU8, word: &AtomicU32) {
     }
 }
 
+/// Shows in the slot what its backend waits for, until this is dropped.
+pub(crate) struct Awaiting<'a>(&'a AtomicU64);
+
+impl Drop for Awaiting<'_> {
+    fn drop(&mut self) {
+        self.0.store(Tag::NONE.0, Relaxed);
+    }
+}
+
 impl Session {
+    pub(crate) fn awaiting(&self, tag: Tag) -> Awaiting<'_> {
+        let awaited = &self.latches().slot().awaited;
+        awaited.store(tag.0, Relaxed);
+        Awaiting(awaited)
+    }
+
+    /// Whether the backend's user wants it to stop waiting, as if the time were up.
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.interruption.get().is_some_and(|is_interrupted| is_interrupted())
+    }
+
     /// Waits a little. `Ok` means "try again", not that the obstacle is gone.
     fn pause(
         &self,
@@ -278,10 +301,14 @@ impl Session {
 
     #[cold]
     pub(crate) fn describe_frame(&self, frame: FrameId) -> String {
-        let tag = self.descriptor(frame).tag();
-        match self.cluster().relation_name(tag.relation()) {
-            Some(name) => format!("block {} of relation {name:?}", tag.block()),
-            None => format!("frame {}", frame.0),
+        match self.descriptor(frame).tag() {
+            Tag::NONE => format!("frame {}", frame.0),
+            tag => self.describe_page(tag),
         }
+    }
+
+    #[cold]
+    pub(crate) fn describe_page(&self, tag: Tag) -> String {
+        format!("block {} of relation {:?}", tag.block(), self.relation_label(tag.relation()))
     }
 }

@@ -181,13 +181,14 @@ impl Daemon {
 
     /// Ends the workers, writes every dirty page and waits for the daemon to exit.
     ///
-    /// If a page cannot be written this fails and the daemon goes on. Stopping twice is no error.
+    /// If a page cannot be written this fails and the daemon goes on. Stopping twice is no error,
+    /// and in a forked child it does nothing.
     pub fn stop(&self) -> Result<()> {
         self.stop_in(StopMode::Fast)
     }
 
     fn stop_in(&self, mode: StopMode) -> Result<()> {
-        if self.ended.load(Ordering::Relaxed) {
+        if self.ended.load(Ordering::Relaxed) || getpid() != self.owner {
             return Ok(());
         }
         let pid = Pid::from_raw(self.pid.cast_signed());
@@ -214,9 +215,6 @@ impl Daemon {
 
 impl Drop for Daemon {
     fn drop(&mut self) {
-        if getpid() != self.owner {
-            return;
-        }
         for mode in [StopMode::Fast, StopMode::Immediate] {
             if let Err(error) = self.stop_in(mode) {
                 warn!("{error}");

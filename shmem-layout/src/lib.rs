@@ -33,6 +33,7 @@ mod segment;
 mod slot;
 mod table;
 mod text;
+mod ticket;
 #[allow(unsafe_code)]
 mod undo;
 
@@ -48,4 +49,5 @@ pub use relation::{FileIdentity, Intent, RelationEntry, RelationPath};
 pub use segment::{FINGERPRINT, Segment, SegmentError};
 pub use slot::{Counter, PoolCounters, Slot};
 pub use table::PageTable;
+pub use ticket::Ticket;
 pub use undo::UndoLog;

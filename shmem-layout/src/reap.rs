@@ -42,6 +42,8 @@ impl Segment<'_> {
 
         point(Point::ReapFinishing);
         let slot = &self.slots[dead.index()];
+        slot.tickets.iter().for_each(|ticket| ticket.give_up(wake));
+        slot.awaited.store(0, SeqCst);
         slot.bias.reset(None);
         slot.generation.fetch_add(1, SeqCst);
         slot.kind.store(0, SeqCst);

@@ -89,6 +89,12 @@ pub struct RelationEntry {
     pub unresolved_sync: AtomicU64,
     /// The error number of a failed sync. It sticks.
     pub sync_error: AtomicU32,
+    /// Pages that one call of its loader fills; zero for a file.
+    pub run_pages: AtomicU32,
+    /// The catalog's number for the pool that its loader asked for; zero for none.
+    pub wanted_pool: AtomicU32,
+    /// For a loader that mirrors a file: a state of the file that its pages agree with, or zero.
+    pub stamp: AtomicU64,
 }
 
 impl RelationEntry {
@@ -98,8 +104,17 @@ impl RelationEntry {
         Some(self.id.load(SeqCst)).filter(|&id| id != 0).map(RelationId)
     }
 
-    /// Prepares a free entry for a file.
-    pub fn reset(&self, identity: FileIdentity, length: u64, pool: PoolId) {
+    /// Whether a loader makes its pages.
+    #[inline]
+    pub fn has_loader(&self) -> bool {
+        self.run_pages.load(SeqCst) != 0
+    }
+
+    /// Prepares a free entry.
+    pub fn reset(&self, identity: FileIdentity, length: u64, run_pages: u32, pool: PoolId) {
+        self.run_pages.store(run_pages, SeqCst);
+        self.wanted_pool.store(0, SeqCst);
+        self.stamp.store(0, SeqCst);
         self.identity.set(identity);
         self.length.store(length, SeqCst);
         self.pool.store(pool.0.into(), SeqCst);

@@ -1,10 +1,11 @@
 //! A backend's own part of the segment. Only the backend, or its reaper, writes to it.
 
 use crate::atomic::Ordering::{Relaxed, SeqCst};
-use crate::atomic::{AtomicU32, AtomicU64, COUNTED_POOLS};
+use crate::atomic::{AtomicU32, AtomicU64, COUNTED_POOLS, TICKETS};
 use crate::bias::Bias;
 use crate::frame_set::FrameSet;
 use crate::ids::FrameId;
+use crate::ticket::Ticket;
 
 /// A count with one writer, so that adding to it needs no atomic instruction.
 #[derive(Default)]
@@ -53,10 +54,14 @@ pub struct Slot {
     pub undo_length: AtomicU64,
     /// Whether its hits skip their fence.
     pub bias: Bias,
+    /// The tag of the page, or of a loader's run, that it is waiting for; zero for none.
+    pub awaited: AtomicU64,
     pub(crate) shares: FrameSet,
     pub(crate) pins: FrameSet,
     pub(crate) flushes: FrameSet,
     pub(crate) claims: FrameSet,
+    /// The runs that it is loading, outermost first.
+    pub tickets: [Ticket; TICKETS],
     /// Pages found, by pool. Apart from the other counters, to save a hit an instruction.
     pub hits: [Counter; COUNTED_POOLS],
     /// By pool.
@@ -72,10 +77,12 @@ impl Default for Slot {
             has_unlisted_claims: AtomicU32::default(),
             undo_length: AtomicU64::default(),
             bias: Bias::default(),
+            awaited: AtomicU64::default(),
             shares: FrameSet::default(),
             pins: FrameSet::default(),
             flushes: FrameSet::default(),
             claims: FrameSet::default(),
+            tickets: core::array::from_fn(|_| Ticket::default()),
             hits: core::array::from_fn(|_| Counter::default()),
             counters: core::array::from_fn(|_| PoolCounters::default()),
         }

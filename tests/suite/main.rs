@@ -16,6 +16,7 @@ mod faults;
 mod guards;
 mod injected;
 mod load;
+mod loaders;
 mod model;
 mod optimistic;
 mod policies;

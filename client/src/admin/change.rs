@@ -140,12 +140,8 @@ impl Session {
     pub(super) fn lock_catalog(&self) -> Result<Locked<'_>> {
         self.ensure_live()?;
         let lock = &self.segment().header.catalog_lock.0;
-        let locked = self.lock(&mut Wait::default(), lock, &|| "the catalog".into())?;
-        if locked.needs_repair() {
-            // `is_unsettled` says whether the dead holder left anything to do.
-            locked.repaired();
-        }
-        Ok(locked)
+        // `is_unsettled` says whether a dead holder left anything to do.
+        self.lock_without_repair(&mut Wait::default(), lock, &|| "the catalog".into())
     }
 
     pub(super) fn alter(&self, change: &Change) -> Result<Vec<String>> {

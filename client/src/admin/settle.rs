@@ -2,14 +2,14 @@
 
 use super::MIN_POOL_FRAMES;
 use super::catalog::Catalog;
-use crate::Result;
 use crate::pool::{DEFAULT_OID, RECYCLE_NAME, RECYCLE_OID, pool_name, usable_pools};
 use crate::relation::Location;
 use crate::session::Session;
 use crate::wait::Wait;
+use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::MAX_PATH;
-use pagepool_shmem::{PoolEntry, PoolId, Tag};
+use pagepool_shmem::{PoolEntry, PoolId, RelationEntry, Tag};
 use std::sync::atomic::Ordering::SeqCst;
 
 const FALLBACK_POLICY: &str = "clock";
@@ -154,9 +154,11 @@ impl Session {
         Ok(all_have_entries)
     }
 
-    fn assigned_pool(&self, catalog: &Catalog, path: &[u8]) -> PoolId {
+    /// The catalog's word counts for more than a loader's wish, which is zero if there is none.
+    fn assigned_pool(&self, catalog: &Catalog, path: &[u8], wish: u32) -> PoolId {
         let oid = Location::fork_at(self.cluster().dir(), path)
-            .and_then(|(name, is_overflow)| catalog.pool_of(name, is_overflow));
+            .and_then(|(name, is_overflow)| catalog.pool_of(name, is_overflow))
+            .or((wish != 0).then_some(wish));
         self.pool_with_oid(oid.unwrap_or(DEFAULT_OID)).unwrap_or(PoolId::DEFAULT)
     }
 
@@ -165,15 +167,34 @@ impl Session {
         if self.pools().skip(2).all(|(_, pool)| pool.oid.load(SeqCst) == 0) {
             return Ok(PoolId::DEFAULT);
         }
-        Ok(self.assigned_pool(&Catalog::read(self.cluster().dir())?, path))
+        Ok(self.assigned_pool(&Catalog::read(self.cluster().dir())?, path, 0))
+    }
+
+    /// The catalog's number for the pool `name`.
+    pub(crate) fn oid_of_pool(&self, name: &str) -> Result<u32> {
+        let mut pools = self.pools().map(|(_, pool)| pool);
+        let pool = pools.find(|pool| pool.target.load(SeqCst) > 0 && pool_name(pool) == name);
+        pool.map(|pool| pool.oid.load(SeqCst))
+            .ok_or_else(|| Error::UnknownPool { name: name.into() })
+    }
+
+    /// Sends a loader's pages to the pool `oid` from now on.
+    pub(crate) fn wish_for_pool(&self, entry: &RelationEntry, oid: u32) -> Result<()> {
+        if entry.wanted_pool.load(SeqCst) != oid {
+            let _locked = self.lock_catalog()?;
+            self.segment().header.is_unsettled.store(1, SeqCst);
+            entry.wanted_pool.store(oid, SeqCst);
+            self.settle(&Catalog::read(self.cluster().dir())?)?;
+        }
+        Ok(())
     }
 
     fn assign_relations(&self, catalog: &Catalog) -> Result<()> {
         let _locked = self.lock_relation_table(&mut Wait::default())?;
         for (entry, path) in self.segment().used_relations().iter().zip(self.segment().paths) {
-            entry
-                .pool
-                .store(self.assigned_pool(catalog, path.get(&mut [0; MAX_PATH])).0.into(), SeqCst);
+            let wish = entry.wanted_pool.load(SeqCst);
+            let pool = self.assigned_pool(catalog, path.get(&mut [0; MAX_PATH]), wish);
+            entry.pool.store(pool.0.into(), SeqCst);
         }
         Ok(())
     }

@@ -60,7 +60,8 @@ impl Session {
         let wait = &mut Wait::default();
         let claim = loop {
             self.ensure_takes_changes()?;
-            match self.find_or_load(tag, route.as_deref())? {
+            match self.find_or_load(tag, route.as_deref(), demand.patience)? {
+                Found::Busy => return Ok(None),
                 Found::Loaded(claim) => {
                     self.latches().reclaim_as(claim.frame(), demand.kind);
                     break claim;

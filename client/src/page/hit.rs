@@ -56,15 +56,13 @@ impl Session {
         route: &Option<Rc<Route>>,
     ) -> Result<Option<Hold<'_>>, Box<Error>> {
         // Still a hit, if the backend merely holds another page or this one is further down its chain.
-        if let Some((frame, descriptor)) = self.segment().table.probe(tag)
-            && let Ok(entry) = self.latches().hold(frame, descriptor, tag, mode)
-        {
-            self.note_hit(frame, descriptor);
-            return Ok(Some(Hold { frame, descriptor, entry: Some(entry) }));
+        if let Some(hold) = self.hold_resident(tag, mode) {
+            return Ok(Some(hold));
         }
         let wait = &mut Wait::default();
         loop {
-            match self.find_or_load(tag, route.as_deref())? {
+            match self.find_or_load(tag, route.as_deref(), patience)? {
+                Found::Busy => return Ok(None),
                 Found::Loaded(claim) => {
                     let (frame, descriptor) = (claim.frame(), self.descriptor(claim.frame()));
                     let entry = self
@@ -85,6 +83,15 @@ impl Session {
                 }
             }
         }
+    }
+
+    /// Holds the page `tag` if it is resident and unclaimed.
+    #[inline]
+    pub(crate) fn hold_resident(&self, tag: Tag, mode: Mode) -> Option<Hold<'_>> {
+        let (frame, descriptor) = self.segment().table.probe(tag)?;
+        let entry = self.latches().hold(frame, descriptor, tag, mode).ok()?;
+        self.note_hit(frame, descriptor);
+        Some(Hold { frame, descriptor, entry: Some(entry) })
     }
 
     /// Holds `frame` if it has the page `tag`, without counting a hit. The refusal is `Absent`, or

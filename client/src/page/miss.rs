@@ -6,7 +6,7 @@ use crate::session::Session;
 use crate::wait::Patience;
 use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{FrameId, PoolId, RelationEntry, Tag};
+use pagepool_shmem::{Descriptor, FrameId, PoolId, RelationEntry, Tag};
 use std::io::IoSliceMut;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -15,23 +15,35 @@ pub(crate) enum Found<'a> {
     Resident(FrameId),
     /// A frame that this backend has just filled, and that nobody else holds.
     Loaded(Claim<'a>),
+    /// For a try: another backend's loader is making the page.
+    Busy,
 }
 
 /// A relation's pool and length, at a moment when one of its pages may be loaded.
 #[derive(Clone, Copy)]
-struct Source {
+pub(crate) struct Source {
     pool: PoolId,
-    length: u64,
+    pub(crate) length: u64,
 }
 
 impl Session {
-    pub(crate) fn find_or_load(&self, tag: Tag, route: Option<&Route>) -> Result<Found<'_>> {
+    pub(crate) fn find_or_load(
+        &self,
+        tag: Tag,
+        route: Option<&Route>,
+        patience: Patience,
+    ) -> Result<Found<'_>> {
         // A probe that fails wrongly is caught when the page is entered, so the first needs no lock.
         let mut found = self.segment().table.probe(tag).map(|(frame, _)| frame);
         loop {
             self.ensure_live()?;
             if let Some(frame) = found {
                 return Ok(Found::Resident(frame));
+            }
+            if let Some(entry) =
+                self.segment().relation(tag.relation()).filter(|it| it.has_loader())
+            {
+                return self.find_or_fill(entry, tag, route, patience);
             }
             if let Some((claim, length)) = self.reserve(tag, route, Patience::Wait)? {
                 return match self.read_into(
@@ -70,7 +82,7 @@ impl Session {
 
     /// Claims an empty frame and tags it, and gives the relation's length too. `None` if another
     /// backend got in the way, and the caller should look again.
-    fn reserve(
+    pub(crate) fn reserve(
         &self,
         tag: Tag,
         route: Option<&Route>,
@@ -128,12 +140,14 @@ impl Session {
         }
         self.read_pages(first, pieces)?;
         point(Point::PageRead);
-        for descriptor in claims.iter().map(Claim::descriptor) {
-            descriptor.validate();
-            point(Point::PageValidated);
-            self.counters(descriptor.pool()).reads.add(1);
-        }
+        claims.iter().for_each(|claim| self.finish_load(claim.descriptor()));
         Ok(())
+    }
+
+    pub(crate) fn finish_load(&self, descriptor: &Descriptor) {
+        descriptor.validate();
+        point(Point::PageValidated);
+        self.counters(descriptor.pool()).reads.add(1);
     }
 
     #[cold]
@@ -150,7 +164,7 @@ impl Session {
     }
 
     /// `None` while a truncate or drop that covers the page is under way.
-    fn source(&self, tag: Tag) -> Result<Option<Source>> {
+    pub(crate) fn source(&self, tag: Tag) -> Result<Option<Source>> {
         self.ensure_live()?;
         let Some(relation) = self.segment().relation(tag.relation()) else {
             return Err(Error::Dropped);

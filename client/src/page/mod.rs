@@ -20,4 +20,5 @@ pub(crate) use claim::Claim;
 pub(crate) use guard::waited;
 pub use guard::{ExclusiveGuard, PinGuard, ShareGuard};
 pub(crate) use hit::{Hold, Purpose};
+pub(crate) use miss::Found;
 pub(crate) use open_batch::OpenBatch;

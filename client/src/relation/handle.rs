@@ -2,6 +2,7 @@
 
 use super::location::Location;
 use super::temporary::Lease;
+use crate::loader::Fill;
 use crate::page::{Batch, ExclusiveGuard, PinGuard, Purpose, ShareGuard, waited};
 use crate::pool::{Route, Strategy};
 use crate::session::Session;
@@ -32,7 +33,7 @@ impl Access {
     }
 }
 
-/// A file of pages, as one backend has opened it.
+/// A file of pages, or the pages of a [`Loader`](crate::Loader), as one backend has opened it.
 ///
 /// The file has no header and no reserved bytes, and its length need not be a multiple of the page
 /// size. Blocks count from 0. Each `try_` method gives `None` where its twin would wait for another
@@ -40,13 +41,14 @@ impl Access {
 #[derive(Clone)]
 pub struct Relation {
     session: Rc<Session>,
-    pub(super) id: RelationId,
+    pub(crate) id: RelationId,
     /// The tag of block 0, which saves a hit the work of making it.
     first_tag: Tag,
     access: Access,
     location: Location,
     pub(crate) route: Option<Rc<Route>>,
     pub(super) lease: Option<Rc<Lease>>,
+    pub(crate) fill: Option<Rc<Fill>>,
 }
 
 impl Relation {
@@ -60,14 +62,23 @@ impl Relation {
         Ok(Self::new(session, id, access, location))
     }
 
-    pub(super) fn new(
+    pub(crate) fn new(
         session: &Rc<Session>,
         id: RelationId,
         access: Access,
         location: Location,
     ) -> Self {
         let first_tag = Tag::new(id, 0);
-        Self { session: session.clone(), id, first_tag, access, location, route: None, lease: None }
+        Self {
+            session: session.clone(),
+            id,
+            first_tag,
+            access,
+            location,
+            route: None,
+            lease: None,
+            fill: None,
+        }
     }
 
     /// Opens the relation's overflow fork, making it empty first if there is none.
@@ -76,6 +87,9 @@ impl Relation {
     /// of its own. Only a relation that was opened by name has one.
     pub fn overflow(&self) -> Result<Self> {
         self.len()?;
+        if self.fill.is_some() {
+            return Err(self.location.invalid("a loader relation has no overflow fork"));
+        }
         Self::open(&self.session, self.location.overflow()?, self.access, true)
     }
 
@@ -230,6 +244,9 @@ impl Relation {
     /// If it was opened by name, its file is deleted, after its overflow fork. If it was opened by path, its pages are
     /// written and synced, and the file stays.
     pub fn remove(self) -> Result<()> {
+        if self.fill.is_some() {
+            return self.session.remove_relation(self.id, None);
+        }
         // First, so that a death in between cannot leave it to a later relation of this name.
         match self
             .location
@@ -245,6 +262,14 @@ impl Relation {
         }
         self.session
             .remove_relation(self.id, Some(&self.location).filter(|location| location.is_name()))
+    }
+
+    /// A share latch, if that takes neither I/O nor a wait.
+    #[inline(always)]
+    pub(crate) fn read_resident(&self, block: u32) -> Option<ShareGuard<'_>> {
+        let session = self.session();
+        let hold = session.hold_resident(self.tag(block), Mode::Share)?;
+        Some(ShareGuard { session, hold, purpose: Purpose::Access })
     }
 
     #[inline(always)]

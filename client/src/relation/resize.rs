@@ -22,12 +22,12 @@ use std::time::Duration;
 const ATTEMPT: Duration = Duration::from_millis(20);
 
 pub(crate) struct LockedRelation<'a> {
-    pub(super) entry: &'a RelationEntry,
+    pub(crate) entry: &'a RelationEntry,
     _locked: Locked<'a>,
 }
 
 impl Session {
-    pub(super) fn max_length(&self) -> u64 {
+    pub(crate) fn max_length(&self) -> u64 {
         u64::from(MAX_BLOCKS) * self.segment().page_size() as u64
     }
 
@@ -45,6 +45,7 @@ impl Session {
                     point(Point::RepairRelationFile);
                     conclude(entry, intent);
                 }
+                None if entry.has_loader() => {}
                 // An extend may have grown the file and not said so.
                 None => match self.file_metadata(id) {
                     Ok(file) => {
@@ -111,10 +112,13 @@ impl Session {
     }
 
     /// Removes a relation, and the file `name` if that is given.
-    pub(super) fn remove_relation(&self, id: RelationId, name: Option<&Location>) -> Result<()> {
+    pub(crate) fn remove_relation(&self, id: RelationId, name: Option<&Location>) -> Result<()> {
         let identity = self.segment().relations[id.index()].identity.get();
         let mut other_name = None;
-        self.discard_from(id, 0, |_, doomed| {
+        self.discard_from(id, 0, |locked, doomed| {
+            if locked.entry.has_loader() {
+                return Ok(Some(Intent::Forget));
+            }
             let buffer = &mut [0; MAX_PATH];
             let path = self.segment().paths[id.index()].get(buffer);
             let is_own_name = name.is_some_and(|name| *name.bytes == *path);
@@ -133,14 +137,14 @@ impl Session {
         other_name.map_or(Ok(()), |name| self.unlink(&name.bytes, identity))
     }
 
-    /// Removes the relations known as `name` whose files are gone, and says how many there were.
+    /// Removes the relations known as `name` that have no file, or none any more, and says how many there were.
     pub(crate) fn remove_orphans(&self, name: &Location) -> Result<usize> {
         let segment = self.segment();
         let is_orphan = |entry: &&RelationEntry| {
             entry
                 .id()
                 .is_some_and(|id| *segment.paths[id.index()].get(&mut [0; MAX_PATH]) == *name.bytes)
-                && !self.leads_to(&name.bytes, entry.identity.get())
+                && (entry.has_loader() || !self.leads_to(&name.bytes, entry.identity.get()))
         };
         let mut orphans =
             segment.used_relations().iter().filter(is_orphan).filter_map(RelationEntry::id);

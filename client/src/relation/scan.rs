@@ -61,6 +61,14 @@ impl Relation {
         let (mut blocks, route) = (self.clamp(blocks)?, Route::with_hint(Hint::Prefetch));
         let (route, mut loaded) = (self.route.as_deref().unwrap_or(&route), 0);
         blocks.end = blocks.end.min(blocks.start.saturating_add(self.pool_frames()));
+        if self.fill.is_some() {
+            let mut absent = Vec::from_iter(blocks.filter(|&block| !self.is_resident(block)));
+            for &block in absent.iter().filter(|&&block| !self.is_resident(block)) {
+                drop(self.try_pin(block)?);
+            }
+            absent.retain(|&block| self.is_resident(block));
+            return Ok(absent.len() as u32);
+        }
         while !blocks.is_empty() {
             let run = self.load_run(blocks.clone(), route)?.len() as u32;
             blocks.start += run.max(1);
@@ -84,11 +92,15 @@ impl Relation {
         self.session().home_of(&self.session().segment().relations[self.id.index()])
     }
 
+    fn is_resident(&self, block: u32) -> bool {
+        self.session().segment().table.probe(self.tag(block)).is_some()
+    }
+
     fn pool_frames(&self) -> u32 {
         self.session().segment().pools[self.pool().index()].frames.load(Relaxed)
     }
 
-    fn clamp(&self, blocks: impl RangeBounds<u32>) -> Result<Range<u32>> {
+    pub(crate) fn clamp(&self, blocks: impl RangeBounds<u32>) -> Result<Range<u32>> {
         let start = match blocks.start_bound() {
             Bound::Included(&start) => start,
             Bound::Excluded(&before) => before.saturating_add(1),
@@ -113,10 +125,10 @@ impl Relation {
 impl<'r> Scan<'r> {
     fn read(&mut self, block: u32) -> Result<ShareGuard<'r>> {
         let (session, tag) = (self.relation.session(), self.relation.tag(block));
-        if let Some(route) = self
-            .route
-            .as_deref()
-            .filter(|_| self.ahead.len() == 0 && session.segment().table.probe(tag).is_none())
+        if let Some(route) = &self.route
+            && self.ahead.len() == 0
+            && self.relation.fill.is_none()
+            && !self.relation.is_resident(block)
         {
             self.ahead = self.relation.load_run(block..self.blocks.end, route)?.into_iter();
         }

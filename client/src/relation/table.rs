@@ -120,9 +120,9 @@ impl Session {
         identity: FileIdentity,
     ) -> Result<Option<RelationId>> {
         let (segment, _locked) = (self.segment(), self.lock_relation_table(&mut Wait::default())?);
-        let entries = segment.used_relations();
+        let mut files = segment.used_relations().iter().filter(|entry| !entry.has_loader());
         if let Some(id) =
-            entries.iter().find_map(|entry| entry.id().filter(|_| entry.identity.get() == identity))
+            files.find_map(|entry| entry.id().filter(|_| entry.identity.get() == identity))
         {
             let (path, buffer) = (&segment.paths[id.index()], &mut [0; MAX_PATH]);
             let known = path.get(buffer);
@@ -136,25 +136,22 @@ impl Session {
         }
         let length =
             file.metadata().map_err(|source| Error::io("examine", &*location.label, source))?.len();
-        self.add_entry(location, identity, length).map(Some)
+        self.add_entry(location, identity, length, 0).map(Some)
     }
 
     pub(crate) fn lock_relation_table(&self, wait: &mut Wait) -> Result<Locked<'_>> {
-        let locked = self
-            .lock(wait, &self.segment().header.relations_lock.0, &|| "the relation table".into())?;
-        if locked.needs_repair() {
-            // An entry is published by its last store, so a death leaves nothing half made.
-            locked.repaired();
-        }
-        Ok(locked)
+        // An entry is published by its last store, so a death leaves nothing half made.
+        let lock = &self.segment().header.relations_lock.0;
+        self.lock_without_repair(wait, lock, &|| "the relation table".into())
     }
 
     /// For the holder of the table's lock, or the only user of a local segment.
-    pub(super) fn add_entry(
+    pub(crate) fn add_entry(
         &self,
         location: &Location,
         identity: FileIdentity,
         length: u64,
+        run_pages: u32,
     ) -> Result<RelationId> {
         let (segment, header, pool) =
             (self.segment(), self.segment().header, self.pool_for(&location.bytes)?);
@@ -170,8 +167,8 @@ impl Session {
         header.relations_used.fetch_max(index as u32 + 1, SeqCst);
         let id = RelationId::new(index as u16, entry.generation.fetch_add(1, SeqCst) as u16 + 1);
         segment.paths[index].set(&location.bytes);
-        entry.reset(identity, length, pool);
-        if location.is_name() && length == 0 {
+        entry.reset(identity, length, run_pages, pool);
+        if location.is_name() && run_pages == 0 && length == 0 {
             // It may be new, and then neither it nor its name is on disk yet.
             entry.writes.fetch_add(1, SeqCst);
             header.directory_changes.fetch_add(1, SeqCst);

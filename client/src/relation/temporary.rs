@@ -75,7 +75,7 @@ impl Session {
             |source| Error::io("make a temporary file in", self.cluster().dir().path(), source);
         let (local, file) = (self.local_session()?, self.nameless_file().map_err(failed)?);
         let location = Location::temporary();
-        let id = local.add_entry(&location, identity(&file).map_err(failed)?, 0)?;
+        let id = local.add_entry(&location, identity(&file).map_err(failed)?, 0, 0)?;
         local.temporaries.files.borrow_mut().insert(id, file);
         let mut relation = Relation::new(local, id, Access::ReadWrite, location);
         relation.lease = Some(Rc::new(Lease { session: local.clone(), id }));

@@ -39,7 +39,7 @@ impl Session {
         let needed = entry.writes.load(SeqCst);
         let is_done =
             || entry.synced.load(SeqCst) >= needed && entry.unresolved_sync.load(SeqCst) == 0;
-        if !is_done() {
+        if !is_done() && !entry.has_loader() {
             let _locked = self.lock_syncs(id, entry)?;
             if !is_done() && entry.sync_error.load(SeqCst) == 0 {
                 self.run_sync(id, entry)?;
@@ -77,11 +77,8 @@ impl Session {
 
     fn lock_syncs<'a>(&self, id: RelationId, entry: &'a RelationEntry) -> Result<Locked<'a>> {
         let what = || format!("a sync of relation {:?}", self.relation_label(id));
-        let locked = self.lock(&mut Wait::default(), &entry.sync_lock, &what)?;
-        if locked.needs_repair() {
-            // `unresolved_sync` says all there is to know about the dead holder.
-            locked.repaired();
-        }
+        // `unresolved_sync` says all there is to know about a dead holder.
+        let locked = self.lock_without_repair(&mut Wait::default(), &entry.sync_lock, &what)?;
         self.segment().relation(id).map(|_| locked).ok_or(Error::Dropped)
     }
 

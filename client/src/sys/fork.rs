@@ -17,14 +17,17 @@ thread_local! {
 
 /// Tells a process from its forked children, whatever their pids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Generation(u64);
+pub struct Generation(u64);
 
 impl Generation {
-    pub(crate) fn current() -> Self {
+    /// This process's. It changes only at forks after the first segment was mapped.
+    pub fn current() -> Self {
         Self(GENERATION.load(Relaxed))
     }
 
-    pub(crate) fn is_current(self) -> bool {
+    /// Whether this is still the process that it was taken in.
+    #[inline]
+    pub fn is_current(self) -> bool {
         self == Self::current()
     }
 }

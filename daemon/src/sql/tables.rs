@@ -40,14 +40,14 @@ pub fn create(
 }
 
 pub fn alter(backend: &Backend, name: &str, options: &TableOptions) -> Result<Vec<String>> {
-    backend.open(name).map_err(with_hint)?;
+    ensure_exists(backend, name)?;
     assign(backend, name, options.clone())
 }
 
 pub fn drop_all(backend: &Backend, names: &[String], if_exists: bool) -> Result<Vec<String>> {
     // One wrong name among several drops nothing.
     if !if_exists && names.len() > 1 {
-        names.iter().try_for_each(|name| backend.open(name).map(drop).map_err(with_hint))?;
+        names.iter().try_for_each(|name| ensure_exists(backend, name))?;
     }
     let mut notices = Vec::new();
     for name in names {
@@ -56,6 +56,15 @@ pub fn drop_all(backend: &Backend, names: &[String], if_exists: bool) -> Result<
         notices.extend(assign_afresh(backend, name, &TableOptions::default())?);
     }
     Ok(notices)
+}
+
+fn ensure_exists(backend: &Backend, name: &str) -> Result<()> {
+    let has_loader =
+        || cluster(backend).relations().iter().any(|it| it.has_loader && it.name == name);
+    match backend.open(name) {
+        Err(Error::NotFound { .. }) if has_loader() => Ok(()),
+        opened => opened.map(drop).map_err(with_hint),
+    }
 }
 
 /// Resets what `options` leave out, since an assignment outlives a relation that a client drops.

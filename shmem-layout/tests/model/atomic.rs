@@ -10,6 +10,7 @@ pub const NEAR_ENTRIES: usize = 1;
 pub const FAR_ENTRIES: usize = 2;
 pub const VISITOR_BITS: usize = 2;
 pub const COUNTED_POOLS: usize = 0;
+pub const TICKETS: usize = 0;
 
 thread_local! {
     /// Whether the model has biased readers. `membarrier` promises that their compiler fence and a

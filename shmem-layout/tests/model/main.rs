@@ -23,6 +23,8 @@ mod limits;
 mod lock;
 #[path = "../../src/slot.rs"]
 mod slot;
+#[path = "../../src/ticket.rs"]
+mod ticket;
 
 mod deaths;
 mod holds;

@@ -116,6 +116,11 @@ impl Parent {
         pagepool::default_data_dir().unwrap()
     }
 
+    /// Another end for a closure to own. Use only one of the two from then on.
+    pub fn try_clone(&self) -> Self {
+        Self(Channel(BufReader::new(self.0.0.get_ref().try_clone().unwrap())))
+    }
+
     /// Attaches to the sandbox's daemon.
     #[track_caller]
     pub fn connect(&self) -> Backend {

@@ -1,0 +1,130 @@
+//! A cache of a file that its user writes to directly, as SQLite does.
+
+use super::Loader;
+use crate::relation::{Location, Relation};
+use crate::session::Session;
+use crate::sys::identity::identity;
+use crate::{Backend, Error, Result};
+use pagepool_shmem::limits::MAX_PATH;
+use pagepool_shmem::{FileIdentity, RelationEntry};
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// A loader relation whose pages are those of a file, and zeros past its end. All backends that
+/// mirror one file share them. Whoever changes the file says so, after the change.
+pub struct Mirror {
+    relation: Relation,
+}
+
+impl Mirror {
+    /// Mirrors `file`, which is open at `path`.
+    pub fn open(
+        backend: &Backend,
+        path: &Path,
+        file: Rc<File>,
+        pool: Option<&str>,
+    ) -> Result<Self> {
+        let (session, location) = (&backend.session, Location::path(path)?);
+        let identity = identity(&file).map_err(|source| Error::io("examine", path, source))?;
+        let loader = || {
+            let file = file.clone();
+            let loader = Loader::new(session.max_length(), move |block, page| {
+                Ok(Self::read_file(&file, u64::from(block) * page.len() as u64, page).map(drop)?)
+            });
+            Loader { pool: pool.map(Into::into), ..loader }
+        };
+        let relation = match loader().open(session, location.clone(), Some(identity)) {
+            Err(Error::LimitReached { .. }) if session.forget_a_mirror() => {
+                loader().open(session, location, Some(identity))
+            }
+            opened => opened,
+        };
+        Ok(Self { relation: relation? })
+    }
+
+    /// Reads from the file itself, and says how many bytes: fewer only at its end.
+    pub fn read_file(file: &File, offset: u64, buffer: &mut [u8]) -> std::io::Result<usize> {
+        let mut done = 0;
+        while done < buffer.len() {
+            match file.read_at(&mut buffer[done..], offset + done as u64) {
+                Ok(0) => break,
+                Ok(bytes) => done += bytes,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(done)
+    }
+
+    /// Fills `buffer` through the pool. `false` if that would take a wait, as the file does not.
+    pub fn read(&self, offset: u64, mut buffer: &mut [u8]) -> Result<bool> {
+        // A retired segment is no longer told of changes, and may have pages for a moment more.
+        self.relation.session().ensure_live()?;
+        for (block, range) in self.relation.pieces(offset..offset + buffer.len() as u64) {
+            let (piece, rest) = buffer.split_at_mut(range.len());
+            let Some(page) = self.relation.try_read(block)? else { return Ok(false) };
+            piece.copy_from_slice(&page[range]);
+            buffer = rest;
+        }
+        Ok(true)
+    }
+
+    /// Takes note that `bytes` have been written at `offset`.
+    pub fn was_written(&self, offset: u64, mut bytes: &[u8]) -> Result<()> {
+        for (block, range) in self.relation.pieces(offset..offset + bytes.len() as u64) {
+            let (piece, rest) = bytes.split_at(range.len());
+            self.relation.session().amend(self.relation.tag(block), range, piece)?;
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    /// Takes note that any of `bytes` may have changed.
+    pub fn was_changed(&self, bytes: std::ops::Range<u64>) -> Result<()> {
+        let size = self.relation.session().segment().page_size() as u64;
+        let block = |block: u64| block.try_into().unwrap_or(u32::MAX);
+        self.relation.invalidate(block(bytes.start / size)..block(bytes.end.div_ceil(size)))
+    }
+
+    /// What [`Mirror::set_stamp`] last left, in any backend; zero at first.
+    pub fn stamp(&self) -> Result<u64> {
+        Ok(self.entry()?.stamp.load(SeqCst))
+    }
+
+    /// Keeps a word beside the pages, to tell which state of the file they agree with.
+    pub fn set_stamp(&self, stamp: u64) -> Result<()> {
+        self.entry().map(|entry| entry.stamp.store(stamp, SeqCst))
+    }
+
+    fn entry(&self) -> Result<&RelationEntry> {
+        let session = self.relation.session();
+        session.ensure_live()?;
+        session.segment().relation(self.relation.id).ok_or(Error::Dropped)
+    }
+}
+
+impl Session {
+    /// Frees the entry of a mirror whose file is gone, or else of any. Its users open it again.
+    fn forget_a_mirror(&self) -> bool {
+        let segment = self.segment();
+        let mirrors =
+            segment.used_relations().iter().zip(segment.paths).filter_map(|(entry, path)| {
+                let identity = entry.identity.get();
+                let id = entry
+                    .id()
+                    .filter(|_| entry.has_loader() && identity != FileIdentity::default())?;
+                // Not opened: closing it again would drop this process's POSIX locks on it.
+                let file = fs::metadata(OsStr::from_bytes(path.get(&mut [0; MAX_PATH])));
+                Some((file.is_ok_and(|file| file.ino() == identity.inode), id))
+            });
+        mirrors.min().is_some_and(|(_, id)| {
+            matches!(self.remove_relation(id, None), Ok(()) | Err(Error::Dropped))
+        })
+    }
+}

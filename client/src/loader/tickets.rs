@@ -1,0 +1,97 @@
+//! Who may call the loader for a run, and how the others wait.
+
+use crate::session::Session;
+use crate::sys::futex;
+use crate::wait::Wait;
+use crate::{Error, Result};
+use pagepool_shmem::limits::MAX_NESTED_LOADS;
+use pagepool_shmem::{SlotId, Tag, Ticket};
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+/// How soon a waiter notices that the loader has died.
+const NAP: Duration = Duration::from_millis(10);
+
+/// A ticket that is held until this is dropped.
+pub(super) struct HeldTicket<'a>(&'a Ticket);
+
+impl HeldTicket<'_> {
+    pub(super) fn is_outdated(&self) -> bool {
+        self.0.is_outdated.load(SeqCst) != 0
+    }
+}
+
+impl Drop for HeldTicket<'_> {
+    fn drop(&mut self) {
+        self.0.give_up(&futex::wake);
+    }
+}
+
+impl Session {
+    /// Every ticket that is in use. A slot's are taken in order and given up in reverse.
+    pub(super) fn tickets(&self) -> impl Iterator<Item = (SlotId, &Ticket)> {
+        self.segment().used_slots().flat_map(|(id, slot)| {
+            let used = slot.tickets.iter().take_while(|ticket| ticket.run() != Tag::NONE);
+            used.map(move |ticket| (id, ticket))
+        })
+    }
+
+    fn holder_of(&self, run: Tag) -> Option<(SlotId, &Ticket)> {
+        self.tickets().find(|(_, ticket)| ticket.run() == run)
+    }
+
+    /// `None` if somebody has the ticket.
+    pub(super) fn take_ticket(&self, run: Tag) -> Result<Option<HeldTicket<'_>>> {
+        let mut own = self.latches().slot().tickets.iter();
+        let ticket = own.find(|ticket| ticket.run() == Tag::NONE);
+        let ticket = ticket.ok_or(Error::LoadersTooDeep { limit: MAX_NESTED_LOADS })?;
+        let _locked = self.lock_table(run)?;
+        Ok(self.holder_of(run).is_none().then(|| {
+            ticket.take(run);
+            HeldTicket(ticket)
+        }))
+    }
+
+    /// For a try form: whether the ticket is free now, its holder having finished or died.
+    pub(super) fn ticket_is_free(&self, run: Tag) -> bool {
+        self.holder_of(run).is_none_or(|(holder, _)| self.cluster().reap_if_dead(holder))
+    }
+
+    /// Waits until the ticket has been given up, for as long as its holder lives and can go on.
+    pub(super) fn await_ticket(&self, run: Tag) -> Result<()> {
+        let Some((holder, ticket)) = self.holder_of(run) else { return Ok(()) };
+        let what = || format!("the loader of {}", self.describe_page(run));
+        if holder == self.latches().me() {
+            return Err(Error::SelfDeadlock { what: what() });
+        }
+        let (_awaiting, turns) = (self.awaiting(run), ticket.turns.load(SeqCst));
+        let mut deadlock = Wait::default();
+        loop {
+            ticket.sleepers.store(1, SeqCst);
+            if ticket.run() == run {
+                futex::sleep(&ticket.turns, turns, 1, NAP);
+            }
+            if ticket.turns.load(SeqCst) != turns || ticket.run() != run {
+                return Ok(());
+            }
+            self.ensure_live()?;
+            self.cluster().reap_if_dead(holder);
+            if !self.waits_for_us(holder) {
+                deadlock = Wait::default();
+            }
+            if self.is_interrupted() || deadlock.is_over(self) {
+                return Err(deadlock.timed_out(what(), self.cluster().describe_backend(holder)));
+            }
+        }
+    }
+
+    /// Whether `holder` waits, perhaps through others, for a loader of this backend.
+    fn waits_for_us(&self, holder: SlotId) -> bool {
+        let slots = self.segment().slots;
+        let awaited =
+            |slot: &SlotId| Some(self.holder_of(Tag(slots[slot.index()].awaited.load(SeqCst)))?.0);
+        std::iter::successors(Some(holder), awaited)
+            .take(self.segment().used_slots().count())
+            .any(|slot| slot == self.latches().me())
+    }
+}
