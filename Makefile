@@ -8,11 +8,27 @@ BUILD := $(CARGO) build --locked --package pagepool-cli
 PEER_PACKAGES := gcc libc6-dev libdb-dev python3 postgresql-15 postgresql-server-dev-15
 export PG_CONFIG ?= /usr/lib/postgresql/15/bin/pg_config
 PEERS := $(TARGET)/bench
-LINTERS := $(TARGET)/lint/bin
+# Debian's own Python can load SQLite extensions; other builds may not.
+PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
+BINDING_PACKAGES := g++ pkg-config python3-venv sqlite3
+VENV := $(TARGET)/venv
+export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: build release run test test-rust test-yaclock test-bench yaclock clock install bench bench-sim peers fuzz lint lint-python
+.PHONY: build release run everything test test-rust test-yaclock test-bindings test-bench yaclock clock \
+	install install-c header bench bench-sim experiments peers fuzz lint lint-python
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
+
+# Makes the Python package importable from the build directory $(1), without a wheel.
+define stage_python
+	@mkdir -p "$(1)/python/pagepool"
+	@ln -sf "$(CURDIR)"/bindings/python/python/pagepool/*.* "$(1)/python/pagepool"
+	@ln -sf "$(1)/libpagepool_python.so" "$(1)/python/pagepool/_native.abi3.so"
+endef
+
+# Runs the command $(2) if the Debian packages $(1) are there or can be installed.
+with_packages = if .ci/need-packages $(1); then $(2); \
+	else echo "skipped $@, which needs $(1)"; test -z "$$CI"; fi
 
 build:
 	$(BUILD)
@@ -23,25 +39,39 @@ release:
 run: build
 	"$(TARGET)/debug/pagepool" demo
 
-test: test-rust test-yaclock test-bench
+test: test-rust test-yaclock test-bindings test-bench
+
+# One build for all the tests, since another set of packages would compile much of it again.
+everything:
+	$(CARGO) build --locked --workspace --all-targets
+	$(call stage_python,$(TARGET)/debug)
+
+$(VENV)/installed: .ci/requirements.txt
+	@.ci/need-packages python3-venv
+	$(PYTHON) -m venv "$(VENV)"
+	"$(VENV)/bin/pip" install --quiet --no-compile --requirement $<
+	@touch "$@"
 
 # Without psql its tests say that they were skipped, or fail if CI is set.
-test-rust:
+test-rust: everything
 	@.ci/need-packages postgresql-client || true
 	$(CARGO) test --workspace --locked
 
-test-yaclock: build
+test-yaclock: everything
 	tests/run-yaclock "$(TARGET)/debug"
 
-# Shows that the benchmark and its peers work. Its figures mean nothing, so they are not printed.
-test-bench: build
-	@if .ci/need-packages $(PEER_PACKAGES); then \
-		$(MAKE) --no-print-directory peers && \
-		BENCH_SMOKE=1 python3 -B bench/run.py "$(TARGET)/debug/pagepool" "$(PEERS)" docs >/dev/null && \
-		echo "ok      the benchmark runs"; \
-	else \
-		echo "skipped the benchmark's test, which needs $(PEER_PACKAGES)"; \
-	fi
+test-bindings: everything
+	@$(call with_packages,$(BINDING_PACKAGES),$(MAKE) -s "$(VENV)/installed" && \
+		PAGEPOOL_BUILD="$(TARGET)/debug" PYTHONPATH="$(TARGET)/debug/python" \
+		"$(VENV)/bin/pytest" --quiet -p no:cacheprovider tests/python $(PYTEST_FLAGS))
+
+# Shows that the benchmark and the experiments work. Their figures mean nothing, so are not printed.
+test-bench: everything
+	@$(call with_packages,$(PEER_PACKAGES) $(BINDING_PACKAGES),$(MAKE) -s peers "$(VENV)/installed" && \
+		export BENCH_SMOKE=1 && \
+		python3 bench/run.py "$(TARGET)/debug/pagepool" "$(PEERS)" docs >/dev/null && \
+		PYTHONPATH="$(TARGET)/debug/python" "$(VENV)/bin/python" bench/experiments.py "$(TARGET)/debug" docs >/dev/null && \
+		echo "ok      the benchmark and the experiments run")
 
 # Sets the default pool's policy in $PAGEPOOL_DATA, and in its daemon if one runs.
 yaclock clock: build
@@ -50,10 +80,24 @@ yaclock clock: build
 install: release
 	install -D -m 755 -t "$(DESTDIR)$(PREFIX)/bin" "$(TARGET)/release/ctl" "$(TARGET)/release/pagepool"
 
+# The C libraries with their header and pkg-config file, and the SQLite extension.
+install-c:
+	$(CARGO) build --locked --release --package pagepool-c --package pagepool-sqlite
+	DESTDIR="$(DESTDIR)" bindings/c/install "$(TARGET)/release" "$(PREFIX)"
+	install -m 644 "$(TARGET)/release/libpagepool_sqlite.so" "$(DESTDIR)$(PREFIX)/lib"
+
+header:
+	PAGEPOOL_WRITE_HEADER=1 $(CARGO) test --locked --workspace --test header
+
+experiments: $(VENV)/installed
+	$(CARGO) build --locked --release --workspace
+	$(call stage_python,$(TARGET)/release)
+	PYTHONPATH="$(TARGET)/release/python" "$(VENV)/bin/python" bench/experiments.py "$(TARGET)/release" docs
+
 bench: release
 	@.ci/need-packages $(PEER_PACKAGES)
 	@$(MAKE) --no-print-directory peers
-	python3 -B bench/run.py "$(TARGET)/release/pagepool" "$(PEERS)" docs
+	python3 bench/run.py "$(TARGET)/release/pagepool" "$(PEERS)" docs
 
 bench-sim: release
 	@.ci/need-packages python3-venv
@@ -78,13 +122,11 @@ fuzz:
 			-max_total_time=$(FUZZ_SECONDS) -timeout=10 || exit; \
 	done
 
-lint-python:
-	@.ci/need-packages python3-venv
-	test -x "$(LINTERS)/mypy" || { python3 -m venv "$(TARGET)/lint" && \
-		"$(LINTERS)/pip" install --quiet mypy==2.5.0 ruff==0.17.8; }
-	"$(LINTERS)/ruff" format --no-cache --check bench
-	"$(LINTERS)/ruff" check --no-cache bench
-	"$(LINTERS)/mypy" --strict --cache-dir "$(TARGET)/lint/cache" bench
+lint-python: $(VENV)/installed
+	"$(VENV)/bin/ruff" format --no-cache --check .
+	"$(VENV)/bin/ruff" check --no-cache .
+	MYPYPATH=bindings/python/python "$(VENV)/bin/mypy" --strict --cache-dir "$(VENV)/cache" \
+		bench bindings/python/python/pagepool bindings/python/examples
 
 lint: lint-python
 	$(CARGO) fmt --all --check

@@ -1,19 +1,34 @@
 """Turns the rounds' results into a Markdown table and an SVG chart."""
 
 import math
+import os
+import platform
+import re
 from dataclasses import dataclass
 from html import escape
+from pathlib import Path
 from statistics import median
 
 from contenders import Result, Run
 from processes import BenchError
 from rows import Figure, Row
 
-BEGIN, END = "<!-- make bench -->", "<!-- end -->"
+END = "<!-- end -->"
 COLOURS = {"pagepool": "#0072b2", "PostgreSQL": "#e69f00", "Berkeley DB": "#cc79a7"}
 FLOOR_COLOUR = "#8c8c8c"
 
 Round = dict[Run, Result]
+
+
+def system_fact(file: str, name: str) -> str:
+    found = re.search(rf"^{name}\s*:\s*(.*)", Path("/proc", file).read_text(), re.MULTILINE)
+    return found[1] if found else ""
+
+
+def machine() -> str:
+    processor = system_fact("cpuinfo", "model name") or platform.machine()
+    linux = ".".join(platform.release().split(".")[:2])
+    return f"{len(os.sched_getaffinity(0))} cores of {processor} with Linux {linux}"
 
 
 def number(value: float) -> str:
@@ -57,17 +72,23 @@ class Outcome:
 
 def table(outcomes: list[Outcome]) -> str:
     heading = ["work", "pagepool", "beside", "ratio", "target", "met"]
-    lines = [heading, ["---"] * len(heading), *(outcome.cells() for outcome in outcomes)]
+    return markdown([heading, *(outcome.cells() for outcome in outcomes)])
+
+
+def markdown(rows: list[list[str]]) -> str:
+    """A table whose first row is its heading."""
+    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
-def splice(document: str, text: str) -> str:
+def splice(document: str, text: str, name: str = "make bench") -> str:
     """Replaces what stands between the markers."""
-    before, begin, rest = document.partition(BEGIN)
+    marker = f"<!-- {name} -->"
+    before, begin, rest = document.partition(marker)
     _, end, after = rest.partition(END)
     if not (begin and end):
-        raise BenchError(f"the document needs the lines {BEGIN} and {END}")
-    return f"{before}{BEGIN}\n{text}\n{END}{after}"
+        raise BenchError(f"the document needs the lines {marker} and {END}")
+    return f"{before}{marker}\n{text}\n{END}{after}"
 
 
 def timings(outcomes: list[Outcome]) -> dict[str, dict[str, list[float]]]:

@@ -5,9 +5,6 @@ Usage: run.py PAGEPOOL PEERS_DIRECTORY DOCS_DIRECTORY
 
 import math
 import os
-import platform
-import re
-import signal
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -15,7 +12,7 @@ from pathlib import Path
 import report
 from cluster import PAGE_BYTES
 from contenders import Contenders, Sizes
-from processes import BenchError
+from processes import BenchError, unwind_on_signals
 from report import Outcome, Round
 from rows import Row, groups
 
@@ -34,14 +31,9 @@ def setting(name: str, default: float, limit: float) -> float:
     return value
 
 
-def system_fact(file: str, name: str) -> str:
-    found = re.search(rf"^{name}\s*:\s*(.*)", Path("/proc", file).read_text(), re.MULTILINE)
-    return found[1] if found else ""
-
-
 def full_sizes() -> Sizes:
     gigabyte = 2**30 // PAGE_BYTES
-    available = int(system_fact("meminfo", "MemAvailable").split()[0]) * 1024 // PAGE_BYTES
+    available = int(report.system_fact("meminfo", "MemAvailable").split()[0]) * 1024 // PAGE_BYTES
     # Beside the pool: PostgreSQL's buffers, the file and what a checkpoint writes.
     huge = 10 * gigabyte if available >= 15 * gigabyte else None
     return Sizes(small=1024, large=gigabyte, huge=huge, miss_frames=8192)
@@ -89,12 +81,7 @@ def main(pagepool: Path, peers: Path, docs: Path) -> None:
 
     if sizes.huge is None:
         contenders.notes.add("There was too little memory for the 10 GB rows.")
-    processor = system_fact("cpuinfo", "model name") or platform.machine()
-    linux = ".".join(platform.release().split(".")[:2])
-    method = (
-        f"Median (least to greatest) of {rounds} x {seconds:g} s, on"
-        f" {len(os.sched_getaffinity(0))} cores of {processor} with Linux {linux}."
-    )
+    method = f"Median (least to greatest) of {rounds} x {seconds:g} s, on {report.machine()}."
     text = "\n".join([method, *sorted(contenders.notes), "", report.table(outcomes)])
     print(text)
     document, chart = report.splice(page.read_text(), text), report.chart(outcomes)
@@ -106,9 +93,7 @@ def main(pagepool: Path, peers: Path, docs: Path) -> None:
 if __name__ == "__main__":
     if len(sys.argv) != 4:
         sys.exit(__doc__)
-    # Unwind, so that the servers stop and the files go.
-    for fatal in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
-        signal.signal(fatal, lambda number, _: sys.exit(128 + number))
+    unwind_on_signals()
     try:
         main(*(Path(argument).resolve() for argument in sys.argv[1:]))
     except (BenchError, OSError) as error:

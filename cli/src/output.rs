@@ -138,6 +138,7 @@ pub fn init_logging_from(default: LevelFilter) {
     let _ = tracing_subscriber::fmt()
         .with_max_level(level)
         .with_target(false)
+        .with_ansi(false)
         .with_writer(io::stderr)
         .log_internal_errors(false)
         .try_init();

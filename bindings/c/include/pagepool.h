@@ -1,0 +1,205 @@
+/*
+ * pagepool: one page cache in shared memory, for many processes.
+ *
+ * A backend, with all that came from it, is for one thread at a time. Pages, pins and batches end
+ * before their relation is closed. A call that returns a status refuses null pointers, and on
+ * failure leaves a message for pagepool_error(). A call that ends something accepts null.
+ */
+
+#ifndef PAGEPOOL_H
+#define PAGEPOOL_H
+
+/* Made from src/ by `make header`. */
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+// The outcome of a call. Later releases may add failures.
+typedef enum {
+  PAGEPOOL_OK = 0,
+  // No daemon runs, it has stopped, or the handle was inherited through fork.
+  PAGEPOOL_DISCONNECTED = 1,
+  // There is no such relation or pool.
+  PAGEPOOL_NOT_FOUND = 2,
+  // The block or the bytes are past the end.
+  PAGEPOOL_OUT_OF_RANGE = 3,
+  // A wait lasted lock_timeout.
+  PAGEPOOL_TIMEOUT = 4,
+  // A limit is reached, or every frame is pinned.
+  PAGEPOOL_EXHAUSTED = 5,
+  // The call is wrong.
+  PAGEPOOL_USAGE = 6,
+  // A file could not be read, written or synced.
+  PAGEPOOL_STORAGE = 7,
+  // This backend's loader failed.
+  PAGEPOOL_LOADER = 8,
+  // Anything else.
+  PAGEPOOL_OTHER = 9,
+} pagepool_status;
+
+// One of the daemon's max_backends slots.
+typedef struct pagepool_backend pagepool_backend;
+
+// A change to one or more pages that others see whole or not at all. It ends before its backend.
+typedef struct pagepool_batch pagepool_batch;
+
+// Keeps a page in its frame, without access to its bytes.
+typedef struct pagepool_pin pagepool_pin;
+
+// A file of pages, or the pages of a loader.
+typedef struct pagepool_relation pagepool_relation;
+
+// A share latch. It may be moved, but only one copy is released.
+typedef struct {
+  // The frame itself, which nobody can change meanwhile. Null when no latch is held.
+  const uint8_t *data;
+  // Bytes in a page.
+  size_t size;
+  // Not for the caller.
+  size_t guard[8];
+} pagepool_page;
+
+// Fills the zeroed bytes of run number `run` and returns 0, or returns a code of its own. It must
+// return: no exception or longjmp may leave it.
+typedef int (*pagepool_fill)(void *context, uint32_t run, uint8_t *bytes, size_t size);
+
+#ifdef __cplusplus
+extern "C" {
+#endif // __cplusplus
+
+// Attaches to the daemon in `data_dir`, or for null in $PAGEPOOL_DATA or the default directory.
+pagepool_status pagepool_connect(const char *data_dir, pagepool_backend **backend);
+
+// Ends the handle. The slot is given up once its relations are closed too.
+void pagepool_disconnect(pagepool_backend *backend);
+
+// Bytes in a page; zero for null.
+size_t pagepool_page_size(const pagepool_backend *backend);
+
+// Overrides the daemon's lock_timeout for this backend; a negative time goes back to it.
+pagepool_status pagepool_set_lock_timeout(const pagepool_backend *backend, int64_t milliseconds);
+
+// Writes every dirty page and syncs the files.
+pagepool_status pagepool_checkpoint(const pagepool_backend *backend);
+
+// Says that the caller's log is on disk up to `lsn`: see pagepool_commit_at().
+pagepool_status pagepool_log_flushed(const pagepool_backend *backend, uint64_t lsn);
+
+// Reads a counter of a pool, both named as in `ctl stats --json`: "default" and "hits", say.
+pagepool_status pagepool_counter(const pagepool_backend *backend,
+                                 const char *pool,
+                                 const char *counter,
+                                 uint64_t *value);
+
+// Drops the relation `relation` with its pages and its file.
+pagepool_status pagepool_drop(const pagepool_backend *backend, const char *relation);
+
+// Begins a batch. A backend has one at a time.
+pagepool_status pagepool_begin(const pagepool_backend *backend, pagepool_batch **batch);
+
+// Latches a page exclusively and gives its bytes to read, until the batch ends.
+pagepool_status pagepool_batch_read(pagepool_batch *batch,
+                                    const pagepool_relation *relation,
+                                    uint32_t block,
+                                    const uint8_t **page);
+
+// Latches a page exclusively and gives its `size` bytes from `offset` on to change, until the batch
+// ends. Change no others: only these are saved for a rollback.
+pagepool_status pagepool_batch_write(pagepool_batch *batch,
+                                     const pagepool_relation *relation,
+                                     uint32_t block,
+                                     size_t offset,
+                                     size_t size,
+                                     uint8_t **bytes);
+
+// Makes the changes visible. The batch ends even if that fails.
+pagepool_status pagepool_commit(pagepool_batch *batch);
+
+// Commits, and keeps the pages from their files until pagepool_log_flushed() has reached `lsn`.
+pagepool_status pagepool_commit_at(pagepool_batch *batch, uint64_t lsn);
+
+// Undoes the changes and ends the batch.
+void pagepool_rollback(pagepool_batch *batch);
+
+// Takes a share latch on a page.
+pagepool_status pagepool_read(const pagepool_relation *relation,
+                              uint32_t block,
+                              pagepool_page *page);
+
+// Releases the latch. It does nothing after a read that failed, or a second time.
+void pagepool_release(pagepool_page *page);
+
+// Pins a page.
+pagepool_status pagepool_pin_page(const pagepool_relation *relation,
+                                  uint32_t block,
+                                  pagepool_pin **pin);
+
+// Ends the pin.
+void pagepool_unpin(pagepool_pin *pin);
+
+// Opens the relation `name` in the data directory. With `create` it is made empty if there is none.
+pagepool_status pagepool_open(const pagepool_backend *backend,
+                              const char *name,
+                              bool create,
+                              pagepool_relation **relation);
+
+// Opens an existing file, anywhere. Nothing else may change it while the daemon runs.
+pagepool_status pagepool_open_path(const pagepool_backend *backend,
+                                   const char *path,
+                                   bool writable,
+                                   pagepool_relation **relation);
+
+// Opens a read-only relation of `length` bytes that has no file. On a miss `fill` makes a run of
+// `run_pages` pages, once for all backends. `context` must last until the relation is closed.
+pagepool_status pagepool_open_loader(const pagepool_backend *backend,
+                                     const char *name,
+                                     uint64_t length,
+                                     uint32_t run_pages,
+                                     pagepool_fill fill,
+                                     void *context,
+                                     pagepool_relation **relation);
+
+// Ends the handle. The pages stay in the pool.
+void pagepool_close(pagepool_relation *relation);
+
+// Gives the length in bytes.
+pagepool_status pagepool_length(const pagepool_relation *relation, uint64_t *length);
+
+// Cuts the relation down to `length` bytes, or grows it with zeros.
+pagepool_status pagepool_set_length(const pagepool_relation *relation, uint64_t length);
+
+// Adds `pages` pages of zeros. `first_block`, which may be null, gets the number of the first.
+pagepool_status pagepool_extend(const pagepool_relation *relation,
+                                uint32_t pages,
+                                uint32_t *first_block);
+
+// Writes the relation's dirty pages and syncs its file.
+pagepool_status pagepool_sync(const pagepool_relation *relation);
+
+// Discards `count` pages of a loader from `first_block` on, so that they are made afresh.
+pagepool_status pagepool_invalidate(const pagepool_relation *relation,
+                                    uint32_t first_block,
+                                    uint32_t count);
+
+// Copies up to `size` bytes from `offset` on. `copied` is less only at the relation's end.
+pagepool_status pagepool_read_at(const pagepool_relation *relation,
+                                 uint64_t offset,
+                                 void *bytes,
+                                 size_t size,
+                                 size_t *copied);
+
+// Writes at `offset`, growing the relation if need be. Each page is committed on its own.
+pagepool_status pagepool_write_at(const pagepool_relation *relation,
+                                  uint64_t offset,
+                                  const void *bytes,
+                                  size_t size);
+
+// The message of this thread's last failure, valid until its next one.
+const char *pagepool_error(void);
+
+#ifdef __cplusplus
+}  // extern "C"
+#endif  // __cplusplus
+
+#endif  /* PAGEPOOL_H */

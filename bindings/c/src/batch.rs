@@ -1,0 +1,72 @@
+//! All-or-nothing changes.
+
+use crate::backend::Backend;
+use crate::relation::Relation;
+use crate::status::{Status, call, end, given, place_for};
+use std::mem::MaybeUninit;
+
+/// A change to one or more pages that others see whole or not at all. It ends before its backend.
+pub struct Batch(pagepool::Batch<'static>);
+
+/// Begins a batch. A backend has one at a time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagepool_begin(
+    backend: Option<&'static Backend>,
+    batch: Option<&mut MaybeUninit<*mut Batch>>,
+) -> Status {
+    call(|| {
+        place_for(batch)?(Batch(given(backend)?.0.batch()?));
+        Ok(())
+    })
+}
+
+/// Latches a page exclusively and gives its bytes to read, until the batch ends.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagepool_batch_read(
+    batch: Option<&mut Batch>,
+    relation: Option<&Relation>,
+    block: u32,
+    page: Option<&mut MaybeUninit<*const u8>>,
+) -> Status {
+    call(|| {
+        given(page)?.write(given(batch)?.0.read(&given(relation)?.0, block)?.as_ptr());
+        Ok(())
+    })
+}
+
+/// Latches a page exclusively and gives its `size` bytes from `offset` on to change, until the batch
+/// ends. Change no others: only these are saved for a rollback.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagepool_batch_write(
+    batch: Option<&mut Batch>,
+    relation: Option<&Relation>,
+    block: u32,
+    offset: usize,
+    size: usize,
+    bytes: Option<&mut MaybeUninit<*mut u8>>,
+) -> Status {
+    call(|| {
+        let range = offset..offset.saturating_add(size);
+        given(bytes)?
+            .write(given(batch)?.0.write_range(&given(relation)?.0, block, range)?.as_mut_ptr());
+        Ok(())
+    })
+}
+
+/// Makes the changes visible. The batch ends even if that fails.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagepool_commit(batch: Option<Box<Batch>>) -> Status {
+    call(|| Ok(given(batch)?.0.commit()?))
+}
+
+/// Commits, and keeps the pages from their files until pagepool_log_flushed() has reached `lsn`.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagepool_commit_at(batch: Option<Box<Batch>>, lsn: u64) -> Status {
+    call(|| Ok(given(batch)?.0.commit_at(lsn)?))
+}
+
+/// Undoes the changes and ends the batch.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagepool_rollback(batch: Option<Box<Batch>>) {
+    end(batch);
+}

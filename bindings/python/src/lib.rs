@@ -1,0 +1,31 @@
+//! The native half of the Python package `pagepool`. The stubs in `python/pagepool` describe it.
+
+mod backend;
+#[allow(unsafe_code)]
+mod batch;
+#[allow(unsafe_code)]
+mod buffer;
+mod connection;
+#[allow(unsafe_code)]
+mod daemon;
+mod errors;
+#[allow(unsafe_code)]
+mod page;
+mod relation;
+#[allow(unsafe_code)]
+mod seat;
+
+#[pyo3::pymodule(name = "_native")]
+mod native {
+    #[pymodule_export]
+    use crate::{
+        backend::{Backend, connect},
+        batch::Batch,
+        daemon::Daemon,
+        relation::Relation,
+    };
+
+    #[pymodule_export]
+    #[allow(non_upper_case_globals)]
+    const __version__: &str = env!("CARGO_PKG_VERSION");
+}

@@ -1,0 +1,92 @@
+//! One connection's way to the database's pages in the pool.
+
+use crate::ffi;
+use pagepool::internal::{Mirror, cluster};
+use pagepool::{Backend, Error, Result};
+use std::fs::File;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
+
+/// Longer than a tick of the clock that stamps files, on file systems with fractions and without.
+const TICK: Duration = Duration::from_millis(25);
+const COARSE_TICK: Duration = Duration::from_secs(3);
+
+pub struct Cache {
+    /// `None` once the daemon has stopped.
+    attached: Option<(Mirror, Backend)>,
+    file: Rc<File>,
+    path: PathBuf,
+    pub token: u64,
+}
+
+impl Cache {
+    pub fn open(backend: Backend, pool: Option<&str>, path: &Path, file: Rc<File>) -> Result<Self> {
+        let (token, mirror) =
+            (cluster(&backend).token(), Mirror::open(&backend, path, file.clone(), pool)?);
+        Ok(Self { attached: Some((mirror, backend)), file, path: path.to_owned(), token })
+    }
+
+    /// Runs `work`, unless the daemon has stopped. The file has everything, so it then serves alone.
+    pub fn with<T>(&mut self, mut work: impl FnMut(&Mirror) -> Result<T>) -> Result<Option<T>> {
+        while let Some((mirror, backend)) = &mut self.attached {
+            let error = match work(mirror) {
+                Ok(value) => return Ok(Some(value)),
+                Err(Error::Dropped) => {
+                    match Mirror::open(backend, &self.path, self.file.clone(), None) {
+                        Ok(reopened) => {
+                            *mirror = reopened;
+                            continue;
+                        }
+                        Err(error) => error,
+                    }
+                }
+                Err(error) => error,
+            };
+            if !matches!(error, Error::Stopped) {
+                return Err(error);
+            }
+            ffi::log(
+                ffi::WARNING,
+                "the daemon has stopped, so this connection goes on without the pool",
+            );
+            self.attached = None;
+        }
+        Ok(None)
+    }
+
+    /// For a connection that came first: discards the pages if the file may have changed.
+    pub fn verify(&mut self) -> Result<()> {
+        let stamp = self.stamp();
+        self.with(|mirror| {
+            if Some(mirror.stamp()?) != stamp {
+                mirror.was_changed(0..u64::MAX)?;
+                mirror.set_stamp(stamp.unwrap_or(0))?;
+            }
+            Ok(())
+        })
+        .map(drop)
+    }
+
+    /// For a connection that leaves, while it still has its seat.
+    pub fn record_state(&mut self) {
+        if let Some(stamp) = self.stamp() {
+            // Without the record the pages are merely discarded.
+            let _ = self.with(|mirror| mirror.set_stamp(stamp));
+        }
+    }
+
+    /// A number that any later change to the file alters. `None` if the last change was so recent
+    /// that the next could get the same time.
+    fn stamp(&self) -> Option<u64> {
+        let (now, file) = (SystemTime::now(), self.file.metadata().ok()?);
+        let changed = Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec() as u32);
+        let age = now.duration_since(SystemTime::UNIX_EPOCH + changed).ok()?;
+        let mut hasher = DefaultHasher::new();
+        (changed, file.len()).hash(&mut hasher);
+        (age > if changed.subsec_nanos() == 0 { COARSE_TICK } else { TICK })
+            .then(|| hasher.finish() | 1)
+    }
+}

@@ -1,0 +1,95 @@
+//! The WAL index: the usual `-shm` file, which only our connections map while they have seats.
+
+use crate::descriptor::{Descriptor, Hold};
+use crate::failure::{OrCode, Result, busy_unless};
+use crate::ffi::{IOERR_SHMMAP, IOERR_SHMOPEN};
+use crate::locks::WAL_USERS;
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use nix::unistd::{SysconfVar, sysconf};
+use std::collections::BTreeMap;
+use std::ffi::c_void;
+use std::fs::{self, File};
+use std::num::NonZeroUsize;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::ptr::NonNull;
+
+/// A mapping from a page boundary of the file, and where its region starts in it.
+struct Region {
+    mapping: NonNull<c_void>,
+    length: usize,
+    start: usize,
+}
+
+impl Drop for Region {
+    fn drop(&mut self) {
+        // SAFETY: SQLite uses a region only until it unmaps the index or closes the file.
+        let _ = unsafe { munmap(self.mapping, self.length) };
+    }
+}
+
+pub struct WalIndex {
+    file: File,
+    path: PathBuf,
+    regions: BTreeMap<usize, Region>,
+}
+
+impl WalIndex {
+    pub fn open(database_path: &Path, database: &Descriptor) -> Result<Self> {
+        let mut path = database_path.as_os_str().to_owned();
+        path.push("-shm");
+        let mode = database.file().metadata().or_code(IOERR_SHMOPEN)?.mode() & 0o777;
+        let mut options = File::options();
+        options.read(true).write(true).create(true).mode(mode).custom_flags(libc::O_NOFOLLOW);
+        let file = options.open(&path).or_code(IOERR_SHMOPEN)?;
+        // The first user empties it, which has SQLite rebuild it from the log. Somebody who is at that
+        // now may yet die, so is not waited behind.
+        match database.conflict(WAL_USERS)? {
+            Some(other) => busy_unless(!other.is_exclusive)?,
+            None => {
+                busy_unless(database.hold(Hold::Exclusive, WAL_USERS)?)?;
+                file.set_len(0)
+                    .or_code(IOERR_SHMOPEN)
+                    .inspect_err(|_| _ = database.release(WAL_USERS))?;
+            }
+        }
+        busy_unless(database.hold(Hold::Shared, WAL_USERS)?)?;
+        Ok(Self { file, path: path.into(), regions: BTreeMap::new() })
+    }
+
+    /// The address of a region; null if the file is too short for it and may not grow.
+    pub fn region(&mut self, number: usize, size: usize, may_grow: bool) -> Result<*mut c_void> {
+        if !self.regions.contains_key(&number) {
+            let offset = number * size;
+            if self.file.metadata().or_code(IOERR_SHMMAP)?.len() < (offset + size) as u64 {
+                if !may_grow {
+                    return Ok(std::ptr::null_mut());
+                }
+                // Reserved now, since a full disk would otherwise be a SIGBUS later.
+                nix::fcntl::posix_fallocate(&self.file, offset as _, size as _)
+                    .or_code(IOERR_SHMMAP)?;
+            }
+            let page =
+                sysconf(SysconfVar::PAGE_SIZE).or_code(IOERR_SHMMAP)?.unwrap_or(4096) as usize;
+            let start = offset % page;
+            let length = NonZeroUsize::new(start + size).ok_or(IOERR_SHMMAP)?;
+            let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+            // SAFETY: the kernel picks a free address.
+            let mapping = unsafe {
+                mmap(None, length, access, MapFlags::MAP_SHARED, &self.file, (offset - start) as _)
+            };
+            let mapping = mapping.or_code(IOERR_SHMMAP)?;
+            self.regions.insert(number, Region { mapping, length: length.get(), start });
+        }
+        let region = &self.regions[&number];
+        Ok(region.mapping.as_ptr().wrapping_byte_add(region.start))
+    }
+
+    pub fn close(self, database: &Descriptor, deletes: bool) -> Result<()> {
+        if deletes {
+            // One that is left is emptied by its next user.
+            let _ = fs::remove_file(&self.path);
+        }
+        database.release(WAL_USERS)
+    }
+}

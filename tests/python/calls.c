@@ -1,0 +1,102 @@
+/* Makes every call of the C library, rightly and wrongly. */
+#include <assert.h>
+#include <pagepool.h>
+#include <stdio.h>
+#include <string.h>
+
+#define OK(call) assert((call) == PAGEPOOL_OK)
+#define FAILS(call, status, words) assert((call) == (status) && strstr(pagepool_error(), words))
+
+static int fill(void *calls, uint32_t run, uint8_t *bytes, size_t size)
+{
+    memset(bytes, run + ++*(int *)calls, size);
+    return run == 3 ? 42 : 0;
+}
+
+static void change(pagepool_backend *backend, pagepool_relation *pages)
+{
+    pagepool_batch *batch, *second;
+    uint8_t *bytes;
+    const uint8_t *seen;
+    for (int round = 0; round < 3; round++) {
+        OK(pagepool_begin(backend, &batch));
+        FAILS(pagepool_begin(backend, &second), PAGEPOOL_USAGE, "inside a batch");
+        FAILS(pagepool_batch_write(batch, pages, 1, -1, 2, &bytes), PAGEPOOL_OUT_OF_RANGE, "bytes");
+        OK(pagepool_batch_write(batch, pages, 1, round, 1, &bytes));
+        *bytes = 'a' + round;
+        OK(pagepool_batch_read(batch, pages, 1, &seen));
+        assert(seen[round] == 'a' + round && second == NULL);
+        if (round == 2)
+            pagepool_rollback(batch);
+        else
+            OK(round ? pagepool_commit_at(batch, 7) : pagepool_commit(batch));
+    }
+    OK(pagepool_set_lock_timeout(backend, 1));
+    FAILS(pagepool_sync(pages), PAGEPOOL_TIMEOUT, "position 7");
+    OK(pagepool_set_lock_timeout(backend, -1));
+    OK(pagepool_log_flushed(backend, 7));
+    OK(pagepool_checkpoint(backend));
+}
+
+static void load(pagepool_backend *backend)
+{
+    pagepool_relation *made;
+    pagepool_page page;
+    int calls = 0;
+    OK(pagepool_open_loader(backend, "made", 8 * 8192, 2, fill, &calls, &made));
+    for (int round = 1; round <= 2; round++) {
+        for (uint32_t block = 2; block < 4; block++) {
+            OK(pagepool_read(made, block, &page));
+            assert(page.size == 8192 && page.data[8191] == 1 + round);
+            pagepool_release(&page);
+        }
+        OK(pagepool_invalidate(made, 2, -1));
+    }
+    FAILS(pagepool_read(made, 6, &page), PAGEPOOL_LOADER, "returned 42");
+    pagepool_release(&page);
+    pagepool_close(made);
+}
+
+int main(void)
+{
+    pagepool_backend *backend;
+    pagepool_relation *pages, *by_path;
+    pagepool_pin *pin;
+    uint64_t number;
+    uint32_t block;
+    size_t copied;
+    char text[8];
+
+    FAILS(pagepool_connect("nowhere", &backend), PAGEPOOL_DISCONNECTED, "ctl start");
+    FAILS(pagepool_open(backend, "pages", true, &pages), PAGEPOOL_USAGE, "null");
+    OK(pagepool_connect("data", &backend));
+    FAILS(pagepool_open(backend, "pages", false, &pages), PAGEPOOL_NOT_FOUND, "pages");
+    FAILS(pagepool_open(backend, "\xff", true, &pages), PAGEPOOL_USAGE, "UTF-8");
+    pagepool_close(pages);
+    OK(pagepool_open(backend, "pages", true, &pages));
+    OK(pagepool_write_at(pages, 0, "x", 1));
+    OK(pagepool_write_at(pages, 0, NULL, 0));
+    FAILS(pagepool_write_at(pages, 0, NULL, 1), PAGEPOOL_USAGE, "null");
+    OK(pagepool_extend(pages, 2, &block));
+    change(backend, pages);
+    OK(pagepool_pin_page(pages, 2, &pin));
+    FAILS(pagepool_set_length(pages, 8195), PAGEPOOL_USAGE, "itself");
+    pagepool_unpin(pin);
+    OK(pagepool_set_length(pages, 8195));
+
+    OK(pagepool_open_path(backend, "data/pages", false, &by_path));
+    OK(pagepool_length(by_path, &number));
+    OK(pagepool_read_at(by_path, pagepool_page_size(backend), text, sizeof text, &copied));
+    assert(block == 1 && number == 8195 && copied == 3 && strcmp(text, "ab") == 0);
+    load(backend);
+    OK(pagepool_counter(backend, "default", "reads", &number));
+    assert(number == 3 + 4);
+    FAILS(pagepool_counter(backend, "default", "luck", &number), PAGEPOOL_NOT_FOUND, "luck");
+    OK(pagepool_drop(backend, "pages"));
+    FAILS(pagepool_sync(pages), PAGEPOOL_NOT_FOUND, "dropped");
+    pagepool_disconnect(backend);
+    pagepool_close(by_path);
+    pagepool_close(pages);
+    puts("ok");
+    return 0;
+}

@@ -1,0 +1,46 @@
+"""Tests of the bindings, which `make test-bindings` builds and runs."""
+
+import faulthandler
+
+import pytest
+
+import pagepool
+from support import DEADLINE, Children
+
+
+@pytest.fixture(autouse=True)
+def no_hang():
+    faulthandler.dump_traceback_later(5 * DEADLINE, exit=True)
+    yield
+    faulthandler.cancel_dump_traceback_later()
+
+
+@pytest.fixture
+def start(tmp_path, monkeypatch):
+    """Starts a daemon in $PAGEPOOL_DATA. It ends with this process, however that ends."""
+    daemons = []
+    monkeypatch.setenv("PAGEPOOL_DATA", str(tmp_path / "data"))
+    monkeypatch.chdir(tmp_path)
+
+    def start(data_dir="data", **settings):
+        defaults = {"shared_buffers": "512kB", "max_backends": 16, "lock_timeout": "30s"}
+        settings = defaults | {"shared_memory_type": "memfd"} | settings
+        daemons.append(pagepool.start(data_dir, **settings))
+        return daemons[-1]
+
+    yield start
+    for daemon in daemons:
+        daemon.stop()
+
+
+@pytest.fixture
+def backend(start):
+    with start().connect() as backend:
+        yield backend
+
+
+@pytest.fixture
+def children(start):
+    children = Children()
+    yield children
+    children.kill_all()
