@@ -9,6 +9,7 @@ pub use crate::data_dir::DataDir;
 pub use crate::error_class::ErrorClass;
 pub use crate::loader::Mirror;
 pub use crate::lock_file::LockFile;
+pub use crate::page::shortcuts::{QuickShare, read_resident};
 pub use crate::policy::{Policies, Policy};
 pub use crate::resident::ResidentSet;
 pub use crate::stats::{BackendInfo, BackendKind, FrameInfo, RelationInfo};
@@ -48,12 +49,6 @@ pub fn with_policy_lock<T>(backend: &Backend, work: impl FnOnce() -> T) -> Resul
 /// The segment that `backend` is attached to.
 pub fn cluster(backend: &Backend) -> &Cluster {
     backend.session.cluster()
-}
-
-/// A share latch on a page, if that takes neither I/O nor a wait.
-#[inline]
-pub fn read_resident(relation: &crate::Relation, block: u32) -> Option<crate::ShareGuard<'_>> {
-    relation.read_resident(block)
 }
 
 /// Has a long wait of `backend` ask `is_interrupted` every few milliseconds, and end as if its time

@@ -34,6 +34,16 @@ impl Entry {
     /// Publishes `frame` in this entry, if it is free.
     #[inline(always)]
     pub(crate) fn try_publish(&self, frame: FrameId, bias: &Bias) -> bool {
+        let is_published = self.try_publish_unfenced(frame);
+        if is_published && !bias.is_biased() {
+            self.fence(bias);
+        }
+        is_published
+    }
+
+    /// The first half of [`Entry::try_publish`], which is all of it for a backend that is then biased.
+    #[inline(always)]
+    pub(crate) fn try_publish_unfenced(&self, frame: FrameId) -> bool {
         if self.frame.load(Relaxed) != 0 {
             return false;
         }
@@ -41,9 +51,6 @@ impl Entry {
         self.frame.store(frame.link(), Release);
         // Pairs with the fence that `Bias::revoke` has this processor execute.
         compiler_fence(SeqCst);
-        if !bias.is_biased() {
-            self.fence(bias);
-        }
         true
     }
 

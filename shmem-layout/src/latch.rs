@@ -133,6 +133,24 @@ impl<'s> Latches<'s> {
             && self.admit(descriptor, tag, mode).map_err(|_| self.let_go_first(mode)).is_ok()
     }
 
+    /// As [`Latches::hold_first`] for a share latch, but it also fails where that would call a
+    /// function: for a backend that is not biased, or new to the frame.
+    #[inline(always)]
+    pub fn share_quickly(&self, frame: FrameId, descriptor: &Descriptor, tag: Tag) -> bool {
+        let own = self.own;
+        if !own.shares.first.try_publish_unfenced(frame) {
+            return false;
+        }
+        let is_admitted = own.bias.is_biased()
+            && descriptor.visitors.load(SeqCst) & self.bit != 0
+            && descriptor.state() == State::READY
+            && descriptor.tag() == tag;
+        if !is_admitted {
+            own.shares.first.retract_plain();
+        }
+        is_admitted
+    }
+
     /// The steps after publishing. A refusal gives the state that was seen.
     #[inline(always)]
     fn admit(&self, descriptor: &Descriptor, tag: Tag, mode: Mode) -> Result<(), State> {

@@ -57,6 +57,24 @@ static void load(pagepool_backend *backend)
     pagepool_close(made);
 }
 
+/* Often enough to come onto the shortest path. */
+static void read_often(pagepool_backend *backend, pagepool_relation *pages)
+{
+    uint64_t before, after;
+    pagepool_page first, second;
+    OK(pagepool_counter(backend, "default", "hits", &before));
+    for (int round = 0; round < 10000; round++) {
+        OK(pagepool_read(pages, 0, &first));
+        OK(pagepool_read(pages, 1, &second));
+        assert(first.data[0] == 'x' && second.data[0] == 'a');
+        pagepool_release(&first);
+        pagepool_release(&second);
+        pagepool_release(&second);
+    }
+    OK(pagepool_counter(backend, "default", "hits", &after));
+    assert(after - before == 20000);
+}
+
 int main(void)
 {
     pagepool_backend *backend;
@@ -88,6 +106,7 @@ int main(void)
     OK(pagepool_length(by_path, &number));
     OK(pagepool_read_at(by_path, pagepool_page_size(backend), text, sizeof text, &copied));
     assert(block == 1 && number == 8195 && copied == 3 && strcmp(text, "ab") == 0);
+    read_often(backend, by_path);
     load(backend);
     OK(pagepool_counter(backend, "default", "reads", &number));
     assert(number == 3 + 4);

@@ -52,12 +52,12 @@ typedef struct pagepool_relation pagepool_relation;
 
 // A share latch. It may be moved, but only one copy is released.
 typedef struct {
-  // The frame itself, which nobody can change meanwhile. Null when no latch is held.
+  // The frame itself, which nobody can change until the release. Null if the read failed.
   const uint8_t *data;
   // Bytes in a page.
   size_t size;
   // Not for the caller.
-  size_t guard[8];
+  size_t latch[10];
 } pagepool_page;
 
 // Fills the zeroed bytes of run number `run` and returns 0, or returns a code of its own. It must

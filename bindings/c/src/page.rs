@@ -2,24 +2,63 @@
 
 use crate::relation::Relation;
 use crate::status::{Status, call, end, given, place_for};
+use pagepool::internal::QuickShare;
 use pagepool::{PinGuard, ShareGuard};
 use std::mem::MaybeUninit;
 
 /// A share latch. It may be moved, but only one copy is released.
 #[repr(C)]
 pub struct Page {
-    /// The frame itself, which nobody can change meanwhile. Null when no latch is held.
+    /// The frame itself, which nobody can change until the release. Null if the read failed.
     pub data: *const u8,
     /// Bytes in a page.
     pub size: usize,
     /// Not for the caller.
-    pub guard: MaybeUninit<[usize; 8]>,
+    pub latch: MaybeUninit<[usize; 10]>,
+}
+
+/// What `Page::latch` holds.
+#[repr(C)]
+struct Latch<'r> {
+    quick: Option<QuickShare<'r>>,
+    /// Written, and of any meaning, only while `quick` is none and `Page::data` is not null.
+    usual: MaybeUninit<ShareGuard<'r>>,
 }
 
 const _: () = assert!(
-    size_of::<ShareGuard<'_>>() <= size_of::<[usize; 8]>()
-        && align_of::<ShareGuard<'_>>() <= align_of::<usize>()
+    size_of::<Latch<'_>>() <= size_of::<[usize; 10]>()
+        && align_of::<Latch<'_>>() == align_of::<usize>()
 );
+
+impl Page {
+    #[inline(always)]
+    fn write<'p, 'r>(
+        place: &'p mut MaybeUninit<Self>,
+        bytes: *const [u8],
+        quick: Option<QuickShare<'r>>,
+    ) -> &'p mut MaybeUninit<ShareGuard<'r>> {
+        let page = place.write(Self {
+            data: bytes.cast(),
+            size: bytes.len(),
+            latch: MaybeUninit::uninit(),
+        });
+        let latch = page.latch.as_mut_ptr().cast::<Latch<'r>>();
+        // SAFETY: it fits, as is asserted above, and the relation outlives it by the contract.
+        unsafe {
+            (&raw mut (*latch).quick).write(quick);
+            &mut (*latch).usual
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `data` is not null, so [`Page::write`] has been here.
+    #[inline(always)]
+    unsafe fn latch(&mut self) -> &mut Latch<'_> {
+        // SAFETY: the caller's promise.
+        unsafe { &mut *self.latch.as_mut_ptr().cast() }
+    }
+}
 
 /// Keeps a page in its frame, without access to its bytes.
 pub struct Pin {
@@ -33,19 +72,30 @@ pub unsafe extern "C" fn pagepool_read(
     block: u32,
     page: Option<&mut MaybeUninit<Page>>,
 ) -> Status {
-    call(|| {
-        let unheld = Page { data: std::ptr::null(), size: 0, guard: MaybeUninit::uninit() };
-        let page = given(page)?;
-        let guard = match given(relation).and_then(|relation| Ok(relation.0.read(block)?)) {
-            Ok(guard) => guard,
-            Err(status) => {
-                page.write(unheld);
-                return Err(status);
+    match (relation, page) {
+        (Some(relation), Some(page)) => match QuickShare::take(&relation.0, block) {
+            Some((quick, bytes)) => {
+                Page::write(page, bytes, Some(quick));
+                Status::PagepoolOk
             }
-        };
-        let page = page.write(Page { data: guard.as_ptr(), size: guard.len(), ..unheld });
-        // SAFETY: it fits, as is asserted above, and the relation outlives it by the contract.
-        unsafe { page.guard.as_mut_ptr().cast::<ShareGuard<'_>>().write(guard) };
+            None => read_slowly(Some(relation), block, Some(page)),
+        },
+        (relation, page) => read_slowly(relation, block, page),
+    }
+}
+
+/// In C's convention, which cannot unwind, so that the call to it is a jump.
+#[inline(never)]
+extern "C" fn read_slowly(
+    relation: Option<&Relation>,
+    block: u32,
+    page: Option<&mut MaybeUninit<Page>>,
+) -> Status {
+    call(|| {
+        let page = given(page)?;
+        Page::write(page, std::ptr::slice_from_raw_parts(std::ptr::null(), 0), None);
+        let guard = given(relation)?.0.read(block)?;
+        Page::write(page, &*guard, None).write(guard);
         Ok(())
     })
 }
@@ -53,14 +103,34 @@ pub unsafe extern "C" fn pagepool_read(
 /// Releases the latch. It does nothing after a read that failed, or a second time.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagepool_release(page: Option<&mut Page>) {
-    if let Some(page) = page.filter(|page| !page.data.is_null()) {
-        page.data = std::ptr::null();
-        call(|| {
-            // SAFETY: `data` was not null, so `pagepool_read` has put a guard here.
-            drop(unsafe { page.guard.as_ptr().cast::<ShareGuard<'_>>().read() });
-            Ok(())
-        });
+    let Some(page) = page.filter(|page| !page.data.is_null()) else { return };
+    // SAFETY: `data` is not null. The latch is read bit for bit, and a copy that comes back is forgotten.
+    unsafe {
+        match (&raw const page.latch().quick)
+            .read()
+            .map(|quick| quick.release().map_err(std::mem::forget))
+        {
+            Some(Ok(())) => page.data = std::ptr::null(),
+            _ => release_slowly(page),
+        }
     }
+}
+
+/// # Safety
+///
+/// `page.data` is not null.
+#[inline(never)]
+unsafe extern "C" fn release_slowly(page: &mut Page) {
+    call(|| {
+        // SAFETY: by the caller's promise there is one latch or the other.
+        let latch = unsafe { page.latch() };
+        if latch.quick.take().is_none() {
+            // SAFETY: as above.
+            unsafe { latch.usual.assume_init_drop() };
+        }
+        Ok(())
+    });
+    page.data = std::ptr::null();
 }
 
 /// Pins a page.

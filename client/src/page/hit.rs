@@ -27,6 +27,14 @@ pub(crate) struct Hold<'a> {
     entry: Option<&'a Entry>,
 }
 
+impl<'a> Hold<'a> {
+    /// A hold in the first entry of its set.
+    #[inline(always)]
+    pub(super) fn first(frame: FrameId, descriptor: &'a Descriptor) -> Self {
+        Self { frame, descriptor, entry: None }
+    }
+}
+
 impl Session {
     /// Holds the page `tag`, loading it if need be. `None` only for [`Patience::Try`].
     #[inline(always)]
@@ -41,7 +49,7 @@ impl Session {
             && self.latches().hold_first(frame, descriptor, tag, mode)
         {
             self.note_hit(frame, descriptor);
-            return Ok(Some(Hold { frame, descriptor, entry: None }));
+            return Ok(Some(Hold::first(frame, descriptor)));
         }
         self.hold_slowly(tag, mode, patience, route).map_err(|error| *error)
     }

@@ -14,6 +14,7 @@ mod miss;
 mod open_batch;
 #[allow(unsafe_code)]
 mod optimistic;
+pub(crate) mod shortcuts;
 
 pub use batch::Batch;
 pub(crate) use claim::Claim;

@@ -264,14 +264,6 @@ impl Relation {
             .remove_relation(self.id, Some(&self.location).filter(|location| location.is_name()))
     }
 
-    /// A share latch, if that takes neither I/O nor a wait.
-    #[inline(always)]
-    pub(crate) fn read_resident(&self, block: u32) -> Option<ShareGuard<'_>> {
-        let session = self.session();
-        let hold = session.hold_resident(self.tag(block), Mode::Share)?;
-        Some(ShareGuard { session, hold, purpose: Purpose::Access })
-    }
-
     #[inline(always)]
     fn pinned(&self, block: u32, patience: Patience) -> Result<Option<PinGuard<'_>>> {
         let tag = self.tag(block);

@@ -5,7 +5,7 @@ use crate::atomic::Ordering::{Relaxed, SeqCst};
 use crate::atomic::{HAS_MEMBARRIER, MEMBARRIER_WAS_CALLED, ORDERS_LOADS};
 use crate::descriptor::ClaimKind;
 use crate::latch::Mode;
-use crate::world::{FRAME, NEW_PAGE, PAGE, explore, explore_new_and_returning};
+use crate::world::{FRAME, NEW_PAGE, PAGE, World, explore, explore_new_and_returning};
 
 #[test]
 fn a_reader_and_a_writer_exclude_each_other() {
@@ -158,4 +158,21 @@ fn a_biased_reader_is_revoked_before_its_slot_is_scanned() {
             has_written
         }],
     );
+}
+
+#[test]
+fn a_reader_on_the_quick_path_excludes_a_writer() {
+    HAS_MEMBARRIER.set(true);
+    fn read_quickly(w: &World) -> bool {
+        w.latches(0).share_quickly(FRAME, w.descriptor(), PAGE) && {
+            w.look_at(PAGE, Mode::Share);
+            w.latches(0).let_go_first(Mode::Share);
+            true
+        }
+    }
+    fn earn_bias(w: &World) -> bool {
+        w.slots[0].bias.reset(Some(1));
+        w.read(0)
+    }
+    explore(2, &earn_bias, &[&read_quickly, &|w| w.write(1) | w.write(1)]);
 }
