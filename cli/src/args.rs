@@ -1,4 +1,4 @@
-//! Flags and value parsers that several subcommands of `pagepool` share.
+//! Flags and value parsers that several subcommands share.
 
 use std::time::Duration;
 
@@ -38,6 +38,16 @@ pub fn seconds(text: &str) -> Result<Duration, String> {
         .filter(|seconds| (0.001..=MAX_SECONDS).contains(seconds))
         .map(Duration::from_secs_f64)
         .ok_or_else(|| format!("give a number of seconds from 0.001 to {MAX_SECONDS}"))
+}
+
+/// A share of all pages, as `1%` or `0.01`.
+pub fn share(text: &str) -> Result<f64, &'static str> {
+    let (number, scale) =
+        text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let share = number.trim().parse::<f64>().ok().map(|number| number / scale);
+    share
+        .filter(|share| (1e-6..=1.0).contains(share))
+        .ok_or("give a share from 0.0001% to 100%, as 1% or 0.01")
 }
 
 pub fn setting(text: &str) -> Result<(String, String), &'static str> {

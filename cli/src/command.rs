@@ -1,18 +1,20 @@
 //! The command line of `pagepool`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
+use crate::help::Help;
 use crate::output::{self, Failure};
 use crate::{args, backends, bench, demo, policies, relation, replay, sim, torture};
 
 /// One page cache in shared memory for many processes. `ctl` administers its daemon.
 #[derive(Parser)]
 #[command(name = "pagepool", version)]
-struct Cli {
+pub struct Cli {
     /// Data directory [default: $PAGEPOOL_DATA, else pagepool in the XDG data home; for replay,
     /// sim --live, bench, torture and demo, a throwaway daemon]
     // Not clap's `env`: the variable alone must never point a benchmark at a real daemon.
@@ -51,6 +53,8 @@ enum Command {
     Torture(torture::Args),
     /// Have several backends work on a relation larger than the pool, and verify it
     Demo(demo::Args),
+    #[command(flatten)]
+    Help(Help),
     /// Play the role that another pagepool command sends on standard input
     #[command(hide = true)]
     Worker,
@@ -66,8 +70,8 @@ struct ServeArgs {
     settings: Vec<(String, String)>,
 }
 
-pub fn main() -> ExitCode {
-    let result = output::parse_args().and_then(run);
+pub fn main(arguments: Vec<OsString>) -> ExitCode {
+    let result = output::parse_args(arguments).and_then(run);
     output::finish(result.map(|()| ExitCode::SUCCESS))
 }
 
@@ -101,6 +105,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Bench(args) => bench::run(explicit_dir, &args),
         Command::Torture(args) => torture::run(explicit_dir, &args),
         Command::Demo(args) => demo::run(explicit_dir, &args),
+        Command::Help(help) => help.run::<Cli>(),
         Command::Worker => backends::worker_main(&dir()?),
     }
 }

@@ -8,6 +8,8 @@ mod bench;
 mod command;
 mod ctl;
 mod demo;
+mod help;
+mod observe;
 mod output;
 mod policies;
 mod random;
@@ -17,16 +19,29 @@ mod sim;
 mod torture;
 mod trace;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 /// Runs `ctl` with this process's arguments.
 pub fn ctl_main() -> ExitCode {
-    ctl::main()
+    ctl::main(std::env::args_os().collect())
 }
 
 /// Runs `pagepool` with this process's arguments.
 pub fn pagepool_main() -> ExitCode {
-    command::main()
+    command::main(std::env::args_os().collect())
+}
+
+/// Runs the command that `arguments` begin with, inside another program, which runs `pagepool` when
+/// it is started as `launcher`. For the Python package; not a stable interface.
+#[doc(hidden)]
+pub fn embedded_main(arguments: Vec<OsString>, launcher: Vec<OsString>) -> ExitCode {
+    backends::LAUNCHER.get_or_init(|| launcher);
+    if arguments.first().is_some_and(|name| name == "ctl") {
+        ctl::main(arguments)
+    } else {
+        command::main(arguments)
+    }
 }
 
 /// The parser of `pagepool replay`, for fuzz targets. Not a stable interface.

@@ -1,7 +1,10 @@
 //! What both commands print: results on standard output, one-line errors and logs on standard error.
 
+use std::ffi::OsString;
 use std::fmt::{self, Display, Write as _};
 use std::io::{self, Write as _};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
@@ -54,9 +57,10 @@ pub fn finish(result: Result<ExitCode, Failure>) -> ExitCode {
     })
 }
 
-/// Parses this process's arguments. Help is printed here; wrong usage becomes one line.
-pub fn parse_args<T: clap::Parser>() -> Result<T, Failure> {
-    T::try_parse().map_err(|error| {
+/// Parses a command's arguments. Help is printed here; wrong usage becomes one line.
+pub fn parse_args<T: clap::Parser>(arguments: Vec<OsString>) -> Result<T, Failure> {
+    let matches = crate::help::command::<T>().try_get_matches_from(arguments);
+    matches.and_then(|matches| T::from_arg_matches(&matches)).map_err(|error| {
         if !error.use_stderr()
             || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
         {
@@ -92,6 +96,25 @@ pub fn print(text: &str) -> Result<(), Failure> {
     Ok(())
 }
 
+/// Writes a result that the user has named a file for.
+pub fn write_file(path: &Path, text: &str) -> Result<(), Failure> {
+    std::fs::write(path, text)
+        .map_err(|error| format!("could not write {}: {error}", path.display()).into())
+}
+
+/// Refuses to put a result in place of the file that it is made from.
+pub fn ensure_apart(input: &Path, result: Option<&Path>) -> Result<(), Failure> {
+    let identity =
+        |path: &Path| path.metadata().ok().filter(|it| it.is_file()).map(|it| (it.dev(), it.ino()));
+    match result.filter(|result| identity(result).is_some_and(|it| Some(it) == identity(input))) {
+        Some(result) => Err(Failure::usage(format!(
+            "{} is the input; name another file to write",
+            result.display()
+        ))),
+        None => Ok(()),
+    }
+}
+
 /// Prints one JSON document.
 pub fn print_json(value: &impl Serialize) -> Result<(), Failure> {
     print(&serde_json::to_string_pretty(value)?)
@@ -116,7 +139,8 @@ pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
         let reorders = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if character.is_control() || reorders {
+        // XML has no way to hold the last two.
+        if character.is_control() || reorders || matches!(character, '\u{fffe}' | '\u{ffff}') {
             safe.extend(character.escape_default());
         } else {
             safe.push(character);

@@ -73,9 +73,14 @@ impl Backend {
     }
 
     /// Drops the relation `name` with its pages and its file, as [`Relation::remove`] does. This
-    /// also drops a loader relation, and one whose file was deleted or replaced from outside.
+    /// also discards the pages of a relation whose file was deleted or replaced from outside. If a
+    /// loader relation has the name, only that is dropped.
     pub fn drop_relation(&self, name: &str) -> Result<()> {
-        let orphans = self.session.remove_orphans(&Location::name(name)?)?;
+        let location = Location::name(name)?;
+        if let Some(id) = self.session.find_loader(&location, None) {
+            return self.session.remove_relation(id, None);
+        }
+        let orphans = self.session.remove_orphans(&location)?;
         match self.open(name) {
             Err(Error::NotFound { .. }) if orphans > 0 => Ok(()),
             relation => relation?.remove(),

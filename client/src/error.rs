@@ -204,6 +204,11 @@ pub enum Error {
     #[non_exhaustive]
     LoadersTooDeep { limit: usize },
 
+    /// Too many recordings are under way.
+    #[doc(hidden)]
+    #[error("{limit} of `ctl trace`, `advise` and `top` are running already; end one")]
+    TooManyRecordings { limit: usize },
+
     /// No pool has this name.
     #[error("buffer pool {name:?} does not exist; make it with CREATE BUFFER POOL in `ctl sql`")]
     #[non_exhaustive]

@@ -11,12 +11,14 @@ pub use crate::loader::Mirror;
 pub use crate::lock_file::LockFile;
 pub use crate::page::shortcuts::{QuickShare, read_resident};
 pub use crate::policy::{Policies, Policy};
+pub use crate::pool::{FrameState, Snapshot};
 pub use crate::resident::ResidentSet;
-pub use crate::stats::{BackendInfo, BackendKind, FrameInfo, RelationInfo};
+pub use crate::stats::{BackendInfo, BackendKind, FrameInfo, FrameUse, RelationInfo};
 pub use crate::survey::{SegmentState, Survey, mark_in_use, try_keep_unused};
 pub use crate::sys::file_lock::HeldLock;
 pub use crate::sys::fork::{Generation, has_mapped_segment};
 pub use crate::sys::shared_words::shared_words;
+pub use crate::trace::{Record, Recorder};
 pub use pagepool_shmem::{Geometry, Phase, limits};
 
 /// Named pools.
@@ -90,6 +92,16 @@ pub fn shut_down(backend: &Backend) -> Result<()> {
 /// Tells the policies of this backend's logged hits and releases now.
 pub fn flush_access_log(backend: &Backend) {
     backend.session.flush_access_log();
+}
+
+/// A copy of the default pool's policy state and frames.
+pub fn snapshot(backend: &Backend) -> Result<Snapshot> {
+    backend.session.snapshot(PoolId::DEFAULT)
+}
+
+/// What policies and recordings call a page.
+pub fn page_key(relation: &crate::Relation, block: u32) -> u64 {
+    relation.tag(block).0
 }
 
 /// Whether a relation may have this name.

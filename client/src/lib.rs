@@ -58,6 +58,7 @@ mod storage;
 mod survey;
 #[allow(unsafe_code)]
 mod sys;
+mod trace;
 mod wait;
 
 pub use backend::{Backend, connect};

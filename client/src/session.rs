@@ -1,7 +1,6 @@
 //! The state of one backend: its slot in the segment, and what it keeps privately.
 
 use crate::cluster::Cluster;
-use crate::loader::Fills;
 use crate::page::OpenBatch;
 use crate::pool::AccessLog;
 use crate::relation::Temporaries;
@@ -9,6 +8,7 @@ use crate::stats::BackendKind;
 use crate::storage::{Files, LogFlushHook};
 use crate::sys::membarrier;
 use crate::sys::seat::Seat;
+use crate::trace::Rings;
 use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{
@@ -32,7 +32,7 @@ pub(crate) struct Session {
     pub(crate) temporaries: Temporaries,
     pub(crate) lock_timeout: Cell<Option<Duration>>,
     pub(crate) log_flush_hook: LogFlushHook,
-    pub(crate) fills: Fills,
+    pub(crate) rings: Rings,
     pub(crate) interruption: OnceCell<Box<dyn Fn() -> bool>>,
 }
 
@@ -94,7 +94,7 @@ impl Session {
             temporaries: Temporaries::default(),
             lock_timeout: Cell::new(None),
             log_flush_hook: LogFlushHook::default(),
-            fills: Fills::default(),
+            rings: Rings::default(),
             interruption: OnceCell::new(),
         })
     }

@@ -4,9 +4,13 @@ use crate::cluster::Cluster;
 use crate::policy::Policies;
 use crate::pool::pool_name;
 use crate::relation::Location;
+use crate::trace::Record;
 use pagepool_shmem::limits::MAX_POOLS;
-use pagepool_shmem::{PoolCounters, PoolId, RelationEntry, Slot, SlotId};
+use pagepool_shmem::{
+    Counter, FrameId, PoolCounters, PoolId, RelationEntry, RelationId, Slot, SlotId, Tag,
+};
 use serde::{Deserialize, Serialize};
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -97,11 +101,21 @@ pub struct BackendInfo {
     pub kind: BackendKind,
     /// Its pins and latches.
     pub pins: u32,
+    /// Hits and reads by all who have had its slot.
+    pub accesses: u64,
+    /// Its calls that had to sleep for another backend.
+    pub waits: u64,
+    /// The pid that it is waiting for now.
+    pub waits_for: Option<u32>,
+    /// The relation and block that it is waiting for, unless that is an internal lock.
+    pub awaited_page: Option<(String, u32)>,
 }
 
 /// One fork of a relation.
 #[derive(Clone, Debug, Serialize)]
 pub struct RelationInfo {
+    /// Its id, which is never used again.
+    pub id: u32,
     /// The relation's name or path.
     pub name: String,
     /// Whether this is its overflow fork.
@@ -135,6 +149,19 @@ pub struct FrameInfo {
     pub usage: u8,
     /// Pins and latches on it.
     pub pins: u32,
+}
+
+/// What a frame is doing; a later one says more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum FrameUse {
+    /// It has no page.
+    Free,
+    /// Its page is as in its file.
+    Clean,
+    /// Its page has changes that its file lacks.
+    Dirty,
+    /// It is pinned or latched.
+    Pinned,
 }
 
 impl Cluster {
@@ -210,11 +237,13 @@ impl Cluster {
             }
         }
         let describe = |(entry, (resident, dirty)): (&RelationEntry, (u64, u64))| {
-            let path = self.relation_name(entry.id()?)?;
+            let id = entry.id()?;
+            let path = self.relation_name(id)?;
             let (name, is_overflow) =
                 Location::fork_at(self.dir(), path.as_bytes()).unwrap_or((&path, false));
             let pool = pool_name(&segment.pools[PoolId(entry.pool.load(SeqCst) as u8).index()]);
             Some(RelationInfo {
+                id: id.0,
                 name: name.to_owned(),
                 is_overflow,
                 has_loader: entry.has_loader(),
@@ -233,11 +262,22 @@ impl Cluster {
             .pinned()
             .map(|held| held.1)
             .fold(slot.claimed().count() as u32, u32::saturating_add);
+        let holder = SlotId::from_link(slot.awaited_holder.load(Relaxed));
+        let awaited = Tag(slot.awaited.load(Relaxed));
+        let reads = slot.counters.iter().map(|counters| &counters.reads);
         Some(BackendInfo {
             slot: id.0.into(),
             pid: slot.pid.load(SeqCst),
             kind: BackendKind::of(slot)?,
             pins,
+            accesses: slot.hits.iter().chain(reads).map(Counter::get).sum(),
+            waits: slot.waits.get(),
+            waits_for: holder.and_then(|holder| {
+                Some(self.segment().slots.get(holder.index())?.pid.load(SeqCst))
+            }),
+            awaited_page: self
+                .relation_name(awaited.relation())
+                .map(|name| (name, awaited.block())),
         })
     }
 
@@ -253,9 +293,25 @@ impl Cluster {
         }
     }
 
+    /// The pins and latches on each frame that has any.
+    pub(crate) fn pins(&self) -> HashMap<FrameId, u32> {
+        let (segment, mut pins) = (self.segment(), HashMap::<_, u32>::new());
+        for (id, slot) in segment.used_slots() {
+            let is_latched =
+                |frame: &FrameId| segment.descriptors[frame.index()].state().writer() == Some(id);
+            for (frame, holds) in
+                slot.pinned().chain(slot.claimed().filter(is_latched).map(|frame| (frame, 1)))
+            {
+                let count = pins.entry(frame).or_default();
+                *count = count.saturating_add(holds);
+            }
+        }
+        pins
+    }
+
     /// Every frame.
     pub fn frames(&self) -> Vec<FrameInfo> {
-        let segment = self.segment();
+        let (segment, pins) = (self.segment(), self.pins());
         let frames = segment.frames().map(|(frame, descriptor)| {
             let (state, tag) = (descriptor.state(), descriptor.tag());
             FrameInfo {
@@ -265,13 +321,43 @@ impl Cluster {
                 block: tag.block(),
                 dirty: descriptor.is_dirty(),
                 usage: descriptor.usage.load(Relaxed),
-                pins: state.writer().is_some().into(),
+                pins: pins.get(&frame).copied().unwrap_or(0),
             }
         });
-        let mut frames: Vec<_> = frames.collect();
-        for (frame, holds) in segment.used_slots().flat_map(|(_, slot)| slot.pinned()) {
-            frames[frame.index()].pins = frames[frame.index()].pins.saturating_add(holds);
-        }
-        frames
+        frames.collect()
+    }
+
+    /// Every frame, in a byte each.
+    pub fn frame_uses(&self) -> Vec<FrameUse> {
+        let mut uses = Vec::from_iter(self.segment().descriptors.iter().map(|descriptor| {
+            match (descriptor.state().is_valid(), descriptor.is_dirty()) {
+                (false, _) => FrameUse::Free,
+                (true, false) => FrameUse::Clean,
+                (true, true) => FrameUse::Dirty,
+            }
+        }));
+        self.pins().keys().for_each(|frame| uses[frame.index()] = FrameUse::Pinned);
+        uses
+    }
+
+    /// Every page in a frame, with the policy's count for it.
+    pub fn resident_pages(&self) -> impl Iterator<Item = (Record, u8)> {
+        let valid =
+            self.segment().descriptors.iter().filter(|descriptor| descriptor.state().is_valid());
+        valid.map(|it| (Record { page: it.tag().0, pool: it.pool().0 }, it.usage.load(Relaxed)))
+    }
+
+    /// The number that a [`Record`] has for the pool `oid`.
+    pub fn pool_number(&self, oid: u32) -> Option<u8> {
+        self.segment()
+            .pools
+            .iter()
+            .position(|pool| pool.oid.load(Relaxed) == oid)
+            .map(|at| at as u8)
+    }
+
+    /// The name or path of the relation `id`, unless it is gone.
+    pub fn name_of(&self, id: u32) -> Option<String> {
+        self.relation_name(RelationId(id))
     }
 }

@@ -8,9 +8,9 @@
 use crate::session::Session;
 use crate::sys::futex;
 use crate::{Error, Result};
-use pagepool_shmem::{FrameId, Holder, Lock, SlotId, State, Tag};
+use pagepool_shmem::{FrameId, Holder, Lock, Slot, SlotId, State, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU8, AtomicU32};
 use std::time::{Duration, Instant};
 
 const SPINS: u32 = 100;
@@ -41,6 +41,7 @@ pub(crate) struct Wait {
     limit: Option<Duration>,
     since: Option<Instant>,
     late_tries: u32,
+    has_slept: bool,
     /// It has slept as one of the rivals, of whom a release wakes only one.
     has_slept_as_rival: bool,
 }
@@ -99,6 +100,8 @@ struct Obstacle<'a> {
     flag: &'a AtomicU8,
     request: Request,
     holder: SlotId,
+    /// [`Tag::NONE`] for a lock.
+    page: Tag,
 }
 
 /// What a descriptor's `draining` holds while somebody sleeps on an entry of `slot`.
@@ -139,19 +142,22 @@ fn wake_flagged(flag: &AtomicU8, word: &AtomicU32) {
 }
 
 /// Shows in the slot what its backend waits for, until this is dropped.
-pub(crate) struct Awaiting<'a>(&'a AtomicU64);
+pub(crate) struct Awaiting<'a>(&'a Slot);
 
 impl Drop for Awaiting<'_> {
     fn drop(&mut self) {
-        self.0.store(Tag::NONE.0, Relaxed);
+        self.0.awaited.store(Tag::NONE.0, Relaxed);
+        self.0.awaited_holder.store(0, Relaxed);
     }
 }
 
 impl Session {
-    pub(crate) fn awaiting(&self, tag: Tag) -> Awaiting<'_> {
-        let awaited = &self.latches().slot().awaited;
-        awaited.store(tag.0, Relaxed);
-        Awaiting(awaited)
+    pub(crate) fn awaiting(&self, wait: &mut Wait, tag: Tag, holder: SlotId) -> Awaiting<'_> {
+        let slot = self.latches().slot();
+        slot.waits.add((!std::mem::replace(&mut wait.has_slept, true)).into());
+        slot.awaited.store(tag.0, Relaxed);
+        slot.awaited_holder.store(holder.link(), Relaxed);
+        Awaiting(slot)
     }
 
     /// Whether the backend's user wants it to stop waiting, as if the time were up.
@@ -166,7 +172,7 @@ impl Session {
         obstacle: Obstacle<'_>,
         what: &dyn Fn() -> String,
     ) -> Result<()> {
-        let Obstacle { word, seen, flag, request, holder } = obstacle;
+        let Obstacle { word, seen, flag, request, holder, page } = obstacle;
         if holder == self.latches().me() {
             return Err(Error::SelfDeadlock { what: what() });
         }
@@ -184,6 +190,7 @@ impl Session {
                     SHARERS
                 }
             };
+            let _awaiting = self.awaiting(wait, page, holder);
             wait.has_slept_as_rival |= class == RIVALS;
             futex::sleep(word, seen, class, (wait.elapsed() / 8).clamp(FIRST_NAP, LONGEST_NAP));
             if word.load(SeqCst) == seen {
@@ -234,6 +241,7 @@ impl Session {
             flag: &descriptor.sleepers,
             request: Request::Class(class),
             holder,
+            page: descriptor.tag(),
         };
         self.pause(wait, obstacle, &|| self.describe_frame(frame))
     }
@@ -252,6 +260,7 @@ impl Session {
             flag: draining,
             request: Request::Drain(mark),
             holder: holder.slot,
+            page: self.descriptor(frame).tag(),
         };
         let result = self.pause(wait, obstacle, &|| self.describe_frame(frame));
         let _ = draining.compare_exchange(mark, 0, Relaxed, Relaxed);
@@ -291,6 +300,7 @@ impl Session {
                     flag: &lock.sleepers,
                     request: Request::Class(RIVALS),
                     holder,
+                    page: Tag::NONE,
                 },
                 what,
             )?;

@@ -39,6 +39,7 @@ mod settings;
 #[cfg(feature = "sql")]
 mod sql;
 mod start;
+mod systemd;
 mod text;
 mod worker;
 

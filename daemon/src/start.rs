@@ -11,7 +11,7 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, setsid};
 use pagepool::internal::control::{decode, encode, receive};
 use serde::{Deserialize, Serialize};
-use tracing::error;
+use tracing::{error, warn};
 
 use crate::error::{Context, Error, Result};
 use crate::files::{LOG_FILE, create_data_dir};
@@ -27,12 +27,18 @@ const LOG_ROTATION_BYTES: u64 = 10 << 20;
 ///
 /// `overrides` are pairs of a setting's name and value, and win over `pagepool.toml`. The process
 /// must have no other thread. The daemon resets its signal handlers and collects all its children:
-/// `SIGTERM` and `SIGINT` stop it, and `SIGHUP` reloads the settings. It logs through `tracing`.
+/// `SIGTERM` and `SIGINT` stop it, and `SIGHUP` reloads the settings. It logs through `tracing`, and
+/// tells systemd when it is ready.
 pub fn serve(dir: impl AsRef<Path>, overrides: &[(String, String)]) -> Result<()> {
     ForkPermit::single_threaded()?;
     let plan = standalone(dir.as_ref(), overrides)?;
     let mask = SigSet::thread_get_mask().trying_to("read the signal mask")?;
-    let served = Postmaster::start(plan, &mut Vec::new()).and_then(Postmaster::run);
+    let served = Postmaster::start(plan, &mut Vec::new()).and_then(|postmaster| {
+        if let Err(error) = crate::systemd::announce_readiness() {
+            warn!("could not tell NOTIFY_SOCKET that the daemon is ready: {error}");
+        }
+        postmaster.run()
+    });
     mask.thread_set_mask().trying_to("unblock signals")?;
     served
 }

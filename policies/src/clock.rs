@@ -137,6 +137,11 @@ impl<'s, R: Rules> Policy<'s> for Clock<'s, R> {
 
     fn freed(&mut self, _frame: u32, _frames: &mut impl Frames) {}
 
+    fn circle(&self, visit: &mut impl FnMut(u32)) -> Option<u32> {
+        (0..self.size).for_each(visit);
+        Some(*self.hand)
+    }
+
     fn coldest(&self, limit: u32, frames: &impl Frames, visit: &mut impl FnMut(u32) -> bool) {
         let ahead = (*self.hand..self.size).chain(0..*self.hand).take(limit as usize);
         // Count 1 comes second: in a pool that only misses, every frame ahead of the hand has it.

@@ -106,6 +106,12 @@ pub trait Policy<'s>: Sized {
         self.load(frame, frames.page(frame), Hint::Normal, frames);
     }
 
+    /// For drawing a policy that has a hand: lists the circle that it goes round, from its start,
+    /// and gives the frame under the hand.
+    fn circle(&self, _visit: &mut impl FnMut(u32)) -> Option<u32> {
+        None
+    }
+
     /// Lists the frames likely to be evicted soon, soonest first, until `visit` returns `false` or
     /// about `limit` frames have been looked at.
     fn coldest(&self, limit: u32, frames: &impl Frames, visit: &mut impl FnMut(u32) -> bool);

@@ -82,6 +82,10 @@ macro_rules! registry {
                 match self { $(Self::$variant => <$policy>::open(state, size).rejected(frame, frames)),* }
             }
 
+            pub fn circle(self, state: &mut [u8], size: u32, visit: &mut impl FnMut(u32)) -> Option<u32> {
+                match self { $(Self::$variant => <$policy>::open(state, size).circle(visit)),* }
+            }
+
             pub fn coldest(
                 self, state: &mut [u8], size: u32, limit: u32, frames: &impl Frames,
                 visit: &mut impl FnMut(u32) -> bool,

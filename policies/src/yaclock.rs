@@ -71,6 +71,12 @@ impl<'s> Policy<'s> for Yaclock<'s> {
         self.queue.remove(self.links, frame);
     }
 
+    fn circle(&self, visit: &mut impl FnMut(u32)) -> Option<u32> {
+        core::iter::successors(self.queue.head(), |&frame| self.links[frame as usize].next())
+            .for_each(visit);
+        self.under_hand()
+    }
+
     fn coldest(&self, limit: u32, frames: &impl Frames, visit: &mut impl FnMut(u32) -> bool) {
         core::iter::successors(self.under_hand(), |&frame| self.after(frame))
             .take(limit.min(self.queue.len()) as usize)

@@ -4,10 +4,11 @@ use crate::allocator::Index;
 use crate::atomic::Ordering::SeqCst;
 use crate::atomic::{AtomicU32, AtomicU64};
 use crate::limits::{
-    self, HIGH_RESERVED_SLOTS, LOW_RESERVED_SLOTS, MAX_LIBRARY_TEXT, TABLE_PARTITIONS,
+    self, HIGH_RESERVED_SLOTS, LOW_RESERVED_SLOTS, MAX_LIBRARY_TEXT, MAX_TAPS, TABLE_PARTITIONS,
 };
 use crate::lock::Lock;
 use crate::relation::StoredIdentity;
+use crate::tap::Tap;
 use crate::text::Text;
 use core::ops::Range;
 
@@ -113,6 +114,8 @@ pub struct Header {
     pub directory_changes: AtomicU64,
     /// The value of `directory_changes` that a sync has covered.
     pub directory_synced: AtomicU64,
+    /// The recordings of accesses.
+    pub taps: [Tap; MAX_TAPS],
     /// By partition.
     pub table_locks: [PaddedLock; TABLE_PARTITIONS],
     pub(crate) index: Index,

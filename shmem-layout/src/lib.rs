@@ -32,6 +32,7 @@ mod relation;
 mod segment;
 mod slot;
 mod table;
+mod tap;
 mod text;
 mod ticket;
 #[allow(unsafe_code)]
@@ -49,5 +50,6 @@ pub use relation::{FileIdentity, Intent, RelationEntry, RelationPath};
 pub use segment::{FINGERPRINT, Segment, SegmentError};
 pub use slot::{Counter, PoolCounters, Slot};
 pub use table::PageTable;
+pub use tap::Tap;
 pub use ticket::Ticket;
 pub use undo::UndoLog;

@@ -35,5 +35,7 @@ pub const LOW_RESERVED_SLOTS: u32 = 8;
 /// Slots above the clients' for the same purpose. A writer scans slots only up to the highest one
 /// ever taken, so these cost nothing until there are many pools.
 pub const HIGH_RESERVED_SLOTS: u32 = 88;
+/// Recordings of accesses at one time.
+pub const MAX_TAPS: usize = 4;
 /// Locks over the page table.
 pub const TABLE_PARTITIONS: usize = 16;

@@ -44,6 +44,9 @@ impl Segment<'_> {
         let slot = &self.slots[dead.index()];
         slot.tickets.iter().for_each(|ticket| ticket.give_up(wake));
         slot.awaited.store(0, SeqCst);
+        slot.awaited_holder.store(0, SeqCst);
+        slot.waits.reset();
+        self.free_taps(dead);
         slot.bias.reset(None);
         slot.generation.fetch_add(1, SeqCst);
         slot.kind.store(0, SeqCst);

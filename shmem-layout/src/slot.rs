@@ -1,7 +1,7 @@
 //! A backend's own part of the segment. Only the backend, or its reaper, writes to it.
 
 use crate::atomic::Ordering::{Relaxed, SeqCst};
-use crate::atomic::{AtomicU32, AtomicU64, COUNTED_POOLS, TICKETS};
+use crate::atomic::{AtomicU8, AtomicU32, AtomicU64, COUNTED_POOLS, TICKETS};
 use crate::bias::Bias;
 use crate::frame_set::FrameSet;
 use crate::ids::FrameId;
@@ -17,6 +17,10 @@ impl Counter {
     #[inline]
     pub fn add(&self, n: u64) {
         self.0.store(self.0.load(Relaxed).wrapping_add(n), Relaxed);
+    }
+
+    pub(crate) fn reset(&self) {
+        self.0.store(0, Relaxed);
     }
 
     /// The count.
@@ -54,8 +58,14 @@ pub struct Slot {
     pub undo_length: AtomicU64,
     /// Whether its hits skip their fence.
     pub bias: Bias,
+    /// All ones while accesses are recorded, which raises every cap on a hit's usage.
+    pub trace_mask: AtomicU8,
     /// The tag of the page, or of a loader's run, that it is waiting for; zero for none.
     pub awaited: AtomicU64,
+    /// The slot that it is waiting for, as a link; zero while it does not wait.
+    pub awaited_holder: AtomicU32,
+    /// Its calls that had to sleep for another backend.
+    pub waits: Counter,
     pub(crate) shares: FrameSet,
     pub(crate) pins: FrameSet,
     pub(crate) flushes: FrameSet,
@@ -77,7 +87,10 @@ impl Default for Slot {
             has_unlisted_claims: AtomicU32::default(),
             undo_length: AtomicU64::default(),
             bias: Bias::default(),
+            trace_mask: AtomicU8::default(),
             awaited: AtomicU64::default(),
+            awaited_holder: AtomicU32::default(),
+            waits: Counter::default(),
             shares: FrameSet::default(),
             pins: FrameSet::default(),
             flushes: FrameSet::default(),

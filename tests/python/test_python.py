@@ -161,6 +161,23 @@ def test_a_loader_is_called_once_for_a_run(backend):
     assert backend.stats()["pools"][0]["reads"] == 4 + 2 + 1
 
 
+def test_a_handle_calls_its_own_loader_and_a_cycle_through_it_is_collected(start):
+    class Dataset:
+        def __init__(self, backend, byte):
+            self.byte = byte
+            self.pages = backend.open_loader("made", 2 * PAGE, self.load)
+
+        def load(self, _):
+            return self.byte
+
+    backend = start().connect()
+    first, second = Dataset(backend, b"a"), Dataset(backend, b"b")
+    assert first.pages.read_at(0, 1) + second.pages.read_at(PAGE, 1) == b"ab"
+    del backend, first, second
+    gc.collect()
+    assert clients() == []
+
+
 def test_a_daemon_needs_nothing_installed_and_ends_with_its_program():
     program = (
         "import pagepool; daemon = pagepool.start(shared_buffers='1MB');"

@@ -43,6 +43,15 @@ def test_threads_share_a_backend_and_give_back_their_slots(backend):
     wait_until(lambda: len(clients()) == 1)
 
 
+def test_a_dropped_relation_stays_dropped_in_another_thread(backend):
+    old = one_page(backend)
+    old.remove()
+    new = one_page(backend)
+    with ThreadPoolExecutor(1) as thread, pytest.raises(pagepool.NotFoundError):
+        thread.submit(old.remove).result()
+    assert new.blocks == 1
+
+
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_handles_can_be_sent_to_other_processes(backend, method):
     counter = one_page(backend)

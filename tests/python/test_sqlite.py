@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+import pagepool
 from databases import LIBRARY, connect, filled, plain, value
 from support import DEADLINE, ctl, pool, run, wait_until
 
@@ -20,6 +21,11 @@ SUM = "SELECT sum(n) FROM t"
 
 def is_locked():
     return pytest.raises(sqlite3.OperationalError, match="locked")
+
+
+def let_it_age():
+    """Until a later change to the database could not get the same time."""
+    wait_until(lambda: time.time() - Path("app.db").stat().st_ctime > 0.1)
 
 
 def random_statement(choices):
@@ -107,23 +113,38 @@ def test_plain_sqlite_is_locked_out_and_its_changes_are_seen(start, mode):
         other.executescript("BEGIN; UPDATE t SET n = n + 1")
         # Not even this close may drop the locks of the plain connection.
         connect().close()
+        descriptors = len(list(Path("/proc/self/fd").iterdir()))
+        connect().close()
+        assert len(list(Path("/proc/self/fd").iterdir())) == descriptors
         ours = connect()
         with is_locked():
             value(ours, SUM)
         other.execute("COMMIT")
         other.close()
+        if expected >= 600:
+            let_it_age()
         assert value(ours, SUM) == expected
-        if expected == 600:
-            wait_until(lambda: time.time() - Path("app.db").stat().st_ctime > 0.1)
         ours.close()
+
+
+@both_modes
+def test_a_backup_that_is_copied_over_an_idle_database_is_seen(start, mode):
+    start()
+    filled(mode, plain("backup.db"), rows=900).close()
+    with closing(filled(mode)) as ours:
+        assert value(ours, SUM) == 200
+        Path("app.db").write_bytes(Path("backup.db").read_bytes())
+        let_it_age()
+    assert value(connect(), SUM) == 900
 
 
 @both_modes
 def test_pages_outlast_connections_and_names(start, mode):
     start()
-    with closing(filled(mode)) as first:
+    filled(mode).close()
+    let_it_age()
+    with closing(connect()) as first:
         value(first, SUM)
-        wait_until(lambda: time.time() - Path("app.db").stat().st_ctime > 0.1)
     Path("link.db").symlink_to("app.db")
     before = pool()
     assert value(connect("link.db", "&mode=ro"), SUM) == 200
@@ -164,6 +185,7 @@ def test_more_databases_than_relation_entries(start):
     for connection in connections:
         connection.execute("UPDATE t SET n = 2")
     assert [value(connection, SUM) for connection in connections] == list(range(20, 30, 2))
+    pagepool.connect().open("another", create=True)
 
 
 def test_a_file_that_may_not_be_written_can_be_read(start, children, tmp_path):

@@ -53,11 +53,9 @@ fn waiter(sandbox: &Sandbox) -> Child {
         let made = numbered(&backend, 100).0;
         parent.send(made.read(6).unwrap()[0]);
     });
-    let is_awaiting =
-        |slot: &pagepool_shmem::Slot| slot.awaited.load(std::sync::atomic::Ordering::SeqCst) != 0;
-    wait_until("it waits", || {
-        with_segment(&sandbox.cluster(), |it| it.slots.iter().any(is_awaiting))
-    });
+    let is_waiting =
+        |it: &pagepool::internal::BackendInfo| it.awaited_page == Some(("made".into(), 4));
+    wait_until("it waits", || sandbox.cluster().backends().iter().any(is_waiting));
     child
 }
 
@@ -106,6 +104,20 @@ fn pages_obey_every_policy_even_if_a_run_outgrows_the_pool() {
         }
         assert!(sandbox.pool().evictions > 0);
     }
+}
+
+#[test]
+fn a_run_does_not_evict_itself() {
+    let sandbox = Sandbox::running("-B 64");
+    let calls = Rc::new(Cell::new(0));
+    let counter = calls.clone();
+    let loader = Loader::new(1600 * PAGE, move |_, _| {
+        counter.set(counter.get() + 1);
+        Ok(())
+    });
+    let made = sandbox.connect().open_loader("made", loader.run_pages(16)).unwrap();
+    (0..1600).for_each(|block| drop(made.read(block).unwrap()));
+    assert_eq!(calls.get(), 100);
 }
 
 #[test]
@@ -238,7 +250,9 @@ fn a_loader_names_its_pool_and_its_shape() {
     assert_eq!(reads(), [30, 30]);
 
     assert_fails!(backend.open_loader("made", zeros(PAGE)), Error::LoaderMismatch { .. });
+    sandbox.relation("made", 1);
     sandbox.pagepool("drop made").succeeds();
+    assert!(sandbox.path("data/made").exists());
     assert_fails!(made.read(0), Error::Dropped);
     backend.open_loader("made", zeros(PAGE)).unwrap().remove().unwrap();
     assert_fails!(backend.create("file").unwrap().invalidate(..), Error::InvalidRelation { .. });

@@ -116,11 +116,16 @@ impl Backend {
         let again = ("open_loader", (&name, size, &load, run_pages, &pool).into_pyobject(py)?);
         let (size, run_pages) = (natural(py, "size", size)?, natural(py, "run_pages", run_pages)?);
         let load = Arc::new(load.unbind());
-        Relation::open(this, again, false, move |backend| {
-            let load = load.clone();
-            let loader = Loader::new(size, move |run, room| Ok(call_loader(&load, run, room)?));
+        let borrowed = Arc::downgrade(&load);
+        let mut relation = Relation::open(this, again, false, move |backend| {
+            let load = borrowed.clone();
+            let loader = Loader::new(size, move |run, room| {
+                Ok(call_loader(&*load.upgrade().ok_or("its handle is gone")?, run, room)?)
+            });
             backend.open_loader(&name, pool.iter().fold(loader.run_pages(run_pages), Loader::pool))
-        })
+        })?;
+        relation.load = Some(load);
+        Ok(relation)
     }
 
     /// Drops the relation `name`, with its pages and its file.

@@ -38,6 +38,9 @@ impl Open {
     }
 }
 
+/// `None` from the commit or rollback on.
+type KeptOpen = Kept<RefCell<Option<Open>>>;
+
 /// A change to one or more pages that others see whole or not at all.
 ///
 /// Each page is latched exclusively from its first use to the end. As a context manager it commits on
@@ -45,7 +48,7 @@ impl Open {
 #[pyclass(frozen, module = "pagepool")]
 pub struct Batch {
     connection: Arc<Connection>,
-    open: Mutex<Option<Arc<Kept<RefCell<Option<Open>>>>>>,
+    open: Mutex<Option<Arc<KeptOpen>>>,
 }
 
 const ENDED: &str = "the batch has ended; begin another";

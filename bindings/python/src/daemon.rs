@@ -28,7 +28,7 @@ impl Daemon {
         let builder =
             settings.into_iter().fold(builder, |builder, (name, value)| builder.set(name, value));
         // SAFETY: the daemon has no job and never enters Python. We hold the GIL, under which Python
-        // changes the environment, and this library has no `tracing` subscriber.
+        // changes the environment, and only the commands, which do not come here, use `tracing`.
         unsafe { builder.start_unchecked() }.map(Self).map_err(|error| translate(py, &error))
     }
 

@@ -5,6 +5,7 @@ mod backend;
 mod batch;
 #[allow(unsafe_code)]
 mod buffer;
+mod commands;
 mod connection;
 #[allow(unsafe_code)]
 mod daemon;
@@ -21,6 +22,7 @@ mod native {
     use crate::{
         backend::{Backend, connect},
         batch::Batch,
+        commands::run_command,
         daemon::Daemon,
         relation::Relation,
     };

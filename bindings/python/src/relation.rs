@@ -8,6 +8,7 @@ use crate::page::Page;
 use crate::seat::Recipe;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
+use pyo3::{PyTraverseError, PyVisit};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -18,6 +19,8 @@ pub struct Relation {
     pub recipe: Arc<Recipe>,
     /// The call that opens it again, for `pickle`.
     again: Py<PyTuple>,
+    /// Its loader. The seats only borrow it, so that the collector can free a cycle through it.
+    pub load: Option<Arc<Py<PyAny>>>,
     /// The name or path that it was opened by.
     #[pyo3(get)]
     name: String,
@@ -40,12 +43,20 @@ impl Relation {
         + 'static,
     ) -> PyResult<Self> {
         let (py, connection) = (backend.py(), backend.get().connection.clone());
-        let recipe: Arc<Recipe> = Arc::new(recipe);
+        let recipe = Recipe::new(Box::new(recipe));
         let name = connection
             .seat(py)?
             .with(py, |session| Ok(session.relation(py, &recipe)?.name().to_owned()))?;
         let again = (backend.getattr(method)?, arguments).into_pyobject(py)?.unbind();
-        Ok(Self { connection, recipe, again, name, page_size: backend.get().page_size, writable })
+        Ok(Self {
+            connection,
+            recipe,
+            again,
+            load: None,
+            name,
+            page_size: backend.get().page_size,
+            writable,
+        })
     }
 
     fn blocking<T>(
@@ -169,6 +180,11 @@ impl Relation {
     /// A seekable binary file over its bytes, at position 0.
     fn file<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
         this.py().import("pagepool")?.call_method1("RelationFile", (this,))
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.again)?;
+        visit.call(self.load.as_deref())
     }
 
     fn __reduce__(&self, py: Python<'_>) -> Py<PyTuple> {

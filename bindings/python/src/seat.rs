@@ -5,7 +5,7 @@
 //! It is re-entrant, since a loader runs under it and may use the pool.
 
 use crate::errors::{exception, translate, usage};
-use pagepool::internal::{ErrorClass, Generation};
+use pagepool::internal::{ErrorClass, Generation, cluster, page_key};
 use parking_lot::{Mutex, ReentrantMutex};
 use pyo3::prelude::*;
 use std::any::Any;
@@ -15,7 +15,7 @@ use std::mem::ManuallyDrop;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 /// A value that stays with the holder of the lock, although its type has to be `Send`.
@@ -37,13 +37,37 @@ fn detached<T>(py: Python<'_>, work: impl FnOnce() -> T) -> T {
 }
 
 /// How to open one relation in any seat.
-pub type Recipe = dyn Fn(&pagepool::Backend) -> pagepool::Result<pagepool::Relation> + Send + Sync;
+pub struct Recipe {
+    open: Box<Open>,
+    /// The segment and the relation that it first gave, since a name can come to mean another.
+    identity: OnceLock<(u64, u64)>,
+}
+
+type Open = dyn Fn(&pagepool::Backend) -> pagepool::Result<pagepool::Relation> + Send + Sync;
+
+impl Recipe {
+    pub fn new(open: Box<Open>) -> Arc<Self> {
+        Arc::new(Self { open, identity: OnceLock::new() })
+    }
+
+    fn follow(&self, backend: &pagepool::Backend) -> pagepool::Result<pagepool::Relation> {
+        let relation = (self.open)(backend)?;
+        let found = (cluster(backend).token(), page_key(&relation, 0));
+        match *self.identity.get_or_init(|| found) {
+            first if first == found => Ok(relation),
+            (token, _) if token == found.0 => Err(pagepool::Error::Dropped),
+            _ => Err(pagepool::Error::Stopped),
+        }
+    }
+}
+
+type Opened = (Weak<Recipe>, Rc<pagepool::Relation>);
 
 /// What the lock guards.
 pub struct Session {
     pub backend: pagepool::Backend,
     /// By the address of the recipe, which the weak reference keeps from being reused.
-    relations: RefCell<HashMap<usize, (Weak<Recipe>, Rc<pagepool::Relation>)>>,
+    relations: RefCell<HashMap<usize, Opened>>,
     /// What a signal handler raised during the current call.
     interruption: RefCell<Option<PyErr>>,
     is_in_signal_handler: Cell<bool>,
@@ -69,7 +93,7 @@ impl Session {
         if let Some((_, relation)) = self.relations.borrow().get(&key) {
             return Ok(relation.clone());
         }
-        let relation = Rc::new(self.blocking(py, || recipe(&self.backend))?);
+        let relation = Rc::new(self.blocking(py, || recipe.follow(&self.backend))?);
         let mut relations = self.relations.borrow_mut();
         let unused =
             Vec::from_iter(relations.extract_if(|_, (recipe, _)| recipe.strong_count() == 0));

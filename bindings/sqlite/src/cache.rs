@@ -70,14 +70,6 @@ impl Cache {
         .map(drop)
     }
 
-    /// For a connection that leaves, while it still has its seat.
-    pub fn record_state(&mut self) {
-        if let Some(stamp) = self.stamp() {
-            // Without the record the pages are merely discarded.
-            let _ = self.with(|mirror| mirror.set_stamp(stamp));
-        }
-    }
-
     /// A number that any later change to the file alters. `None` if the last change was so recent
     /// that the next could get the same time.
     fn stamp(&self) -> Option<u64> {

@@ -7,9 +7,9 @@ use crate::ffi;
 use crate::locks::{self, Level};
 use crate::wal_index::WalIndex;
 use pagepool::internal::Mirror;
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 /// What the URI and the flags ask for.
@@ -41,12 +41,7 @@ impl Database {
         let backend = data_dir.and_then(pagepool::connect).or_code(ffi::CANTOPEN)?;
         // Even a reader opens for writing if it may, since a seat is a write lock.
         let open = |is_writable| {
-            let mut file = File::options();
-            file.read(true)
-                .write(is_writable)
-                .create(is_writable && options.may_create)
-                .mode(0o644);
-            Descriptor::open(path, &file).map(|descriptor| (descriptor, is_writable))
+            Descriptor::open(path, is_writable, options.may_create).map(|it| (it, is_writable))
         };
         let (descriptor, is_writable) = open(true)
             .or_else(|error| open(false).map_err(|_| format!("could not open {path:?}: {error}")))
@@ -176,13 +171,5 @@ impl Database {
 
     pub fn close_wal_index(&mut self, deletes: bool) -> Result<()> {
         self.wal_index.take().map_or(Ok(()), |index| index.close(&self.descriptor, deletes))
-    }
-}
-
-impl Drop for Database {
-    fn drop(&mut self) {
-        if self.is_seated && self.is_writable {
-            self.cache.record_state();
-        }
     }
 }

@@ -8,11 +8,12 @@ use crate::ffi::IOERR_LOCK;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use std::cell::RefCell;
-use std::fs::{File, OpenOptions};
+use std::fs::{File, Metadata};
 use std::io;
 use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::{Mutex, MutexGuard, Once, PoisonError};
@@ -59,6 +60,8 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     let Some(mut registry) = HELD_ACROSS_FORK.take() else { return };
+    // The parent may use these again.
+    registry.parked.clear();
     // SAFETY: each number stays open, so its owner keeps a valid descriptor, on which all I/O fails.
     unsafe {
         let dead = libc::open(c"/".as_ptr(), libc::O_PATH | libc::O_CLOEXEC);
@@ -89,14 +92,28 @@ fn conflict(file: &File, bytes: Range<i64>) -> nix::Result<Option<Conflict>> {
 pub struct Descriptor(ManuallyDrop<Rc<File>>);
 
 impl Descriptor {
-    pub fn open(path: &Path, options: &OpenOptions) -> io::Result<Self> {
+    pub fn open(path: &Path, is_writable: bool, may_create: bool) -> io::Result<Self> {
         static INSTALL: Once = Once::new();
         // SAFETY: the handlers are plain functions, and this library is never unloaded.
         INSTALL.call_once(|| unsafe {
             libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child));
         });
         let mut registry = registry();
-        let file = options.open(path)?;
+        let identity = |file: io::Result<Metadata>| file.ok().map(|file| (file.dev(), file.ino()));
+        let serves = |file: &File| {
+            let mode = if is_writable { libc::O_RDWR } else { libc::O_RDONLY };
+            identity(file.metadata()) == identity(path.metadata())
+                && fcntl(file, FcntlArg::F_GETFL).is_ok_and(|flags| flags & libc::O_ACCMODE == mode)
+        };
+        let file = match registry.parked.iter().position(serves) {
+            Some(index) => registry.parked.swap_remove(index),
+            None => File::options()
+                .read(true)
+                .write(is_writable)
+                .create(is_writable && may_create)
+                .mode(0o644)
+                .open(path)?,
+        };
         registry.open.push(file.as_raw_fd());
         Ok(Self(ManuallyDrop::new(Rc::new(file))))
     }

@@ -16,7 +16,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use channel::Channel;
-pub use role::{Role, worker_main};
+pub use role::{LAUNCHER, Role, worker_main};
 pub use scratch::Scratch;
 
 use crate::args::PoolArgs;

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use pagepool::Backend;
 use serde::{Deserialize, Serialize};
@@ -56,7 +57,14 @@ pub fn worker_main(dir: &Path) -> Result<(), Failure> {
     Ok(play(pagepool::connect(dir), &stream)?)
 }
 
-pub(super) fn worker_argv(dir: &Path) -> io::Result<[OsString; 4]> {
-    let program = std::env::current_exe()?;
-    Ok([program.into(), "worker".into(), "-D".into(), dir.into()])
+/// How to run `pagepool`, if that is not this process's executable.
+pub static LAUNCHER: OnceLock<Vec<OsString>> = OnceLock::new();
+
+pub(super) fn worker_argv(dir: &Path) -> io::Result<Vec<OsString>> {
+    let mut argv = match LAUNCHER.get() {
+        Some(launcher) => launcher.clone(),
+        None => vec![std::env::current_exe()?.into()],
+    };
+    argv.extend(["worker".into(), "-D".into(), dir.into()]);
+    Ok(argv)
 }

@@ -58,7 +58,8 @@ impl Keeper {
     fn start(host: &Host, relation: &str) -> Result<Self, Failure> {
         let (ours, theirs) = UnixStream::pair()?;
         let channel = Channel::new(&ours, "the scratch relation's keeper".to_owned())?;
-        let [program, arguments @ ..] = role::worker_argv(&host.dir)?;
+        let argv = role::worker_argv(&host.dir)?;
+        let (program, arguments) = (&argv[0], &argv[1..]);
         let process = Command::new(program)
             .args(arguments)
             .stdin(OwnedFd::from(theirs))

@@ -8,6 +8,7 @@ mod settings;
 mod spawn;
 mod sql;
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -16,6 +17,8 @@ use pagepool::internal::control::{self, Request, Response, open_data_dir};
 use pagepool_daemon::internal::{Override, WORK_TIMEOUT};
 
 use crate::args;
+use crate::help::Help;
+use crate::observe::{advise, metrics, top, trace};
 use crate::output::{self, Failure, printable};
 
 type Outcome = Result<ExitCode, Failure>;
@@ -23,7 +26,7 @@ type Outcome = Result<ExitCode, Failure>;
 /// Administer a pagepool daemon
 #[derive(Parser)]
 #[command(name = "ctl", version)]
-struct Ctl {
+pub struct Ctl {
     /// Data directory [default: $PAGEPOOL_DATA, else pagepool under the XDG data home]
     #[arg(short = 'D', long, value_name = "DIR", global = true)]
     data_dir: Option<PathBuf>,
@@ -55,6 +58,14 @@ enum Command {
     Status(Format),
     /// Show the counters of each pool
     Stats(Format),
+    /// Watch the pools, relations, backends and frames, live
+    Top(top::Args),
+    /// Print the counters for Prometheus, or serve them on a loopback port
+    Metrics(metrics::Args),
+    /// Record the backends' page accesses, for pagepool sim
+    Trace(trace::Args),
+    /// Sample the workload, and say what other sizes and policies would give
+    Advise(advise::Args),
     /// Write every dirty page and wait for the disk
     Checkpoint,
     /// Verify the segment's invariants; exit 1 and list them if any is broken
@@ -74,6 +85,8 @@ enum Command {
     Spawn(spawn::SpawnArgs),
     /// Run admin SQL: manage pools and tables, and query their statistics
     Sql(sql::SqlArgs),
+    #[command(flatten)]
+    Help(Help),
 }
 
 #[derive(clap::Args)]
@@ -83,16 +96,17 @@ struct Format {
     json: bool,
 }
 
-pub fn main() -> ExitCode {
-    output::finish(output::parse_args().and_then(run))
+pub fn main(arguments: Vec<OsString>) -> ExitCode {
+    output::finish(output::parse_args(arguments).and_then(run))
 }
 
 fn run(ctl: Ctl) -> Outcome {
     let dir = &match ctl.command {
-        // It needs none, so it works without a home too.
-        Command::Segments(_) => PathBuf::new(),
+        // They need none, so they work without a home too.
+        Command::Segments(_) | Command::Help(_) => PathBuf::new(),
         _ => ctl.data_dir.map_or_else(pagepool::default_data_dir, Ok)?,
     };
+    let success = |()| ExitCode::SUCCESS;
     match ctl.command {
         Command::Start(args) => lifecycle::start(dir, &args, Vec::new()),
         Command::Stop(args) => lifecycle::stop(dir, &args),
@@ -101,6 +115,10 @@ fn run(ctl: Ctl) -> Outcome {
         Command::Set { settings } => settings::set(dir, &settings),
         Command::Status(format) => report::status(dir, format.json),
         Command::Stats(format) => report::stats(dir, format.json),
+        Command::Top(args) => top::run(dir, &args).map(success),
+        Command::Metrics(args) => metrics::run(dir, &args).map(success),
+        Command::Trace(args) => trace::run(dir, &args).map(success),
+        Command::Advise(args) => advise::run(dir, &args).map(success),
         Command::Checkpoint => {
             perform(dir, &Request::Checkpoint)?;
             succeed("checkpoint complete")
@@ -112,6 +130,7 @@ fn run(ctl: Ctl) -> Outcome {
         Command::Segments(args) => segments::segments(&args),
         Command::Spawn(args) => spawn::spawn(dir, &args),
         Command::Sql(args) => sql::sql(dir, args),
+        Command::Help(help) => help.run::<Ctl>().map(success),
     }
 }
 

@@ -1,6 +1,7 @@
 //! `pagepool replay`: runs a test case in forked backends, one operation at a time.
 
 mod dealer;
+mod html;
 pub mod parse;
 mod report;
 mod worker;
@@ -10,6 +11,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use dealer::Dealer;
+use html::Film;
 use parse::{Case, LineError};
 use report::{Report, Totals};
 pub use worker::work;
@@ -43,6 +45,9 @@ pub struct Args {
     /// Print one JSON document, whatever the format
     #[arg(long)]
     json: bool,
+    /// Also write a page that steps through the case and shows why each frame was skipped or taken
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -54,6 +59,7 @@ enum Format {
 }
 
 pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
+    output::ensure_apart(&args.file, args.html.as_deref())?;
     let file = args.file.display();
     let bytes = read(&args.file).map_err(|error| format!("could not read {file}: {error}"))?;
     let case = parse::parse(&bytes);
@@ -93,6 +99,9 @@ fn replay(dir: Option<&Path>, args: &Args, case: Case) -> Result<Report, Failure
     };
     let host = Host::open(dir, args.pool, &needs)?;
     let (pool, frames) = (host.pool()?, host.frames()?);
+    if args.html.is_some() {
+        html::ensure_fits(frames, case.steps.len())?;
+    }
     if pool.reads > 0 {
         tracing::warn!("this daemon's pool has been used, so frames may differ from a fresh one's");
     }
@@ -105,10 +114,14 @@ fn replay(dir: Option<&Path>, args: &Args, case: Case) -> Result<Report, Failure
         dealer.warm(frames)?;
     }
 
+    let film = args.html.as_ref().map(|_| Film::start(host.backend(), scratch.relation()));
+    let mut film = film.transpose()?;
     let mut steps = Vec::new();
     let mut error = case.error;
     for step in case.steps {
-        match dealer.deal(step) {
+        let outcome = dealer.deal(step);
+        film.iter_mut().try_for_each(|film| film.record(step, outcome.as_ref().ok()))?;
+        match outcome {
             Ok(event) => steps.push(event),
             Err(failure) => {
                 let (line, message) = (step.line, failure.message().to_owned());
@@ -117,7 +130,7 @@ fn replay(dir: Option<&Path>, args: &Args, case: Case) -> Result<Report, Failure
             }
         }
     }
-    Ok(Report {
+    let report = Report {
         policy: pool.policy,
         frames,
         blocks: args.blocks,
@@ -125,5 +138,9 @@ fn replay(dir: Option<&Path>, args: &Args, case: Case) -> Result<Report, Failure
         totals: Totals::of(&steps),
         steps,
         error,
-    })
+    };
+    if let Some((film, file)) = film.zip(args.html.as_ref()) {
+        output::write_file(file, &film.page(&args.file, &report)?)?;
+    }
+    Ok(report)
 }

@@ -3,6 +3,7 @@
 mod batch;
 mod belady;
 mod live;
+mod plot;
 mod report;
 mod simulation;
 mod size;
@@ -10,9 +11,10 @@ mod size;
 use std::path::{Path, PathBuf};
 
 pub use live::work;
+pub use simulation::Simulation;
 
 use crate::args::PoolArgs;
-use crate::output::Failure;
+use crate::output::{self, Failure};
 use crate::policies::Chosen;
 use crate::trace::{self, Source, Totals};
 use report::{Format, Row};
@@ -28,7 +30,7 @@ pub struct Args {
     /// Policies; belady is the optimum, and all is every one [default: all but belady]
     #[arg(long, value_name = "P", value_delimiter = ',', value_parser = wanted)]
     policy: Vec<Wanted>,
-    /// Pool sizes: frames (4096), bytes (64MB) or a share of the trace's pages [default: 1%,10%,30%]
+    /// Pool sizes: frames (4096), bytes (64MB) or a share of the trace's pages [default: 1%,10%,30%; ten sizes for --plot]
     #[arg(long, value_name = "N", value_delimiter = ',', value_parser = Size::parse)]
     frames: Vec<Size>,
     /// The size of a frame, for pool sizes in bytes
@@ -37,6 +39,9 @@ pub struct Args {
     /// Send the trace through a daemon and a forked backend
     #[arg(long)]
     live: bool,
+    /// Also draw the miss-ratio curves into this file
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
     /// How to print the results
     #[arg(long, default_value = "table", ignore_case = true, conflicts_with_all = ["json", "csv"])]
     format: Format,
@@ -87,13 +92,19 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
             "belady needs the future, so no pool runs it; leave out --live",
         ));
     }
+    output::ensure_apart(&args.trace, args.plot.as_deref())?;
     let (totals, rows) = if args.live { run_live(dir, args)? } else { simulate(args)? };
     let format = match (args.json, args.csv) {
         (true, _) => Format::Json,
         (_, true) => Format::Csv,
         _ => args.format,
     };
-    report::print(format, totals, &rows)
+    report::print(format, totals, &rows)?;
+    args.plot.as_deref().map_or(Ok(()), |file| {
+        let name = args.trace.file_name().unwrap_or_default().to_string_lossy();
+        let title = format!("{name}: {} requests, {} pages", totals.requests, totals.pages);
+        output::write_file(file, &plot::svg(&title, &rows)?)
+    })
 }
 
 fn simulate(args: &Args) -> Result<(Totals, Vec<Row>), Failure> {
@@ -137,7 +148,11 @@ fn run_live(dir: Option<&Path>, args: &Args) -> Result<(Totals, Vec<Row>), Failu
 
 impl Args {
     fn sizes(&self) -> &[Size] {
-        if self.frames.is_empty() { &Size::DEFAULTS } else { &self.frames }
+        match (&self.frames[..], &self.plot) {
+            ([], None) => &Size::DEFAULTS,
+            ([], Some(_)) => &Size::FOR_CURVES,
+            (given, _) => given,
+        }
     }
 
     /// Each policy at each size, in the order given and without repeats.

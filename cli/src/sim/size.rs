@@ -20,6 +20,16 @@ impl Size {
     pub const DEFAULTS: [Self; 3] =
         [Self::Share(PER_PERCENT), Self::Share(10 * PER_PERCENT), Self::Share(30 * PER_PERCENT)];
 
+    /// Even steps on a logarithmic axis, from about 0.1% to a half.
+    pub const FOR_CURVES: [Self; 10] = {
+        let (mut sizes, mut step) = ([Self::Share(0); 10], 0);
+        while step < sizes.len() {
+            sizes[step] = Self::Share((50 * PER_PERCENT) >> (sizes.len() - 1 - step));
+            step += 1;
+        }
+        sizes
+    };
+
     pub fn parse(text: &str) -> Result<Self, String> {
         let text = text.trim();
         if let Some(percent) = text.strip_suffix('%') {

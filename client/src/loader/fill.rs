@@ -6,7 +6,9 @@ use crate::pool::Route;
 use crate::session::Session;
 use crate::wait::Patience;
 use crate::{Error, Result};
+use pagepool_shmem::limits::MAX_HELD_PAGES;
 use pagepool_shmem::{RelationEntry, Tag};
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 impl Session {
@@ -43,7 +45,7 @@ impl Session {
                 continue;
             };
             // 2. Make the bytes.
-            let bytes = self.call_loader(run, run_pages, source.length)?;
+            let bytes = self.call_loader(route, run, run_pages, source.length)?;
             // 3. Enter the page that is wanted, and keep it while the others find room.
             let size = self.segment().page_size();
             let wanted = bytes.chunks(size).nth((tag.0 - run.0) as usize).unwrap_or_default();
@@ -56,20 +58,30 @@ impl Session {
                 .clone()
                 .skip_while(|page| page.0 <= tag)
                 .chain(pages.take_while(|page| page.0 < tag));
+            // Nobody has used them yet, so a policy would often take one as the victim for the next.
+            let (mut kept, most_kept) =
+                (VecDeque::new(), (frames as usize / 2).min(MAX_HELD_PAGES / 2));
             for (other, bytes) in others.take(frames as usize - 1) {
                 // Whatever is in the way, a miss on that page meets it too, and deals with it.
                 if self.segment().table.probe(other).is_none()
                     && let Ok(Some((claim, _))) = self.reserve(other, None, Patience::Try)
                 {
-                    let _ = self.copy_in(&ticket, claim, bytes);
+                    kept.extend(self.copy_in(&ticket, claim, bytes).ok().flatten());
+                    kept.drain(..kept.len().saturating_sub(most_kept));
                 }
             }
             return Ok(Found::Loaded(claim));
         }
     }
 
-    fn call_loader(&self, run: Tag, run_pages: u32, length: u64) -> Result<Vec<u8>> {
-        let fill = self.fills.latest(run.relation()).ok_or(Error::Dropped)?;
+    fn call_loader(
+        &self,
+        route: Option<&Route>,
+        run: Tag,
+        run_pages: u32,
+        length: u64,
+    ) -> Result<Vec<u8>> {
+        let fill = route.and_then(|route| route.fill.as_ref()).ok_or(Error::Dropped)?;
         let size = self.segment().page_size() as u64;
         let length = (length - u64::from(run.block()) * size).min(u64::from(run_pages) * size);
         let mut bytes = vec![0; length as usize];

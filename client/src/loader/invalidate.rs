@@ -18,7 +18,7 @@ impl Relation {
     ///
     /// Share latches keep the old bytes and are not waited for. Pins are.
     pub fn invalidate(&self, blocks: impl RangeBounds<u32>) -> Result<()> {
-        if self.fill.is_none() {
+        if self.fill().is_none() {
             let reason = "only a loader's pages can be invalidated";
             return Err(Error::InvalidRelation { name: self.name().into(), reason });
         }

@@ -32,20 +32,11 @@ impl Mirror {
     ) -> Result<Self> {
         let (session, location) = (&backend.session, Location::path(path)?);
         let identity = identity(&file).map_err(|source| Error::io("examine", path, source))?;
-        let loader = || {
-            let file = file.clone();
-            let loader = Loader::new(session.max_length(), move |block, page| {
-                Ok(Self::read_file(&file, u64::from(block) * page.len() as u64, page).map(drop)?)
-            });
-            Loader { pool: pool.map(Into::into), ..loader }
-        };
-        let relation = match loader().open(session, location.clone(), Some(identity)) {
-            Err(Error::LimitReached { .. }) if session.forget_a_mirror() => {
-                loader().open(session, location, Some(identity))
-            }
-            opened => opened,
-        };
-        Ok(Self { relation: relation? })
+        let loader = Loader::new(session.max_length(), move |block, page| {
+            Ok(Self::read_file(&file, u64::from(block) * page.len() as u64, page).map(drop)?)
+        });
+        let loader = Loader { pool: pool.map(Into::into), ..loader };
+        Ok(Self { relation: loader.open(session, location, Some(identity))? })
     }
 
     /// Reads from the file itself, and says how many bytes: fewer only at its end.
@@ -110,6 +101,16 @@ impl Mirror {
 }
 
 impl Session {
+    /// Runs `enter` again if the relation table is full and a mirror can make way.
+    pub(crate) fn making_room<T>(&self, enter: impl Fn() -> Result<T>) -> Result<T> {
+        loop {
+            match enter() {
+                Err(Error::LimitReached { .. }) if self.forget_a_mirror() => {}
+                entered => return entered,
+            }
+        }
+    }
+
     /// Frees the entry of a mirror whose file is gone, or else of any. Its users open it again.
     fn forget_a_mirror(&self) -> bool {
         let segment = self.segment();

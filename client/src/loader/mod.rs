@@ -11,10 +11,8 @@ mod mirror;
 mod open;
 mod tickets;
 
-use pagepool_shmem::RelationId;
-use std::cell::RefCell;
 use std::fmt;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 
 pub use mirror::Mirror;
 
@@ -75,21 +73,5 @@ impl fmt::Debug for Loader {
             .field("run_pages", &self.run_pages)
             .field("pool", &self.pool)
             .finish_non_exhaustive()
-    }
-}
-
-/// A backend's callbacks. Their handles own them, since one may own a handle in turn.
-#[derive(Default)]
-pub(crate) struct Fills(RefCell<Vec<(RelationId, Weak<Fill>)>>);
-
-impl Fills {
-    fn add(&self, id: RelationId, fill: &Rc<Fill>) {
-        let mut fills = self.0.borrow_mut();
-        fills.retain(|(_, fill)| fill.strong_count() > 0);
-        fills.push((id, Rc::downgrade(fill)));
-    }
-
-    fn latest(&self, id: RelationId) -> Option<Rc<Fill>> {
-        self.0.borrow().iter().rev().filter(|fill| fill.0 == id).find_map(|fill| fill.1.upgrade())
     }
 }

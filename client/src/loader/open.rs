@@ -1,6 +1,7 @@
 //! Entering a loader relation in the relation table, or finding it there.
 
 use super::Loader;
+use crate::pool::Route;
 use crate::relation::{Access, Location, Relation};
 use crate::session::Session;
 use crate::wait::Wait;
@@ -9,6 +10,25 @@ use pagepool_shmem::limits::{MAX_PATH, MAX_RUN_BYTES};
 use pagepool_shmem::{FileIdentity, RelationId};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
+
+impl Session {
+    /// The loader relation that mirrors a file, or else the one of this name.
+    pub(crate) fn find_loader(
+        &self,
+        location: &Location,
+        mirrored: Option<FileIdentity>,
+    ) -> Option<RelationId> {
+        let mut entries = self.segment().used_relations().iter().zip(self.segment().paths);
+        entries.find_map(|(entry, path)| {
+            let is_named = || *path.get(&mut [0; MAX_PATH]) == *location.bytes;
+            entry.id().filter(|_| {
+                entry.has_loader()
+                    && entry.identity.get() == mirrored.unwrap_or_default()
+                    && (mirrored.is_some() || is_named())
+            })
+        })
+    }
+}
 
 impl Loader {
     /// The relation is known by the identity of the file that it mirrors, or else by its name.
@@ -29,7 +49,7 @@ impl Loader {
         session.ensure_live()?;
         let pool = self.pool.as_deref().map(|name| session.oid_of_pool(name)).transpose()?;
         let id = loop {
-            let id = self.enter(session, &location, mirrored)?;
+            let id = session.making_room(|| self.enter(session, &location, mirrored))?;
             // The lock completes a drop that is decided, and shows the entry at rest.
             let entry = match session.lock_relation(id) {
                 Err(Error::Dropped) => continue,
@@ -45,9 +65,8 @@ impl Loader {
         if let Some((oid, entry)) = pool.zip(session.segment().relation(id)) {
             session.wish_for_pool(entry, oid)?;
         }
-        session.fills.add(id, &self.fill);
         let mut relation = Relation::new(session, id, Access::ReadOnly, location);
-        relation.fill = Some(self.fill);
+        relation.route = Some(Rc::new(Route::default().with_fill(Some(self.fill))));
         Ok(relation)
     }
 
@@ -57,15 +76,10 @@ impl Loader {
         location: &Location,
         mirrored: Option<FileIdentity>,
     ) -> Result<RelationId> {
-        let (segment, _locked) =
-            (session.segment(), session.lock_relation_table(&mut Wait::default())?);
-        let identity = mirrored.unwrap_or_default();
-        let mut entries = segment.used_relations().iter().zip(segment.paths);
-        let found = entries.find_map(|(entry, path)| {
-            let is_named = || *path.get(&mut [0; MAX_PATH]) == *location.bytes;
-            let is_same = entry.has_loader() && entry.identity.get() == identity;
-            entry.id().filter(|_| is_same && (mirrored.is_some() || is_named()))
-        });
-        found.map_or_else(|| session.add_entry(location, identity, self.length, self.run_pages), Ok)
+        let _locked = session.lock_relation_table(&mut Wait::default())?;
+        let add = || {
+            session.add_entry(location, mirrored.unwrap_or_default(), self.length, self.run_pages)
+        };
+        session.find_loader(location, mirrored).map_or_else(add, Ok)
     }
 }

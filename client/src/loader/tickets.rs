@@ -28,10 +28,10 @@ impl Drop for HeldTicket<'_> {
 }
 
 impl Session {
-    /// Every ticket that is in use. A slot's are taken in order and given up in reverse.
+    /// Every ticket that is in use.
     pub(super) fn tickets(&self) -> impl Iterator<Item = (SlotId, &Ticket)> {
         self.segment().used_slots().flat_map(|(id, slot)| {
-            let used = slot.tickets.iter().take_while(|ticket| ticket.run() != Tag::NONE);
+            let used = slot.tickets.iter().filter(|ticket| ticket.run() != Tag::NONE);
             used.map(move |ticket| (id, ticket))
         })
     }
@@ -64,8 +64,8 @@ impl Session {
         if holder == self.latches().me() {
             return Err(Error::SelfDeadlock { what: what() });
         }
-        let (_awaiting, turns) = (self.awaiting(run), ticket.turns.load(SeqCst));
-        let mut deadlock = Wait::default();
+        let (mut deadlock, turns) = (Wait::default(), ticket.turns.load(SeqCst));
+        let _awaiting = self.awaiting(&mut deadlock, run, holder);
         loop {
             ticket.sleepers.store(1, SeqCst);
             if ticket.run() == run {

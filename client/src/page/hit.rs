@@ -5,7 +5,7 @@ use crate::pool::Route;
 use crate::session::Session;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
-use pagepool_shmem::{Descriptor, Entry, FrameId, Mode, Refusal, Tag};
+use pagepool_shmem::{Descriptor, Entry, FrameId, Mode, Refusal, Slot, Tag};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -25,6 +25,14 @@ pub(crate) struct Hold<'a> {
     pub(crate) descriptor: &'a Descriptor,
     /// `None` for the first entry of its set.
     entry: Option<&'a Entry>,
+}
+
+/// Whether the policy or a recording wants to hear of a hit. One branch serves both. A count at its
+/// cap is left alone, so a hot page's line is never written.
+#[inline(always)]
+pub(super) fn is_of_interest(slot: &Slot, descriptor: &Descriptor) -> bool {
+    descriptor.usage.load(Relaxed)
+        < descriptor.hit_cap.load(Relaxed) | slot.trace_mask.load(Relaxed)
 }
 
 impl<'a> Hold<'a> {
@@ -136,10 +144,10 @@ impl Session {
 
     #[inline(always)]
     pub(crate) fn note_hit(&self, frame: FrameId, descriptor: &Descriptor) {
-        self.latches().slot().hits[descriptor.pool().index()].add(1);
-        // A count at its cap is left alone, so a hot page's line is never written.
-        if descriptor.usage.load(Relaxed) < descriptor.hit_cap.load(Relaxed) {
-            self.tell_policy_of_hit(frame, descriptor);
+        let slot = self.latches().slot();
+        slot.hits[descriptor.pool().index()].add(1);
+        if is_of_interest(slot, descriptor) {
+            self.tell_of_hit(frame, descriptor);
         }
     }
 

@@ -148,6 +148,7 @@ impl Session {
         descriptor.validate();
         point(Point::PageValidated);
         self.counters(descriptor.pool()).reads.add(1);
+        self.trace(descriptor);
     }
 
     #[cold]

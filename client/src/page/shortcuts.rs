@@ -1,5 +1,6 @@
 //! Parts of the hit path for the bindings, which take the whole of it only if these fail.
 
+use super::hit::is_of_interest;
 use super::{Hold, Purpose, ShareGuard};
 use crate::relation::Relation;
 use crate::session::Session;
@@ -31,7 +32,7 @@ impl<'r> QuickShare<'r> {
         if !session.latches().share_quickly(frame, descriptor, tag) {
             return None;
         }
-        if descriptor.usage.load(Relaxed) < descriptor.hit_cap.load(Relaxed) {
+        if is_of_interest(slot, descriptor) {
             session.latches().let_go_first(Mode::Share);
             return None;
         }

@@ -65,7 +65,7 @@ impl Policy {
 
     /// The frames that are next to be evicted and that `wanted` accepts, up to `count` of them,
     /// from a look at about `limit`.
-    pub(crate) fn coldest<F: Frames>(
+    pub fn coldest<F: Frames>(
         self,
         state: &mut [u8],
         size: u32,

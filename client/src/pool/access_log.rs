@@ -51,8 +51,12 @@ impl AccessLog {
 
 impl Session {
     #[cold]
-    pub(crate) fn tell_policy_of_hit(&self, frame: FrameId, descriptor: &Descriptor) {
-        self.tell_policy(frame, descriptor, descriptor.hit_cap.load(Relaxed), false);
+    pub(crate) fn tell_of_hit(&self, frame: FrameId, descriptor: &Descriptor) {
+        self.trace(descriptor);
+        let cap = descriptor.hit_cap.load(Relaxed);
+        if descriptor.usage.load(Relaxed) < cap {
+            self.tell_policy(frame, descriptor, cap, false);
+        }
     }
 
     #[inline]

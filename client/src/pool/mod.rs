@@ -5,6 +5,7 @@ mod all_pinned;
 mod frames;
 mod layout;
 mod ring;
+mod snapshot;
 #[allow(unsafe_code)]
 mod state;
 mod victim;
@@ -13,6 +14,7 @@ pub(crate) use access_log::AccessLog;
 pub(crate) use layout::{arena_bytes, usable_pools};
 pub(crate) use ring::Route;
 pub use ring::Strategy;
+pub use snapshot::{FrameState, Snapshot};
 pub(crate) use state::{format_default_pool, pool_name};
 
 pub(crate) const DEFAULT_NAME: &str = "default";

@@ -1,5 +1,6 @@
 //! Access strategies: bulk work reuses a few frames of its own, so that it cannot empty the pool.
 
+use crate::loader::Fill;
 use crate::page::Claim;
 use crate::session::Session;
 use crate::wait::Wait;
@@ -7,6 +8,7 @@ use pagepool_policies::Hint;
 use pagepool_shmem::{FrameId, PoolId, Tag};
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::rc::Rc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A ring takes at most this share of its pool.
@@ -36,6 +38,8 @@ struct Loaded {
 #[derive(Default)]
 pub(crate) struct Route {
     pub(crate) hint: Hint,
+    /// For a loader relation: what makes its pages.
+    pub(crate) fill: Option<Rc<Fill>>,
     /// Zero for no ring.
     ring_bytes: u32,
     /// Oldest first.
@@ -49,7 +53,11 @@ impl Route {
             Strategy::BulkWrite => (Hint::Normal, 16 << 20),
             Strategy::Vacuum => (Hint::Vacuum, 2 << 20),
         };
-        Self { hint, ring_bytes, ring: RefCell::default() }
+        Self { hint, ring_bytes, ..Self::default() }
+    }
+
+    pub(crate) fn with_fill(self, fill: Option<Rc<Fill>>) -> Self {
+        Self { fill, ..self }
     }
 
     pub(crate) fn with_hint(hint: Hint) -> Self {

@@ -48,7 +48,6 @@ pub struct Relation {
     location: Location,
     pub(crate) route: Option<Rc<Route>>,
     pub(super) lease: Option<Rc<Lease>>,
-    pub(crate) fill: Option<Rc<Fill>>,
 }
 
 impl Relation {
@@ -58,7 +57,7 @@ impl Relation {
         access: Access,
         create: bool,
     ) -> Result<Self> {
-        let id = session.open_relation(&location, access, create)?;
+        let id = session.making_room(|| session.open_relation(&location, access, create))?;
         Ok(Self::new(session, id, access, location))
     }
 
@@ -69,16 +68,7 @@ impl Relation {
         location: Location,
     ) -> Self {
         let first_tag = Tag::new(id, 0);
-        Self {
-            session: session.clone(),
-            id,
-            first_tag,
-            access,
-            location,
-            route: None,
-            lease: None,
-            fill: None,
-        }
+        Self { session: session.clone(), id, first_tag, access, location, route: None, lease: None }
     }
 
     /// Opens the relation's overflow fork, making it empty first if there is none.
@@ -87,7 +77,7 @@ impl Relation {
     /// of its own. Only a relation that was opened by name has one.
     pub fn overflow(&self) -> Result<Self> {
         self.len()?;
-        if self.fill.is_some() {
+        if self.fill().is_some() {
             return Err(self.location.invalid("a loader relation has no overflow fork"));
         }
         Self::open(&self.session, self.location.overflow()?, self.access, true)
@@ -96,7 +86,13 @@ impl Relation {
     /// Another handle on the relation, whose misses reuse a small ring of frames, at most an eighth
     /// of the pool. If there is a recycle pool, they go there instead. Hits are as ever.
     pub fn with_strategy(&self, strategy: Strategy) -> Self {
-        Self { route: Some(Rc::new(Route::new(strategy))), ..self.clone() }
+        let route = Route::new(strategy).with_fill(self.fill().cloned());
+        Self { route: Some(Rc::new(route)), ..self.clone() }
+    }
+
+    /// Its loader, if it has one.
+    pub(crate) fn fill(&self) -> Option<&Rc<Fill>> {
+        self.route.as_ref()?.fill.as_ref()
     }
 
     /// The name or path that it was opened by.
@@ -244,7 +240,7 @@ impl Relation {
     /// If it was opened by name, its file is deleted, after its overflow fork. If it was opened by path, its pages are
     /// written and synced, and the file stays.
     pub fn remove(self) -> Result<()> {
-        if self.fill.is_some() {
+        if self.fill().is_some() {
             return self.session.remove_relation(self.id, None);
         }
         // First, so that a death in between cannot leave it to a later relation of this name.

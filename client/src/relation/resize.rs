@@ -137,14 +137,14 @@ impl Session {
         other_name.map_or(Ok(()), |name| self.unlink(&name.bytes, identity))
     }
 
-    /// Removes the relations known as `name` that have no file, or none any more, and says how many there were.
+    /// Removes the relations known as `name` whose files are gone, and says how many there were.
     pub(crate) fn remove_orphans(&self, name: &Location) -> Result<usize> {
         let segment = self.segment();
         let is_orphan = |entry: &&RelationEntry| {
             entry
                 .id()
                 .is_some_and(|id| *segment.paths[id.index()].get(&mut [0; MAX_PATH]) == *name.bytes)
-                && (entry.has_loader() || !self.leads_to(&name.bytes, entry.identity.get()))
+                && !self.leads_to(&name.bytes, entry.identity.get())
         };
         let mut orphans =
             segment.used_relations().iter().filter(is_orphan).filter_map(RelationEntry::id);

@@ -61,7 +61,7 @@ impl Relation {
         let (mut blocks, route) = (self.clamp(blocks)?, Route::with_hint(Hint::Prefetch));
         let (route, mut loaded) = (self.route.as_deref().unwrap_or(&route), 0);
         blocks.end = blocks.end.min(blocks.start.saturating_add(self.pool_frames()));
-        if self.fill.is_some() {
+        if self.fill().is_some() {
             let mut absent = Vec::from_iter(blocks.filter(|&block| !self.is_resident(block)));
             for &block in absent.iter().filter(|&&block| !self.is_resident(block)) {
                 drop(self.try_pin(block)?);
@@ -127,7 +127,7 @@ impl<'r> Scan<'r> {
         let (session, tag) = (self.relation.session(), self.relation.tag(block));
         if let Some(route) = &self.route
             && self.ahead.len() == 0
-            && self.relation.fill.is_none()
+            && self.relation.fill().is_none()
             && !self.relation.is_resident(block)
         {
             self.ahead = self.relation.load_run(block..self.blocks.end, route)?.into_iter();

@@ -9,4 +9,5 @@ pub(crate) mod membarrier;
 pub(crate) mod prefetch;
 pub(crate) mod seat;
 pub(crate) mod shared_words;
+pub(crate) mod system_v;
 pub(crate) mod write_out;

@@ -38,7 +38,7 @@ pub use child::{Child, Parent};
 pub use command::Invocation;
 pub use isolation::{enter_namespaces, forbid_descriptors_from, fork_off, skip};
 pub use nix::sys::signal::Signal;
-pub use process::{is_alive, is_asleep, is_stopped, signal};
+pub use process::{Process, is_alive, is_asleep, is_stopped, signal};
 pub use sandbox::Sandbox;
 pub use sys::{
     cached_pages, drop_privileges, exit_now, forbid_system_calls, in_fork, with_segment,

@@ -112,6 +112,11 @@ impl Sandbox {
         Invocation::new(self.command(env!("CARGO_BIN_EXE_test-pagepool")), words)
     }
 
+    /// Any other program.
+    pub fn program(&self, name: &str) -> Invocation {
+        Invocation::new(self.command(name), "")
+    }
+
     /// Runs a closure that captures nothing in a new process.
     pub fn child(&self, role: Role) -> Child {
         Child::spawn(self.command(THIS_BINARY), role)

@@ -7,7 +7,7 @@ from _typeshed import ReadableBuffer, WriteableBuffer
 
 from pagepool.file import RelationFile
 
-__all__ = ["Backend", "Batch", "Daemon", "Relation", "__version__", "connect"]
+__all__ = ["Backend", "Batch", "Daemon", "Relation", "__version__", "connect", "run_command"]
 __version__: str
 
 @type_check_only
@@ -30,6 +30,7 @@ class PoolStats(TypedDict):
 class Stats(TypedDict):
     pools: list[PoolStats]
 
+def run_command(arguments: list[str], launcher: list[str]) -> int: ...
 def connect(
     data_dir: str | PathLike[str] | None = None,
     lock_timeout: float | None = None,

@@ -1,0 +1,93 @@
+//! What both commands say about themselves: examples, completions and manual pages.
+
+use std::fs;
+use std::path::PathBuf;
+
+use clap::Command;
+
+use crate::output::{self, Failure};
+
+/// Each goes under the help of the subcommand that it runs, and the first few under the command's.
+const EXAMPLES: &str = include_str!("examples.txt");
+const OVERVIEW: usize = 4;
+
+/// The examples with a stage that begins with `words`.
+fn examples_of(words: &str) -> Vec<&'static str> {
+    let runs = |line: &&str| {
+        line.split(" | ").any(|stage| format!("{stage} ").starts_with(&format!("{words} ")))
+    };
+    EXAMPLES.lines().filter(runs).collect()
+}
+
+fn with_examples(command: Command, examples: &[&str]) -> Command {
+    if examples.is_empty() {
+        return command;
+    }
+    command.after_help(format!("Examples:\n  {}", examples.join("\n  ")))
+}
+
+/// The whole definition of a command.
+pub fn command<T: clap::CommandFactory>() -> Command {
+    let command = T::command();
+    let name = command.get_name().to_owned();
+    let command = command.mut_subcommands(|subcommand| {
+        let examples = examples_of(&format!("{name} {}", subcommand.get_name()));
+        with_examples(subcommand, &examples)
+    });
+    with_examples(command, &examples_of(&name)[..OVERVIEW])
+}
+
+#[derive(clap::Subcommand)]
+pub enum Help {
+    /// Print a script that completes this command in a shell
+    Completions {
+        /// The shell
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages of this command and its subcommands
+    Manual {
+        /// The directory, such as ~/.local/share/man/man1
+        #[arg(value_name = "DIR")]
+        into: PathBuf,
+    },
+}
+
+impl Help {
+    pub fn run<T: clap::CommandFactory>(&self) -> Result<(), Failure> {
+        let mut command = command::<T>();
+        match self {
+            Self::Completions { shell } => {
+                let (name, mut script) = (command.get_name().to_owned(), Vec::new());
+                clap_complete::generate(*shell, &mut command, name, &mut script);
+                output::write_bytes(&script).map(drop)
+            }
+            Self::Manual { into } => fs::create_dir_all(into)
+                .and_then(|()| clap_mangen::generate_to(command, into))
+                .map_err(|error| {
+                    format!("could not write into {}: {error}", into.display()).into()
+                }),
+        }
+    }
+}
+
+#[test]
+fn every_subcommand_has_examples_that_parse() {
+    for command in [command::<crate::ctl::Ctl>(), command::<crate::command::Cli>()] {
+        for subcommand in command.get_subcommands().filter(|it| !it.is_hide_set()) {
+            assert!(subcommand.get_after_help().is_some(), "{}", subcommand.get_name());
+        }
+        let stages = EXAMPLES.lines().flat_map(|line| line.split(" | "));
+        for stage in stages.filter(|stage| stage.starts_with(command.get_name())) {
+            let arguments = stage.split([';', '<', '>']).next().unwrap().split('"').enumerate();
+            let words = arguments.flat_map(|(index, part)| match index % 2 {
+                0 => part.split_whitespace().collect(),
+                _ => vec![part],
+            });
+            command
+                .clone()
+                .try_get_matches_from(words)
+                .unwrap_or_else(|error| panic!("{stage}: {error}"));
+        }
+    }
+}

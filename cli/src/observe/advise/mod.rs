@@ -1,0 +1,64 @@
+//! `ctl advise`: what other sizes and policies would make of the live workload.
+
+mod predict;
+mod report;
+mod sample;
+
+use std::path::Path;
+use std::time::Duration;
+
+use pagepool::internal::{Cluster, Policy};
+use serde::Serialize;
+
+use crate::args;
+use crate::output::{self, Failure};
+use report::Advice;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How long to sample; it ends sooner once a pool has given two million accesses
+    #[arg(long, value_name = "S", default_value = "10", value_parser = args::seconds)]
+    seconds: Duration,
+    /// The policies to try beside each pool's own [default: all that evict]
+    #[arg(long, value_name = "P", value_delimiter = ',')]
+    policy: Vec<String>,
+    /// Simulate this share of the pages, as 1% or 0.01 [default: what scales a pool to 16,384 frames]
+    #[arg(long, value_name = "SHARE", value_parser = args::share)]
+    sample: Option<f64>,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    seconds: f64,
+    dropped: u64,
+    pools: Vec<Advice>,
+}
+
+pub fn run(dir: &Path, args: &Args) -> Result<(), Failure> {
+    let cluster = Cluster::connect(dir)?;
+    let policies = cluster.policies()?;
+    let candidates: Vec<Policy> = if args.policy.is_empty() {
+        policies.all().iter().copied().filter(|policy| policy.evicts()).collect()
+    } else {
+        let named =
+            args.policy.iter().map(|name| policies.named(name.trim()).map_err(Failure::usage));
+        named.collect::<Result<_, _>>()?
+    };
+    let (samples, taken, dropped) = sample::take(&cluster, args.seconds, args.sample)?;
+    let mut report = Report { seconds: taken.as_secs_f64(), dropped, pools: Vec::new() };
+    for sample in samples {
+        let own = policies.named(&sample.pool.policy)?;
+        let predictions = predict::predictions(&sample, own, &candidates)?;
+        report.pools.push(Advice::new(&sample, predictions, cluster.geometry()));
+    }
+    if args.json {
+        return output::print_json(&report);
+    }
+    let page_size = cluster.geometry().page_size;
+    let pools =
+        String::from_iter(report.pools.iter().map(|pool| format!("\n{}", pool.text(page_size))));
+    output::print(&format!("sampled {:.1} s, dropped {dropped} records\n{pools}", report.seconds))
+}

@@ -1,0 +1,53 @@
+//! A copy of a pool as its policy sees it, to look at or to run the policy on.
+
+use crate::Result;
+use crate::policy::Policy;
+use crate::session::Session;
+use crate::wait::Wait;
+use pagepool_shmem::{PoolId, Tag};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// One frame of a [`Snapshot`].
+#[derive(Clone, Copy, Debug)]
+pub struct FrameState {
+    /// Its number in the segment.
+    pub frame: u32,
+    /// Its page's key; `None` if it is free.
+    pub page: Option<u64>,
+    /// The policy's count or reference bit.
+    pub usage: u8,
+    /// Its pins and latches.
+    pub pins: u32,
+    /// Whether the page has changes that its file lacks.
+    pub is_dirty: bool,
+}
+
+/// A pool at one moment.
+pub struct Snapshot {
+    /// Its policy.
+    pub policy: Policy,
+    /// The policy's state.
+    pub state: Vec<u8>,
+    /// By position in the pool.
+    pub frames: Vec<FrameState>,
+}
+
+impl Session {
+    pub(crate) fn snapshot(&self, id: PoolId) -> Result<Snapshot> {
+        self.ensure_live()?;
+        let pins = self.cluster().pins();
+        let mut pool = self.lock_pool(id, &mut Wait::default())?;
+        let frames = Vec::from_iter(pool.members().map(|frame| {
+            let descriptor = self.descriptor(frame);
+            FrameState {
+                frame: frame.0,
+                page: Some(descriptor.tag()).filter(|&tag| tag != Tag::NONE).map(|tag| tag.0),
+                usage: descriptor.usage.load(Relaxed),
+                pins: pins.get(&frame).copied().unwrap_or(0),
+                is_dirty: descriptor.is_dirty(),
+            }
+        }));
+        let (policy, state, ..) = pool.policy();
+        Ok(Snapshot { policy, state: state.to_vec(), frames })
+    }
+}

@@ -1,0 +1,65 @@
+//! Where backends report their accesses while somebody records them.
+//!
+//! The records go to a ring outside the segment, so that tracing takes no memory while it is off.
+
+use crate::atomic::Ordering::SeqCst;
+use crate::atomic::{AtomicU32, AtomicU64};
+use crate::ids::{SlotId, Tag};
+use crate::segment::Segment;
+
+/// One recording.
+#[repr(C, align(64))]
+pub struct Tap {
+    /// The recorder's slot, as a link; zero while the tap is free.
+    owner: AtomicU32,
+    /// The ring's System V id.
+    pub ring_id: AtomicU32,
+    /// Tells the ring from other memory that has that id.
+    pub ring_token: AtomicU64,
+    /// Pages whose [`Tap::rank`] is below this are recorded; zero for none.
+    pub threshold: AtomicU64,
+    /// Accesses that were to be recorded and could not be.
+    pub dropped: AtomicU64,
+}
+
+impl Tap {
+    /// The threshold that admits every page.
+    pub const ALL: u64 = 1 << 32;
+
+    /// Scatters the pages evenly below [`Tap::ALL`].
+    #[inline]
+    pub fn rank(tag: Tag) -> u64 {
+        let mixed = (tag.0 ^ tag.0 >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32
+    }
+
+    /// Takes the tap for the backend in `slot`, if it is free.
+    pub fn try_take(&self, slot: SlotId) -> bool {
+        self.owner.compare_exchange(0, slot.link(), SeqCst, SeqCst).is_ok()
+    }
+}
+
+impl Segment<'_> {
+    /// For the owner of `tap`: sets which pages it records, and tells every slot whether any tap does.
+    pub fn set_tap(&self, tap: &Tap, threshold: u64) {
+        tap.threshold.store(threshold, SeqCst);
+        let is_on = || self.header.taps.iter().any(|tap| tap.threshold.load(SeqCst) != 0);
+        // Again if another tap changed meanwhile, whose word this may have overwritten.
+        loop {
+            let was_on = is_on();
+            let mask = if was_on { u8::MAX } else { 0 };
+            self.slots.iter().for_each(|slot| slot.trace_mask.store(mask, SeqCst));
+            if is_on() == was_on {
+                return;
+            }
+        }
+    }
+
+    /// For the backend in `slot` or its reaper: ends its recordings.
+    pub fn free_taps(&self, slot: SlotId) {
+        for tap in self.header.taps.iter().filter(|tap| tap.owner.load(SeqCst) == slot.link()) {
+            self.set_tap(tap, 0);
+            tap.owner.store(0, SeqCst);
+        }
+    }
+}
