@@ -3,6 +3,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
 CFLAGS ?= -O2
 C_WARNINGS := -Wall -Wextra -Werror
+RELEASE := $(TARGET)/release
 BUILD := $(CARGO) build --locked --package pagepool-cli
 # The Debian packages that the benchmark's peers need.
 PEER_PACKAGES := gcc libc6-dev libdb-dev python3 postgresql-15 postgresql-server-dev-15
@@ -10,12 +11,13 @@ export PG_CONFIG ?= /usr/lib/postgresql/15/bin/pg_config
 PEERS := $(TARGET)/bench
 # Debian's own Python can load SQLite extensions; other builds may not.
 PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
-BINDING_PACKAGES := g++ pkg-config python3-venv sqlite3
+PYTHON_PACKAGES := g++ pkg-config python3-venv sqlite3
+BROWSER_PACKAGES := chromium chromium-driver
 VENV := $(TARGET)/venv
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: build release run everything test test-rust test-yaclock test-bindings test-bench yaclock clock \
-	install install-c header bench bench-sim experiments peers fuzz lint lint-python
+.PHONY: build release run everything test test-rust test-yaclock test-python test-bench test-packages \
+	yaclock clock install install-c header bench bench-sim experiments peers fuzz lint lint-python
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
 
@@ -39,7 +41,7 @@ release:
 run: build
 	"$(TARGET)/debug/pagepool" demo
 
-test: test-rust test-yaclock test-bindings test-bench
+test: test-rust test-yaclock test-python test-bench
 
 # One build for all the tests, since another set of packages would compile much of it again.
 everything:
@@ -60,48 +62,53 @@ test-rust: everything
 test-yaclock: everything
 	tests/run-yaclock "$(TARGET)/debug"
 
-test-bindings: everything
-	@$(call with_packages,$(BINDING_PACKAGES),$(MAKE) -s "$(VENV)/installed" && \
+test-python: everything
+	@.ci/need-packages $(BROWSER_PACKAGES) || true
+	@$(call with_packages,$(PYTHON_PACKAGES),$(MAKE) -s "$(VENV)/installed" && \
 		PAGEPOOL_BUILD="$(TARGET)/debug" PYTHONPATH="$(TARGET)/debug/python" \
-		"$(VENV)/bin/pytest" --quiet -p no:cacheprovider tests/python $(PYTEST_FLAGS))
+		"$(VENV)/bin/pytest" --quiet -rs -p no:cacheprovider tests/python $(PYTEST_FLAGS))
 
 # Shows that the benchmark and the experiments work. Their figures mean nothing, so are not printed.
 test-bench: everything
-	@$(call with_packages,$(PEER_PACKAGES) $(BINDING_PACKAGES),$(MAKE) -s peers "$(VENV)/installed" && \
+	@$(call with_packages,$(PEER_PACKAGES) $(PYTHON_PACKAGES),$(MAKE) -s peers "$(VENV)/installed" && \
 		export BENCH_SMOKE=1 && \
 		python3 bench/run.py "$(TARGET)/debug/pagepool" "$(PEERS)" docs >/dev/null && \
 		PYTHONPATH="$(TARGET)/debug/python" "$(VENV)/bin/python" bench/experiments.py "$(TARGET)/debug" docs >/dev/null && \
 		echo "ok      the benchmark and the experiments run")
+
+test-packages:
+	@.ci/need-packages git python3-venv
+	tests/run-packages "$(PYTHON)"
 
 # Sets the default pool's policy in $PAGEPOOL_DATA, and in its daemon if one runs.
 yaclock clock: build
 	"$(TARGET)/debug/ctl" set buffer_pool_algorithm=$@
 
 install: release
-	install -D -m 755 -t "$(DESTDIR)$(PREFIX)/bin" "$(TARGET)/release/ctl" "$(TARGET)/release/pagepool"
+	DESTDIR="$(DESTDIR)" packaging/install "$(RELEASE)" "$(PREFIX)"
 
 # The C libraries with their header and pkg-config file, and the SQLite extension.
 install-c:
 	$(CARGO) build --locked --release --package pagepool-c --package pagepool-sqlite
-	DESTDIR="$(DESTDIR)" bindings/c/install "$(TARGET)/release" "$(PREFIX)"
-	install -m 644 "$(TARGET)/release/libpagepool_sqlite.so" "$(DESTDIR)$(PREFIX)/lib"
+	DESTDIR="$(DESTDIR)" bindings/c/install "$(RELEASE)" "$(PREFIX)"
+	install -m 644 "$(RELEASE)/libpagepool_sqlite.so" "$(DESTDIR)$(PREFIX)/lib"
 
 header:
 	PAGEPOOL_WRITE_HEADER=1 $(CARGO) test --locked --workspace --test header
 
 experiments: $(VENV)/installed
 	$(CARGO) build --locked --release --workspace
-	$(call stage_python,$(TARGET)/release)
-	PYTHONPATH="$(TARGET)/release/python" "$(VENV)/bin/python" bench/experiments.py "$(TARGET)/release" docs
+	$(call stage_python,$(RELEASE))
+	PYTHONPATH="$(RELEASE)/python" "$(VENV)/bin/python" bench/experiments.py "$(RELEASE)" docs
 
 bench: release
 	@.ci/need-packages $(PEER_PACKAGES)
 	@$(MAKE) --no-print-directory peers
-	python3 bench/run.py "$(TARGET)/release/pagepool" "$(PEERS)" docs
+	python3 bench/run.py "$(RELEASE)/pagepool" "$(PEERS)" docs
 
 bench-sim: release
 	@.ci/need-packages python3-venv
-	bench/sim "$(TARGET)/release/pagepool" "$(TARGET)/bench/sim"
+	bench/sim "$(RELEASE)/pagepool" "$(TARGET)/bench/sim"
 
 peers:
 	@mkdir -p "$(PEERS)"

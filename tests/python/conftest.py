@@ -1,4 +1,4 @@
-"""Tests of the bindings, which `make test-bindings` builds and runs."""
+"""Tests of the bindings, the views and the docs, which `make test-python` builds and runs."""
 
 import faulthandler
 

@@ -1,4 +1,4 @@
-"""What the tests of the bindings share."""
+"""What the tests in Python share."""
 
 import json
 import multiprocessing
