@@ -11,6 +11,7 @@ use std::path::Path;
 /// The outcome of a call. Later releases may add failures.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(C)]
+#[allow(clippy::enum_variant_names, reason = "C has no namespaces")]
 pub enum Status {
     PagepoolOk = 0,
     /// No daemon runs, it has stopped, or the handle was inherited through fork.
