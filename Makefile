@@ -16,7 +16,7 @@ BROWSER_PACKAGES := chromium chromium-driver
 VENV := $(TARGET)/venv
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: build release run everything test test-rust test-yaclock test-python test-bench test-packages \
+.PHONY: build release run everything set-up-tests test test-rust test-yaclock test-python test-bench test-packages \
 	yaclock clock install install-c header bench bench-sim experiments peers fuzz lint lint-python
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
@@ -47,6 +47,10 @@ test: test-rust test-yaclock test-python test-bench
 everything:
 	$(CARGO) build --locked --workspace --all-targets
 	$(call stage_python,$(TARGET)/debug)
+
+# All that the tests would install as they go.
+set-up-tests: $(VENV)/installed
+	.ci/need-packages postgresql-client $(PEER_PACKAGES) $(PYTHON_PACKAGES) $(BROWSER_PACKAGES)
 
 $(VENV)/installed: .ci/requirements.txt
 	@.ci/need-packages python3-venv

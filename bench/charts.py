@@ -25,7 +25,7 @@ def hit_rates(rates: cs186.HitRates, file: Path) -> None:
             heights = [rates[policy, frames][query] for frames in cs186.FRAMES]
             places = [group + (index - 1.5) * 0.2 for group in range(len(heights))]
             bars = panel.bar(places, heights, 0.19, label=policy, color=COLOURS[policy])
-            panel.bar_label(bars, fmt="%.0f", fontsize=7)
+            panel.bar_label(bars, [f"{it:.0f}" if it < 99.5 else "" for it in heights], fontsize=8)
         panel.set_xticks(range(len(cs186.FRAMES)), map(str, cs186.FRAMES))
         panel.set(title=title, xlabel="frames", ylim=(0, 110))
     panels[0].set_ylabel("hit rate (%)")

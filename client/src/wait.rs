@@ -152,9 +152,8 @@ impl Drop for Awaiting<'_> {
 }
 
 impl Session {
-    pub(crate) fn awaiting(&self, wait: &mut Wait, tag: Tag, holder: SlotId) -> Awaiting<'_> {
+    pub(crate) fn awaiting(&self, tag: Tag, holder: SlotId) -> Awaiting<'_> {
         let slot = self.latches().slot();
-        slot.waits.add((!std::mem::replace(&mut wait.has_slept, true)).into());
         slot.awaited.store(tag.0, Relaxed);
         slot.awaited_holder.store(holder.link(), Relaxed);
         Awaiting(slot)
@@ -179,6 +178,7 @@ impl Session {
         if wait.is_over(self) {
             return Err(wait.timed_out(what(), self.cluster().describe_backend(holder)));
         }
+        let _awaiting = self.awaiting(page, holder);
         if !changes_soon(word, seen) && !changes_in_a_turn(word, seen) {
             let class = match request {
                 Request::Class(class) => {
@@ -190,7 +190,7 @@ impl Session {
                     SHARERS
                 }
             };
-            let _awaiting = self.awaiting(wait, page, holder);
+            self.latches().slot().waits.add((!std::mem::replace(&mut wait.has_slept, true)).into());
             wait.has_slept_as_rival |= class == RIVALS;
             futex::sleep(word, seen, class, (wait.elapsed() / 8).clamp(FIRST_NAP, LONGEST_NAP));
             if word.load(SeqCst) == seen {

@@ -116,6 +116,8 @@ fn an_ambiguous_id_column_must_be_named() {
         sim(&sandbox, "", &table).fails(1, &["ambiguous", "--column"]);
         assert_reads(&sandbox, "--column 2", &table);
     }
+    let no_ids = format!("time,block\n{}", lines(|time, _| format!("{time},")));
+    sim(&sandbox, "", no_ids).fails(1, &["\"block\" is empty"]);
     assert_reads(&sandbox, "--column B", format!("a,b\n{rows}"));
     sim(&sandbox, "--column c", format!("a,b\n{rows}")).fails(1, &["\"c\"", "\"a\", \"b\""]);
     let pairs = lines(|_, key| format!("{},{}", key / 2, key % 2));

@@ -185,6 +185,16 @@ fn id_columns(
     let cell_of = |row: &Row, column: usize| row.get(column).cloned().unwrap_or_default();
     let is_used = |&column: &usize| data.iter().any(|row| !cell_of(row, column).is_empty());
     let used = Vec::from_iter((0..width).filter(is_used));
+    let ids = named(&|name| is_in(ID_NAMES, name));
+    if let (&[only], Some(&id)) = (&used[..], ids.first())
+        && !ids.contains(&only)
+    {
+        let name = quoted(&names[id]);
+        return Err(format!(
+            "its column {name} is empty; to use another, give --column {}",
+            only + 1
+        ));
+    }
     if used.len() <= 1 {
         return Ok(vec![used.first().copied().unwrap_or(0)]);
     }
@@ -196,7 +206,7 @@ fn id_columns(
             && numbers.windows(2).all(follows)
     };
     let scopes = named(&|name| is_in(SCOPE_NAMES, name));
-    match (&named(&|name| is_in(ID_NAMES, name))[..], scopes.first()) {
+    match (&ids[..], scopes.first()) {
         (&[column], None) if !counts_rows(column) => Ok(vec![column]),
         (&[column], Some(&scope)) => Err(format!(
             "the id column is ambiguous: {} may count within {}; give --column {id} for it alone, \

@@ -65,7 +65,8 @@ impl Session {
             return Err(Error::SelfDeadlock { what: what() });
         }
         let (mut deadlock, turns) = (Wait::default(), ticket.turns.load(SeqCst));
-        let _awaiting = self.awaiting(&mut deadlock, run, holder);
+        let _awaiting = self.awaiting(run, holder);
+        self.latches().slot().waits.add(1);
         loop {
             ticket.sleepers.store(1, SeqCst);
             if ticket.run() == run {
