@@ -141,5 +141,6 @@ lint-python: $(VENV)/installed
 
 lint: lint-python
 	$(CARGO) fmt --all --check
-	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
-	$(CARGO) clippy --package pagepool-fuzz --features engine --locked -- -D warnings
+	@# Nothing is linked, so libFuzzer need not be built.
+	CUSTOM_LIBFUZZER_PATH=/unused/libfuzzer.a $(CARGO) clippy --workspace --all-targets --locked \
+		--features pagepool-fuzz/engine -- -D warnings

@@ -1,7 +1,7 @@
 //! What both commands say about themselves: examples, completions and manual pages.
 
-use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use clap::Command;
 
@@ -55,20 +55,60 @@ pub enum Help {
 
 impl Help {
     pub fn run<T: clap::CommandFactory>(&self) -> Result<(), Failure> {
-        let mut command = command::<T>();
+        let mut command = without_hidden(&command::<T>());
         match self {
             Self::Completions { shell } => {
                 let (name, mut script) = (command.get_name().to_owned(), Vec::new());
                 clap_complete::generate(*shell, &mut command, name, &mut script);
                 output::write_bytes(&script).map(drop)
             }
-            Self::Manual { into } => fs::create_dir_all(into)
-                .and_then(|()| clap_mangen::generate_to(command, into))
-                .map_err(|error| {
-                    format!("could not write into {}: {error}", into.display()).into()
-                }),
+            Self::Manual { into } => {
+                let mut command = command.disable_help_subcommand(true);
+                command.build();
+                let mut pages = [&command].into_iter().chain(command.get_subcommands());
+                fs::create_dir_all(into)
+                    .and_then(|()| pages.try_for_each(|page| write_page(page.clone(), into)))
+                    .map_err(|error| {
+                        format!("could not write into {}: {error}", into.display()).into()
+                    })
+            }
         }
     }
+}
+
+fn without_hidden(command: &Command) -> Command {
+    let name = if command.get_name() == "ctl" { "ctl" } else { "pagepool" };
+    Command::new(name)
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(command.get_about().cloned().unwrap_or_default())
+        .after_help(command.get_after_help().cloned().unwrap_or_default())
+        .subcommand_required(true)
+        .args(command.get_arguments().cloned())
+        .subcommands(command.get_subcommands().filter(|it| !it.is_hide_set()).cloned())
+}
+
+/// The generator's own synopsis leaves out the options' values, and it knows no examples.
+fn write_page(mut command: Command, into: &Path) -> io::Result<()> {
+    let section = |title: &str, text: String| {
+        let lines = text.lines().map(|line| format!("\\&{}\n", line.trim().replace('-', "\\-")));
+        format!(".SH {title}\n.nf\n{}.fi\n", String::from_iter(lines))
+    };
+    let usage = command.render_usage().to_string().replacen("Usage:", "", 1);
+    let examples = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+    let has_subcommands = command.has_subcommands();
+    let manual =
+        clap_mangen::Man::new(command).source(concat!("pagepool ", env!("CARGO_PKG_VERSION")));
+    let mut page = Vec::new();
+    manual.render_title(&mut page)?;
+    manual.render_name_section(&mut page)?;
+    page.extend(section("SYNOPSIS", usage).bytes());
+    manual.render_description_section(&mut page)?;
+    manual.render_options_section(&mut page)?;
+    if has_subcommands {
+        manual.render_subcommands_section(&mut page)?;
+    }
+    page.extend(section("EXAMPLES", examples.replacen("Examples:\n", "", 1)).bytes());
+    fs::write(into.join(manual.get_filename()), page)
 }
 
 #[test]

@@ -6,6 +6,7 @@ import os
 import pty
 import select
 import shutil
+import signal
 import socket
 import struct
 import subprocess
@@ -139,6 +140,15 @@ def test_top_obeys_no_color_and_outlasts_a_restart(start, terminal):
         top.terminate()
         wait_until(lambda: terminal.text() and top.poll() is not None)
     assert termios.tcgetattr(terminal.theirs) == modes
+
+
+def test_top_ends_when_its_terminal_goes(start, terminal):
+    start()
+    with terminal.top() as top:
+        terminal.shows("yaclock")
+        with Path(os.devnull).open() as nothing:
+            os.dup2(nothing.fileno(), terminal.ours)
+        assert top.wait(DEADLINE) in (0, -signal.SIGHUP)
 
 
 def samples(text):

@@ -150,6 +150,15 @@ fn advice_from_a_sample_predicts_half_and_twice_the_size() {
 }
 
 #[test]
+fn nothing_is_advised_from_a_thin_sample_or_that_would_fail() {
+    let looped = Vec::from_iter(0..100).repeat(20);
+    let thin = run(&looped, 64, Some("advise --sample 10%")).1.unwrap();
+    assert!(thin["is_too_short"] == true && thin["best_size"].is_null(), "{thin}");
+    let advice = run(&looped, 64, Some("advise --policy keep")).1.unwrap();
+    assert!(advice["best_policy"].is_null() && !advice["best_size"].is_null(), "{advice}");
+}
+
+#[test]
 fn advice_predicts_postgresqls_traces() {
     let Some(traces) = shared_traces("advice on PostgreSQL's traces") else { return };
     for (name, frames) in [("pg-analytics", 1574), ("pg-tpcb", 820), ("pg-zipf", 3452)] {

@@ -52,6 +52,9 @@ impl<'c> Recording<'c> {
         self.recorder.set_share(0.0);
         let taken = started.elapsed();
         at_end();
+        if self.cluster.phase() == Phase::Retired {
+            output::note("warning: the daemon has stopped, which ends the recording");
+        }
         while pass_on(&mut self.recorder)?.1 {}
         Ok((taken, self.recorder.dropped()))
     }

@@ -1,29 +1,32 @@
 //! Requests to end, as something to look for rather than to die of.
 
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-fn signals() -> SigSet {
-    SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP])
-}
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::flag;
 
-/// While this lives, those signals end nothing by themselves.
-pub struct EndRequests(SignalFd);
+/// While this lives, the first such signal is only noted. The next ends a command that is stuck.
+pub struct EndRequests(Arc<AtomicBool>);
 
 impl EndRequests {
-    pub fn catch() -> nix::Result<Self> {
-        signals().thread_block()?;
-        SignalFd::with_flags(&signals(), SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC).map(Self)
+    pub fn catch() -> io::Result<Self> {
+        let has_come = Arc::new(AtomicBool::new(false));
+        for signal in [SIGINT, SIGTERM, SIGHUP] {
+            flag::register_conditional_default(signal, has_come.clone())?;
+            flag::register(signal, has_come.clone())?;
+        }
+        Ok(Self(has_come))
     }
 
     pub fn has_come(&self) -> bool {
-        matches!(self.0.read_signal(), Ok(Some(_)))
+        self.0.load(SeqCst)
     }
 }
 
 impl Drop for EndRequests {
     fn drop(&mut self) {
-        // It fails only for a signal that does not exist.
-        let _ = signals().thread_unblock();
+        self.0.store(true, SeqCst);
     }
 }

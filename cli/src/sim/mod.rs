@@ -10,6 +10,7 @@ mod size;
 
 use std::path::{Path, PathBuf};
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
 pub use live::work;
 pub use simulation::Simulation;
 
@@ -40,7 +41,7 @@ pub struct Args {
     #[arg(long)]
     live: bool,
     /// Also draw the miss-ratio curves into this file
-    #[arg(long, value_name = "FILE.svg")]
+    #[arg(long, value_name = "FILE.svg", value_parser = PathBufValueParser::new().try_map(plot::file))]
     plot: Option<PathBuf>,
     /// How to print the results
     #[arg(long, default_value = "table", ignore_case = true, conflicts_with_all = ["json", "csv"])]

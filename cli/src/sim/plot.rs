@@ -3,6 +3,7 @@
 //! Good policies lie within a line's width of each other, so a second panel magnifies the differences.
 
 use std::ops::Range;
+use std::path::PathBuf;
 
 use plotters::coord::Shift;
 use plotters::prelude::*;
@@ -32,6 +33,17 @@ type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 /// Frames, and a percentage.
 type Point = (f64, f64);
+
+/// Refuses a name that promises another format.
+pub fn file(path: PathBuf) -> Result<PathBuf, &'static str> {
+    let is_other = |extension: &std::ffi::OsStr| {
+        ["png", "jpg", "jpeg", "pdf"].iter().any(|other| extension.eq_ignore_ascii_case(other))
+    };
+    if path.as_os_str() == "-" || path.extension().is_some_and(is_other) {
+        return Err("the chart is an SVG file; end its name in .svg");
+    }
+    Ok(path)
+}
 
 /// Seven colours and three shapes tell 21 curves apart.
 fn mark(area: &Area<'_>, curve: usize, at: (i32, i32)) -> Result<(), Failure> {

@@ -49,10 +49,11 @@ pub fn run(dir: &Path, args: &Args) -> Result<(), Failure> {
     };
     let (samples, taken, dropped) = sample::take(&cluster, args.seconds, args.sample)?;
     let mut report = Report { seconds: taken.as_secs_f64(), dropped, pools: Vec::new() };
+    let spare = samples.first().map_or(0, |default| default.pool.nbuffers / 2);
     for sample in samples {
         let own = policies.named(&sample.pool.policy)?;
         let predictions = predict::predictions(&sample, own, &candidates)?;
-        report.pools.push(Advice::new(&sample, predictions, cluster.geometry()));
+        report.pools.push(Advice::new(&sample, predictions, cluster.geometry(), spare));
     }
     if args.json {
         return output::print_json(&report);

@@ -18,6 +18,9 @@ pub struct Prediction {
     pub hit_ratio: f64,
     /// How much higher it could be once the frames beyond the present size had filled.
     pub unsettled: f64,
+    /// If not, a miss in a full pool is an error, so it is never advised.
+    #[serde(skip)]
+    pub evicts: bool,
 }
 
 fn predict(sample: &Sample, policy: Policy, frames: u64) -> Prediction {
@@ -39,6 +42,7 @@ fn predict(sample: &Sample, policy: Policy, frames: u64) -> Prediction {
         frames,
         hit_ratio: 1.0 - ratio(misses),
         unsettled: ratio(into_new_frames),
+        evicts: policy.evicts(),
     }
 }
 

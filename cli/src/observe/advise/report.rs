@@ -14,6 +14,8 @@ const WORTH_A_SWITCH: (f64, f64) = (0.02, 0.0005);
 const NEAR_ENOUGH: f64 = 0.005;
 /// A sample is too short to advise on unless it has this many accesses for each frame.
 const ACCESSES_PER_FRAME: u64 = 4;
+/// Nor may sampling scale the pool down to fewer frames than this.
+const FEWEST_SCALED_FRAMES: f64 = 64.0;
 
 #[derive(Serialize)]
 pub struct Advice {
@@ -63,27 +65,28 @@ fn policy_command(pool: &str, policy: &str) -> String {
     }
 }
 
-/// The default pool is what the others leave, so it changes with the whole.
-fn size_command(sample: &Sample, frames: u64, geometry: Geometry) -> String {
+/// The default pool is what the others leave, so it changes with the whole. So does a pool that would
+/// take more than `spare` frames of it.
+fn size_command(sample: &Sample, frames: u64, geometry: Geometry, spare: u64) -> String {
     let size = |frames: u64| match frames * u64::from(geometry.page_size) / 1024 {
         kilobytes if kilobytes % 1024 == 0 => format!("{}MB", kilobytes / 1024),
         kilobytes => format!("{kilobytes}kB"),
     };
-    match sample.pool.name.as_str() {
-        "default" => {
-            let whole = u64::from(geometry.frames) - sample.pool.nbuffers + frames;
-            format!("ctl set shared_buffers={} && ctl restart", size(whole))
-        }
+    let whole = u64::from(geometry.frames) - sample.pool.nbuffers + frames;
+    let restart = format!("ctl set shared_buffers={} && ctl restart", size(whole));
+    let resize = match sample.pool.name.as_str() {
+        "default" => return restart,
         "recycle" => format!("ctl set recycle_pool_buffers={}", size(frames)),
         name => alter(name, &format!("SIZE {}", frames * u64::from(geometry.page_size))),
-    }
+    };
+    if frames > sample.pool.nbuffers + spare { format!("{restart} && {resize}") } else { resize }
 }
 
 /// The first prediction is of the pool's own policy.
 fn best_policy(predictions: &[Prediction], frames: u64) -> Option<&Prediction> {
     let mut here = predictions.iter().filter(|prediction| prediction.frames == frames);
     let own = here.next()?;
-    let best = here.min_by(|a, b| b.hit_ratio.total_cmp(&a.hit_ratio))?;
+    let best = here.filter(|it| it.evicts).min_by(|a, b| b.hit_ratio.total_cmp(&a.hit_ratio))?;
     let least_gain = (WORTH_A_SWITCH.0 * (1.0 - own.hit_ratio)).max(WORTH_A_SWITCH.1);
     (best.hit_ratio - own.hit_ratio >= least_gain).then_some(best)
 }
@@ -94,10 +97,20 @@ fn best_size<'p>(predictions: &'p [Prediction], policy: &str) -> Option<&'p Pred
     sizes.find(|prediction| most - prediction.hit_ratio < NEAR_ENOUGH)
 }
 
+fn is_too_thin(frames: u64, share: f64) -> bool {
+    share < 1.0 && frames as f64 * share < FEWEST_SCALED_FRAMES
+}
+
 impl Advice {
-    pub fn new(sample: &Sample, predictions: Vec<Prediction>, geometry: Geometry) -> Self {
+    pub fn new(
+        sample: &Sample,
+        predictions: Vec<Prediction>,
+        geometry: Geometry,
+        spare: u64,
+    ) -> Self {
         let (name, nbuffers) = (&sample.pool.name, sample.pool.nbuffers);
-        let is_too_short = sample.accesses < ACCESSES_PER_FRAME * nbuffers;
+        let is_too_short =
+            sample.accesses < ACCESSES_PER_FRAME * nbuffers || is_too_thin(nbuffers, sample.share);
         let trusted = if is_too_short { &[] } else { &predictions[..] };
         // The recycle pool's policy is fixed.
         let switch = best_policy(trusted, nbuffers).filter(|_| name != "recycle");
@@ -114,7 +127,8 @@ impl Advice {
             sample: sample.share,
             is_too_short,
             best_policy: switch.map(|best| change(best, policy_command(name, best.policy))),
-            best_size: resize.map(|best| change(best, size_command(sample, best.frames, geometry))),
+            best_size: resize
+                .map(|best| change(best, size_command(sample, best.frames, geometry, spare))),
             predictions,
         }
     }
@@ -128,6 +142,9 @@ impl Advice {
             size(self.nbuffers),
             self.policy
         ));
+        if is_too_thin(self.nbuffers, self.sample) {
+            return format!("{title}, of which the sample leaves too few frames; raise --sample\n");
+        }
         let Some(hit_ratio) = self.hit_ratio.filter(|_| !self.predictions.is_empty()) else {
             return format!("{title}, no accesses to sample; run this while it is in use\n");
         };

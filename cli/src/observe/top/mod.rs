@@ -4,12 +4,16 @@ mod view;
 mod watch;
 
 use std::io::{self, IsTerminal};
+use std::mem::ManuallyDrop;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use nix::poll::{PollFd, PollFlags, ppoll};
 use ratatui::DefaultTerminal;
 use ratatui::buffer::Buffer;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use ratatui::crossterm::{ExecutableCommand, cursor};
 use ratatui::layout::Rect;
 use ratatui::text::Span;
 use ratatui::widgets::Widget;
@@ -41,8 +45,11 @@ pub fn run(dir: &Path, args: &Args) -> Result<(), Failure> {
     let end_requests = EndRequests::catch()?;
     let shown = ratatui::try_init()
         .map_err(|error| format!("could not set up the terminal: {error}; try --once").into())
-        .and_then(|mut terminal| show(&mut terminal, &mut watch, args.interval, &end_requests));
-    // The terminal may be gone.
+        .and_then(|terminal| {
+            show(&mut ManuallyDrop::new(terminal), &mut watch, args.interval, &end_requests)
+        });
+    // The terminal may be gone, and then its own drop would panic in saying so.
+    let _ = io::stdout().execute(cursor::Show);
     let _ = ratatui::try_restore();
     shown
 }
@@ -54,6 +61,9 @@ fn print_once(watch: &mut Watch, interval: Duration) -> Result<(), Failure> {
         watch.listen();
     }
     watch.update();
+    if let Some(problem) = watch.problem.as_ref().filter(|_| watch.now.pools.is_empty()) {
+        return Err(problem.into());
+    }
     let mut screen = Buffer::empty(Rect::new(0, 0, 80, 24));
     View { watch, has_colour: false, has_keys: false }.render(screen.area, &mut screen);
     let mut text = String::new();
@@ -88,19 +98,28 @@ fn show(
                 frame.render_widget(View { watch, has_colour, has_keys: true }, frame.area())
             })?;
         }
-        if event::poll(POLL)? {
-            match event::read()? {
-                Event::Key(key) if matches!(key.code, KeyCode::Char('q' | 'Q') | KeyCode::Esc) => {
-                    break;
-                }
-                Event::Key(key)
-                    if (key.code, key.modifiers) == (KeyCode::Char('c'), KeyModifiers::CONTROL) =>
-                {
-                    break;
-                }
-                _ => is_stale = true,
+        // Asked for nothing, this sleeps unless the terminal has gone, on which crossterm would spin.
+        let screen = io::stdout();
+        let mut watched = [PollFd::new(screen.as_fd(), PollFlags::empty())];
+        if ppoll(&mut watched, Some(POLL.into()), None).is_ok_and(|events| events > 0) {
+            break;
+        }
+        while event::poll(Duration::ZERO)? {
+            if is_quit(&event::read()?) {
+                return Ok(());
             }
+            is_stale = true;
         }
     }
     Ok(())
+}
+
+fn is_quit(event: &Event) -> bool {
+    event.as_key_event().is_some_and(|key| {
+        matches!(
+            (key.code, key.modifiers),
+            (KeyCode::Char('q' | 'Q') | KeyCode::Esc, _)
+                | (KeyCode::Char('c'), KeyModifiers::CONTROL)
+        )
+    })
 }

@@ -129,7 +129,7 @@ impl View<'_> {
         let area = panel(format!("hit ratio {} (0 to 100%) ", percent(latest)), left, screen);
         chart(Color::Green).data(hits).max(1000).render(area, screen);
         let pages = Vec::from_iter(
-            history().take(right.width.into()).map(|it| (it.reads + it.writes) as u64),
+            history().take(right.width.into()).map(|it| (it.reads + it.writes).round() as u64),
         );
         let most = pages.iter().copied().max().unwrap_or(0);
         let title = format!(
