@@ -4,6 +4,7 @@
 use crate::{Backend, Result};
 use pagepool_shmem::PoolId;
 
+pub use crate::census::{FrameInfo, FrameUse};
 pub use crate::cluster::{Cluster, LAYOUT_FINGERPRINT, make_huge, segment_size};
 pub use crate::data_dir::DataDir;
 pub use crate::error_class::ErrorClass;
@@ -13,7 +14,7 @@ pub use crate::page::shortcuts::{QuickShare, read_resident};
 pub use crate::policy::{Policies, Policy};
 pub use crate::pool::{FrameState, Snapshot};
 pub use crate::resident::ResidentSet;
-pub use crate::stats::{BackendInfo, BackendKind, FrameInfo, FrameUse, RelationInfo};
+pub use crate::stats::{BackendInfo, BackendKind, RelationInfo};
 pub use crate::survey::{SegmentState, Survey, mark_in_use, try_keep_unused};
 pub use crate::sys::file_lock::HeldLock;
 pub use crate::sys::fork::{Generation, has_mapped_segment};

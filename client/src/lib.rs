@@ -34,6 +34,7 @@
 
 mod admin;
 mod backend;
+mod census;
 mod check;
 mod cluster;
 mod control;

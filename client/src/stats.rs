@@ -4,13 +4,9 @@ use crate::cluster::Cluster;
 use crate::policy::Policies;
 use crate::pool::pool_name;
 use crate::relation::Location;
-use crate::trace::Record;
 use pagepool_shmem::limits::MAX_POOLS;
-use pagepool_shmem::{
-    Counter, FrameId, PoolCounters, PoolId, RelationEntry, RelationId, Slot, SlotId, Tag,
-};
+use pagepool_shmem::{Counter, PoolCounters, PoolId, RelationEntry, RelationId, Slot, SlotId, Tag};
 use serde::{Deserialize, Serialize};
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -130,38 +126,6 @@ pub struct RelationInfo {
     pub resident: u64,
     /// Those of them that are dirty.
     pub dirty: u64,
-}
-
-/// One frame.
-#[derive(Clone, Debug, Serialize)]
-pub struct FrameInfo {
-    /// Its number, from 0.
-    pub frame: u32,
-    /// Its pool's name.
-    pub pool: String,
-    /// The relation of its page; `None` if it is empty.
-    pub relation: Option<String>,
-    /// The block number of its page.
-    pub block: u32,
-    /// Whether the page has changes that its file lacks.
-    pub dirty: bool,
-    /// The policy's count or reference bit.
-    pub usage: u8,
-    /// Pins and latches on it.
-    pub pins: u32,
-}
-
-/// What a frame is doing; a later one says more.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum FrameUse {
-    /// It has no page.
-    Free,
-    /// Its page is as in its file.
-    Clean,
-    /// Its page has changes that its file lacks.
-    Dirty,
-    /// It is pinned or latched.
-    Pinned,
 }
 
 impl Cluster {
@@ -293,61 +257,7 @@ impl Cluster {
         }
     }
 
-    /// The pins and latches on each frame that has any.
-    pub(crate) fn pins(&self) -> HashMap<FrameId, u32> {
-        let (segment, mut pins) = (self.segment(), HashMap::<_, u32>::new());
-        for (id, slot) in segment.used_slots() {
-            let is_latched =
-                |frame: &FrameId| segment.descriptors[frame.index()].state().writer() == Some(id);
-            for (frame, holds) in
-                slot.pinned().chain(slot.claimed().filter(is_latched).map(|frame| (frame, 1)))
-            {
-                let count = pins.entry(frame).or_default();
-                *count = count.saturating_add(holds);
-            }
-        }
-        pins
-    }
-
-    /// Every frame.
-    pub fn frames(&self) -> Vec<FrameInfo> {
-        let (segment, pins) = (self.segment(), self.pins());
-        let frames = segment.frames().map(|(frame, descriptor)| {
-            let (state, tag) = (descriptor.state(), descriptor.tag());
-            FrameInfo {
-                frame: frame.0,
-                pool: pool_name(&segment.pools[descriptor.pool().index()]),
-                relation: state.is_valid().then(|| self.relation_name(tag.relation())).flatten(),
-                block: tag.block(),
-                dirty: descriptor.is_dirty(),
-                usage: descriptor.usage.load(Relaxed),
-                pins: pins.get(&frame).copied().unwrap_or(0),
-            }
-        });
-        frames.collect()
-    }
-
-    /// Every frame, in a byte each.
-    pub fn frame_uses(&self) -> Vec<FrameUse> {
-        let mut uses = Vec::from_iter(self.segment().descriptors.iter().map(|descriptor| {
-            match (descriptor.state().is_valid(), descriptor.is_dirty()) {
-                (false, _) => FrameUse::Free,
-                (true, false) => FrameUse::Clean,
-                (true, true) => FrameUse::Dirty,
-            }
-        }));
-        self.pins().keys().for_each(|frame| uses[frame.index()] = FrameUse::Pinned);
-        uses
-    }
-
-    /// Every page in a frame, with the policy's count for it.
-    pub fn resident_pages(&self) -> impl Iterator<Item = (Record, u8)> {
-        let valid =
-            self.segment().descriptors.iter().filter(|descriptor| descriptor.state().is_valid());
-        valid.map(|it| (Record { page: it.tag().0, pool: it.pool().0 }, it.usage.load(Relaxed)))
-    }
-
-    /// The number that a [`Record`] has for the pool `oid`.
+    /// The number that a [`Record`](crate::trace::Record) has for the pool `oid`.
     pub fn pool_number(&self, oid: u32) -> Option<u8> {
         self.segment()
             .pools

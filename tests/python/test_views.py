@@ -123,7 +123,8 @@ def test_top_shows_pools_relations_waits_and_frames_at_80_by_24(start, children,
         os.write(terminal.ours, b"q")
         wait_until(lambda: terminal.text() and top.poll() is not None)
     assert top.returncode == 0 and termios.tcgetattr(terminal.theirs) == modes
-    assert b"\x1b[?1049l" in terminal.received and held[0] == 0
+    wait_until(lambda: terminal.text() and b"\x1b[?1049l" in terminal.received)
+    held.release()
 
 
 def test_top_obeys_no_color_and_outlasts_a_restart(start, terminal):
