@@ -36,6 +36,10 @@ pub fn pagepool_main() -> ExitCode {
 /// it is started as `launcher`. For the Python package; not a stable interface.
 #[doc(hidden)]
 pub fn embedded_main(arguments: Vec<OsString>, launcher: Vec<OsString>) -> ExitCode {
+    // Rust's runtime does this for the two binaries.
+    if pagepool::internal::open_closed_streams().is_err() {
+        return ExitCode::FAILURE;
+    }
     backends::LAUNCHER.get_or_init(|| launcher);
     if arguments.first().is_some_and(|name| name == "ctl") {
         ctl::main(arguments)

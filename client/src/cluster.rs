@@ -5,10 +5,12 @@ use crate::data_dir::DataDir;
 use crate::lock_file::LockFile;
 use crate::policy::Policies;
 use crate::session::Session;
+use crate::slot_locks::SlotLocks;
 use crate::stats::BackendKind;
 use crate::sys::fork::Generation;
 use crate::sys::mapping::{HUGE_PAGE, Mapping, Memory};
 use crate::sys::seat::Seat;
+use crate::sys::standard_streams::above_streams;
 use crate::{Error, Result, control, pool};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use pagepool_shmem::crash::{Point, point};
@@ -65,7 +67,7 @@ impl From<SegmentError> for Error {
 
 struct Shared {
     mapping: Mapping,
-    fd: Arc<OwnedFd>,
+    slot_locks: Arc<SlotLocks>,
     dir: DataDir,
     lock_file: Arc<LockFile>,
     token: u64,
@@ -78,17 +80,27 @@ struct Shared {
 #[derive(Clone)]
 pub struct Cluster(Arc<Shared>);
 
-fn map(fd: &OwnedFd, dir: &DataDir) -> Result<Memory> {
+fn slot_locks(fd: OwnedFd, dir: &DataDir) -> Result<Arc<SlotLocks>> {
+    let locks = SlotLocks::new(fd.into());
+    locks.map(Arc::new).map_err(|source| Error::io("examine the segment of", dir.path(), source))
+}
+
+fn map(fd: &impl AsFd, dir: &DataDir) -> Result<Memory> {
     crate::faults::install();
     Memory::map(fd.as_fd()).map_err(|source| Error::io("map the segment of", dir.path(), source))
 }
 
 impl Cluster {
-    fn new(mapping: Mapping, fd: Arc<OwnedFd>, dir: DataDir, lock_file: Arc<LockFile>) -> Self {
+    fn new(
+        mapping: Mapping,
+        slot_locks: Arc<SlotLocks>,
+        dir: DataDir,
+        lock_file: Arc<LockFile>,
+    ) -> Self {
         let token = mapping.segment().header.token.load(SeqCst);
         Self(Arc::new(Shared {
             mapping,
-            fd,
+            slot_locks,
             dir,
             lock_file,
             token,
@@ -119,7 +131,7 @@ impl Cluster {
         header.data_dir.set(dir.path().as_os_str().as_bytes());
         policies.record_in(header, geometry.frames);
         pool::format_default_pool(mapping.segment(), policies, policy);
-        let cluster = Self::new(mapping, fd.into(), dir, lock_file.into());
+        let cluster = Self::new(mapping, slot_locks(fd, &dir)?, dir, lock_file.into());
         cluster.set_lock_timeout(DEFAULT_LOCK_TIMEOUT);
         point(Point::SegmentFormatted);
         cluster.segment().publish(LAYOUT_FINGERPRINT);
@@ -132,9 +144,11 @@ impl Cluster {
         let frames = self.segment().header.temp_frames.load(SeqCst).max(1);
         let geometry = Geometry { frames, max_backends: 1, ..self.geometry() };
         let policies = Policies::default();
-        let failed = |errno| Error::io("make temporary buffers for", self.dir().path(), errno);
-        let fd = memfd_create("pagepool temporary", MFdFlags::MFD_CLOEXEC).map_err(failed)?;
-        nix::unistd::ftruncate(&fd, segment_size(&geometry, &policies)? as _).map_err(failed)?;
+        let failed = |source| Error::io("make temporary buffers for", self.dir().path(), source);
+        let fd = above_streams(|| memfd_create("pagepool temporary", MFdFlags::MFD_CLOEXEC))
+            .map_err(failed)?;
+        nix::unistd::ftruncate(&fd, segment_size(&geometry, &policies)? as _)
+            .map_err(|errno| failed(errno.into()))?;
         let token = RandomState::new().hash_one(std::process::id());
         let cluster = Self::format(fd, self.dir().clone(), &geometry, token, &policies, "clock")?;
         cluster.0.is_local.store(true, Relaxed);
@@ -164,7 +178,7 @@ impl Cluster {
         if mapping.segment().header.lock_file.get() != lock_file.identity() {
             return Err(Error::ForeignSegment { dir: dir.path().to_owned() });
         }
-        Ok(Self::new(mapping, fd.into(), dir, lock_file.into()))
+        Ok(Self::new(mapping, slot_locks(fd, &dir)?, dir, lock_file.into()))
     }
 
     /// Maps the segment of the daemon that runs in `dir`.
@@ -180,9 +194,9 @@ impl Cluster {
 
     /// Maps the segment again, for a forked child, whose inherited mapping is blank.
     pub fn reopen(&self) -> Result<Self> {
-        let Shared { fd, dir, lock_file, .. } = &*self.0;
-        let mapping = map(fd, dir)?.attach(LAYOUT_FINGERPRINT)?;
-        let cluster = Self::new(mapping, fd.clone(), dir.clone(), lock_file.clone());
+        let Shared { slot_locks, dir, lock_file, .. } = &*self.0;
+        let mapping = map(slot_locks.file(), dir)?.attach(LAYOUT_FINGERPRINT)?;
+        let cluster = Self::new(mapping, slot_locks.clone(), dir.clone(), lock_file.clone());
         // The parent's libraries are still loaded, even if their files have changed.
         if let Some(policies) = self.0.policies.get() {
             cluster.0.policies.get_or_init(|| policies.clone());
@@ -206,7 +220,11 @@ impl Cluster {
 
     /// The segment's descriptor.
     pub fn segment_fd(&self) -> BorrowedFd<'_> {
-        self.0.fd.as_fd()
+        self.slot_locks().file().as_fd()
+    }
+
+    pub(crate) fn slot_locks(&self) -> &SlotLocks {
+        &self.0.slot_locks
     }
 
     /// The data directory.

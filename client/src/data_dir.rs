@@ -1,5 +1,6 @@
 //! The data directory.
 
+use crate::sys::standard_streams::above_streams;
 use crate::{Error, Result};
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
@@ -35,7 +36,8 @@ impl DataDir {
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let open = || {
-            let file = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
+            let open = || File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path);
+            let file = above_streams(open)?;
             io::Result::Ok(Self(Arc::new((file, path.canonicalize()?))))
         };
         open().map_err(|source| Error::io("open the data directory", path, source))
@@ -52,7 +54,7 @@ impl DataDir {
         if direct.as_os_str().len() <= MAX_SOCKET_PATH {
             return direct;
         }
-        Path::new(&format!("/proc/self/fd/{}", self.0.0.as_raw_fd())).join(file_name)
+        Path::new(&format!("/proc/thread-self/fd/{}", self.0.0.as_raw_fd())).join(file_name)
     }
 
     pub(crate) fn file(&self) -> &File {
@@ -64,7 +66,7 @@ impl DataDir {
     pub(crate) fn open_file(&self, path: &[u8], flags: OFlag) -> io::Result<File> {
         let flags =
             flags | OFlag::O_CLOEXEC | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
-        Ok(openat(self, path, flags, Mode::S_IRUSR | Mode::S_IWUSR)?.into())
+        above_streams(|| openat(self, path, flags, Mode::S_IRUSR | Mode::S_IWUSR)).map(File::from)
     }
 }
 

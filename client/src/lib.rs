@@ -54,6 +54,7 @@ mod relation;
 mod resident;
 mod session;
 mod shutdown;
+mod slot_locks;
 mod stats;
 mod storage;
 mod survey;

@@ -2,20 +2,19 @@
 //! shows a live daemon, and each segment has a range of bytes whose locks show its live backends.
 
 use crate::data_dir::DataDir;
-use crate::sys::file_lock::{self, HeldLock};
+use crate::sys::file_lock::{self, HeldLock, Kind};
 use crate::sys::identity::identity;
 use crate::{Error, Result};
 use nix::fcntl::OFlag;
-use pagepool_shmem::{FileIdentity, SlotId};
+use pagepool_shmem::FileIdentity;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 const NAME: &str = "pagepool.lock";
 const FORMAT: &str = "pagepool lock file, format 1, segment ";
-const DAEMON_BYTE: u64 = 0;
+const DAEMON_BYTE: Range<u64> = 0..1;
 
 /// An open lock file. Its own descriptor holds no lock.
 #[derive(Debug)]
@@ -26,12 +25,15 @@ pub struct LockFile {
 }
 
 /// Clients of a retired segment may linger, so each segment locks bytes of its own.
-fn slot_bytes(token: u64) -> Range<u64> {
+fn backend_bytes(token: u64) -> Range<u64> {
     let start = ((token & ((1 << 46) - 1)) + 1) << 16;
     start..start + (1 << 16)
 }
 
 impl LockFile {
+    /// Its name in the data directory.
+    pub const NAME: &str = NAME;
+
     /// Opens the lock file, making it if need be.
     pub fn create(dir: &DataDir) -> Result<Self> {
         Self::open_with(dir, OFlag::O_CREAT)
@@ -58,26 +60,37 @@ impl LockFile {
     fn reopen(&self) -> io::Result<File> {
         match self.dir.open_file(NAME.as_bytes(), OFlag::O_RDWR) {
             Ok(file) if identity(&file)? == self.identity => Ok(file),
-            _ => File::options()
-                .read(true)
-                .write(true)
-                .open(format!("/proc/self/fd/{}", self.file.as_raw_fd())),
+            _ => file_lock::reopen(&self.file),
         }
     }
 
     /// Becomes the directory's one daemon, unless it has one.
     pub fn try_lock_daemon(&self) -> Result<Option<HeldLock>> {
-        file_lock::try_hold(|| self.reopen(), DAEMON_BYTE).map_err(self.failed("lock"))
+        self.hold(Kind::Exclusive, DAEMON_BYTE)
+    }
+
+    fn hold(&self, kind: Kind, bytes: Range<u64>) -> Result<Option<HeldLock>> {
+        HeldLock::with_descriptor(|| self.reopen(), kind, bytes).map_err(self.failed("lock"))
     }
 
     /// Whether a daemon holds the directory.
     pub fn daemon_is_alive(&self) -> Result<bool> {
-        file_lock::is_locked(&self.file, DAEMON_BYTE..DAEMON_BYTE + 1).map_err(self.failed("probe"))
+        file_lock::is_locked(&self.file, DAEMON_BYTE).map_err(self.failed("probe"))
     }
 
-    /// Whether any backend of the segment `token` lives.
-    pub fn has_live_slot(&self, token: u64) -> Result<bool> {
-        file_lock::is_locked(&self.file, slot_bytes(token)).map_err(self.failed("probe"))
+    /// For a backend of the segment `token`: keeps every other segment off the directory. `None` if
+    /// the directory has been taken from that segment.
+    pub(crate) fn keep_for(&self, token: u64) -> Result<Option<HeldLock>> {
+        let held = self.hold(Kind::Shared, backend_bytes(token))?;
+        Ok(if self.token()? == Some(token) { held } else { None })
+    }
+
+    /// Takes the directory from the segment `token`, unless one of its backends lives.
+    pub fn try_take_from(&self, token: u64) -> Result<bool> {
+        let Some(_no_backends) = self.hold(Kind::Exclusive, backend_bytes(token))? else {
+            return Ok(false);
+        };
+        self.set_token(None).map(|()| true)
     }
 
     /// The segment that serves the directory, unless the last one was retired.
@@ -115,17 +128,5 @@ impl LockFile {
         Ok((metadata.ctime() as u64)
             .wrapping_mul(1_000_000_000)
             .wrapping_add(metadata.ctime_nsec() as u64))
-    }
-
-    pub(crate) fn slot_is_locked(&self, token: u64, slot: SlotId) -> io::Result<bool> {
-        let byte = slot_bytes(token).start + u64::from(slot.0);
-        file_lock::is_locked(&self.file, byte..byte + 1)
-    }
-
-    pub(crate) fn try_lock_slot(&self, token: u64, slot: SlotId) -> io::Result<Option<HeldLock>> {
-        if self.slot_is_locked(token, slot)? {
-            return Ok(None);
-        }
-        file_lock::try_hold(|| self.reopen(), slot_bytes(token).start + u64::from(slot.0))
     }
 }

@@ -10,24 +10,28 @@ use crate::wait::{Wait, wake_sleepers};
 use pagepool_shmem::{FrameId, Lock, Tag};
 
 /// A lock that is held until this is dropped.
-pub(crate) struct Locked<'a>(&'a Lock);
+pub(crate) struct Locked<'a> {
+    lock: &'a Lock,
+    /// A lock that a destructor takes during a panic is not interrupted by that panic.
+    was_panicking: bool,
+}
 
 impl std::ops::Deref for Locked<'_> {
     type Target = Lock;
 
     fn deref(&self) -> &Lock {
-        self.0
+        self.lock
     }
 }
 
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.0.demand_repair();
+        if std::thread::panicking() && !self.was_panicking {
+            self.lock.demand_repair();
         }
-        self.0.unlock();
-        wake_sleepers(&self.0.sleepers, &self.0.word);
+        self.lock.unlock();
+        wake_sleepers(&self.lock.sleepers, &self.lock.word);
     }
 }
 
@@ -43,7 +47,7 @@ impl Session {
         if lock.try_lock(self.latches().me()).is_err() {
             self.wait_for_lock(wait, lock, what)?;
         }
-        Ok(Locked(lock))
+        Ok(Locked { lock, was_panicking: std::thread::panicking() })
     }
 
     /// Takes a lock whose holder can die at any step and leave nothing to repair.

@@ -6,7 +6,7 @@ use crate::pool::AccessLog;
 use crate::relation::Temporaries;
 use crate::stats::BackendKind;
 use crate::storage::{Files, LogFlushHook};
-use crate::sys::membarrier;
+use crate::sys::file_lock::HeldLock;
 use crate::sys::seat::Seat;
 use crate::trace::Rings;
 use crate::{Error, Result};
@@ -21,11 +21,10 @@ use std::time::{Duration, Instant};
 /// How long a full slot table is tried again: a killed process keeps its slot until it has exited.
 const SLOT_PATIENCE: Duration = Duration::from_millis(500);
 
-/// Enough hits that revoking the bias at once would cost little beside them.
-const HITS_BEFORE_BIAS: u32 = 4096;
-
 pub(crate) struct Session {
     seat: Seat,
+    /// `None` in a local segment.
+    _directory_lock: Option<HeldLock>,
     pub(crate) batch: OpenBatch,
     pub(crate) access_log: AccessLog,
     pub(crate) files: Files,
@@ -73,7 +72,6 @@ impl Session {
         let seat = take_seat(cluster, kind)?;
         let (header, slot) = (seat.segment().header, seat.latches().slot());
         header.slots_used.fetch_max(seat.latches().me().link(), SeqCst);
-        slot.bias.reset(membarrier::register().then_some(HITS_BEFORE_BIAS));
         slot.pid.store(std::process::id(), SeqCst);
         slot.kind.store(kind as u32, SeqCst);
         point(Point::SlotTaken);
@@ -83,11 +81,12 @@ impl Session {
             Phase::Draining | Phase::Closing if !kind.is_client() => {}
             _ => return Err(cluster.refusal()),
         }
-        if !cluster.is_local() && cluster.lock_file().token()? != Some(cluster.token()) {
-            return Err(Error::Stopped);
-        }
+        let keep_directory =
+            || cluster.lock_file().keep_for(cluster.token())?.ok_or(Error::Stopped);
+        let directory_lock = (!cluster.is_local()).then(keep_directory).transpose()?;
         Ok(Self {
             seat,
+            _directory_lock: directory_lock,
             batch: OpenBatch::new(),
             access_log: AccessLog::new(),
             files: Files::new(),

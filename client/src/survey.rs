@@ -99,10 +99,10 @@ fn state_in(data_dir: &Path, header: &Header) -> Result<SegmentState> {
 /// Marks `segment` as in use for as long as any process has this descriptor or a mapping of it.
 /// It waits for a removal that is under way.
 pub fn mark_in_use(segment: &File) -> io::Result<()> {
-    file_lock::share(segment, 0)
+    file_lock::share(segment, 0..1)
 }
 
 /// Keeps everybody from using `segment` until it is closed. `false` if somebody does already.
 pub fn try_keep_unused(segment: &File) -> io::Result<bool> {
-    file_lock::try_lock(segment, 0)
+    file_lock::try_lock(segment, file_lock::Kind::Exclusive, 0..1)
 }

@@ -7,8 +7,8 @@ use std::{fs, result};
 
 use nix::unistd::{Pid, getpid};
 use pagepool::Backend;
-use pagepool::internal::DataDir;
 use pagepool::internal::control::{self, Program, StopMode};
+use pagepool::internal::{DataDir, StreamsPlugged};
 use tracing::warn;
 
 use crate::error::{Context, Error, Result};
@@ -63,6 +63,7 @@ impl Builder {
     /// this process's open files, for the job to use, and must start before this process
     /// connects to any daemon.
     pub fn start(self) -> Result<Daemon> {
+        let _plugged = StreamsPlugged::now();
         let inherit = match self.job {
             // The job could have captured a reference to a page, which the fork would blank.
             Some(_) if pagepool::internal::has_mapped_segment() => return Err(Error::Attached),
@@ -85,6 +86,7 @@ impl Builder {
     /// nor a reference to a page.
     #[allow(unsafe_code)]
     pub unsafe fn start_unchecked(self) -> Result<Daemon> {
+        let _plugged = StreamsPlugged::now();
         // SAFETY: this function's contract covers all that the daemon touches.
         self.fork(unsafe { ForkPermit::unchecked() }, Inherit::Output)
     }

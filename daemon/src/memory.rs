@@ -13,14 +13,10 @@ use nix::sys::mman::{shm_open, shm_unlink};
 use nix::sys::stat::Mode;
 use nix::sys::statvfs::statvfs;
 use nix::unistd::geteuid;
+pub use pagepool::internal::segment_name;
 use shared_memory::ShmemConf;
 
 use crate::settings::HugePages;
-
-/// The name under `/dev/shm` of the segment with this token.
-pub fn segment_name(token: u64) -> String {
-    format!("pagepool.{}.{token:016x}", geteuid())
-}
 
 /// Creates a named object of `bytes`, or leaves nothing behind.
 pub fn create_named(name: &str, bytes: u64, huge_pages: HugePages) -> io::Result<OwnedFd> {
@@ -29,6 +25,9 @@ pub fn create_named(name: &str, bytes: u64, huge_pages: HugePages) -> io::Result
     let mut object = conf.create().map_err(io::Error::other)?;
     // The crate gives no descriptor and reserves nothing.
     let fd = use_named(name)?.ok_or(ErrorKind::NotFound)?;
+    let file = File::from(fd);
+    pagepool::internal::check_slot_locks(&file)?;
+    let fd = file.into();
     reserve(&fd, bytes, huge_pages)?;
     // From here on it must outlive this process.
     object.set_owner(false);

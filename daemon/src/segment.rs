@@ -152,7 +152,7 @@ fn find_leftover(
 ) -> Result<Option<Cluster>> {
     let name = memory::segment_name(token);
     let Some(fd) = memory::use_named(&name).trying_to(format!("open /dev/shm/{name}"))? else {
-        if !soon(|| Ok(!lock_file.has_live_slot(token)?))? {
+        if !soon(|| Ok(lock_file.try_take_from(token)?))? {
             return Err(Error::start(
                 "clients still use the segment of the last daemon, which cannot be adopted as it \
                  has no name; let them checkpoint and exit, then start again",
@@ -167,7 +167,12 @@ fn find_leftover(
     };
     match Cluster::open(fd, dir.clone()) {
         Ok(cluster) if cluster.phase() != Phase::Retired => return Ok(Some(cluster)),
-        Ok(_) | Err(pagepool::Error::UnfinishedSegment) => remove_name(&name)?,
+        Ok(retired) => {
+            // Its stop may have been killed before it had got to every frame.
+            retired.hide_pages_if_retired();
+            remove_name(&name)?;
+        }
+        Err(pagepool::Error::UnfinishedSegment) => remove_name(&name)?,
         Err(pagepool::Error::ForeignSegment { .. }) => warnings.push(format!(
             "the segment /dev/shm/{name} belongs to the directory that this one was copied from; \
              it is left alone, and its unwritten pages are not in this copy; see ctl segments"

@@ -10,6 +10,7 @@ use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, setsid};
 use pagepool::internal::control::{decode, encode, receive};
+use pagepool::internal::open_closed_streams;
 use serde::{Deserialize, Serialize};
 use tracing::{error, warn};
 
@@ -30,6 +31,7 @@ const LOG_ROTATION_BYTES: u64 = 10 << 20;
 /// `SIGTERM` and `SIGINT` stop it, and `SIGHUP` reloads the settings. It logs through `tracing`, and
 /// tells systemd when it is ready.
 pub fn serve(dir: impl AsRef<Path>, overrides: &[(String, String)]) -> Result<()> {
+    open_closed_streams().trying_to("open /dev/null")?;
     ForkPermit::single_threaded()?;
     let plan = standalone(dir.as_ref(), overrides)?;
     let mask = SigSet::thread_get_mask().trying_to("read the signal mask")?;
@@ -151,6 +153,7 @@ fn run_forked(plan: Plan, inherit: Inherit, mut report_end: UnixStream) -> i32 {
 
 fn leave_parent(plan: &Plan, inherit: Inherit, report_end: &UnixStream) -> Result<()> {
     let detach = || -> io::Result<()> {
+        open_closed_streams()?;
         // What is aimed at the parent's process group must not keep the daemon from cleaning up.
         setsid()?;
         prctl::set_name(c"pagepool")?;

@@ -12,10 +12,10 @@ use std::time::Duration;
 use std::{env, result};
 
 use pagepool::Backend;
-use pagepool::internal::DataDir;
 use pagepool::internal::control::{
     Connection, Launch, Program, REPLY_TIMEOUT, Request, Response, open_data_dir,
 };
+use pagepool::internal::{DataDir, StreamsPlugged};
 
 use crate::error::{Context, Error, Result};
 
@@ -103,6 +103,7 @@ pub fn spawn_command(
 
 /// Starts `count` workers, each with a channel.
 pub(crate) fn start_workers(dir: &Path, count: u32, program: &Program) -> Result<Vec<Worker>> {
+    let _plugged = StreamsPlugged::now();
     let dir = open_data_dir(dir)?;
     let errors = io::stderr();
     let mut workers = Vec::new();

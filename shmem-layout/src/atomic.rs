@@ -1,9 +1,6 @@
-//! The atomics of the latch protocol. The model checker replaces this one module, and
-//! makes `compiler_fence` a full fence, which is what `Bias::revoke` turns it into.
+//! The atomics of the latch protocol. The model checker replaces this one module.
 
-pub(crate) use core::sync::atomic::{
-    AtomicU8, AtomicU32, AtomicU64, Ordering, compiler_fence, fence,
-};
+pub(crate) use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering, fence};
 
 /// Entries of a frame set that a frame maps to directly.
 pub(crate) const NEAR_ENTRIES: usize = 8;

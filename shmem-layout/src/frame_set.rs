@@ -6,8 +6,7 @@
 //! never move, so a scan cannot miss one that was published before the scan began.
 
 use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
-use crate::atomic::{AtomicU32, FAR_ENTRIES, NEAR_ENTRIES, compiler_fence};
-use crate::bias::Bias;
+use crate::atomic::{AtomicU32, FAR_ENTRIES, NEAR_ENTRIES};
 use crate::ids::FrameId;
 
 /// In `extra`: the entry is in the far table.
@@ -24,34 +23,16 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// Publishes the entry again, this time with a fence.
-    #[cold]
-    fn fence(&self, bias: &Bias) {
-        self.frame.store(self.frame.load(Relaxed), SeqCst);
-        bias.count_fenced_hit();
-    }
-
     /// Publishes `frame` in this entry, if it is free.
     #[inline(always)]
-    pub(crate) fn try_publish(&self, frame: FrameId, bias: &Bias) -> bool {
-        let is_published = self.try_publish_unfenced(frame);
-        if is_published && !bias.is_biased() {
-            self.fence(bias);
+    pub(crate) fn try_publish(&self, frame: FrameId) -> bool {
+        let is_free = self.frame.load(Relaxed) == 0;
+        if is_free {
+            // Pairs with a claimer's scan. The fence cannot be left to the claimer: `membarrier`
+            // skips a processor once another thread of the process that runs there has exited.
+            self.frame.store(frame.link(), SeqCst);
         }
-        is_published
-    }
-
-    /// The first half of [`Entry::try_publish`], which is all of it for a backend that is then biased.
-    #[inline(always)]
-    pub(crate) fn try_publish_unfenced(&self, frame: FrameId) -> bool {
-        if self.frame.load(Relaxed) != 0 {
-            return false;
-        }
-        // Release, since a scan may read this in place of the zero that ended the entry's last hold.
-        self.frame.store(frame.link(), Release);
-        // Pairs with the fence that `Bias::revoke` has this processor execute.
-        compiler_fence(SeqCst);
-        true
+        is_free
     }
 
     #[inline(always)]
@@ -111,9 +92,9 @@ impl FrameSet {
 
     /// Records `frame`, or counts it again. `None` if the set is full.
     #[inline(always)]
-    pub(crate) fn publish(&self, frame: FrameId, bias: &Bias) -> Option<&Entry> {
+    pub(crate) fn publish(&self, frame: FrameId) -> Option<&Entry> {
         let near = self.near(frame);
-        if near.try_publish(frame, bias) { Some(near) } else { self.publish_beside(frame) }
+        if near.try_publish(frame) { Some(near) } else { self.publish_beside(frame) }
     }
 
     #[cold]

@@ -2,8 +2,7 @@
 //!
 //! A reader publishes the frame in its own slot, marks the frame's visitors mask, then reads the
 //! state. A claimer writes the state, then reads the mask and the slots that it names. All of
-//! these are sequentially consistent, so at least one of the two sees the other. A reader may
-//! leave the fence that this takes to the claimer: see `bias.rs`.
+//! these are sequentially consistent, so at least one of the two sees the other.
 //!
 //! Invariant: while a frame is unclaimed, the mask has the bit of every backend that holds it.
 
@@ -66,8 +65,6 @@ pub struct Latches<'s> {
     slots: &'s [Slot],
     /// One more than the highest slot ever taken.
     slots_used: &'s AtomicU32,
-    /// Has every running backend execute a fence.
-    fence_everybody: fn(),
 }
 
 #[inline]
@@ -86,10 +83,9 @@ impl<'s> Latches<'s> {
         descriptors: &'s [Descriptor],
         slots: &'s [Slot],
         slots_used: &'s AtomicU32,
-        fence_everybody: fn(),
     ) -> Self {
         let bit = 1 << (me.index() % VISITOR_BITS);
-        Self { own: &slots[me.index()], bit, me, descriptors, slots, slots_used, fence_everybody }
+        Self { own: &slots[me.index()], bit, me, descriptors, slots, slots_used }
     }
 
     /// The backend's slot number.
@@ -113,7 +109,7 @@ impl<'s> Latches<'s> {
         tag: Tag,
         mode: Mode,
     ) -> Result<&'s Entry, Refusal> {
-        let entry = set(self.own, mode).publish(frame, &self.own.bias).ok_or(Refusal::Full)?;
+        let entry = set(self.own, mode).publish(frame).ok_or(Refusal::Full)?;
         self.admit(descriptor, tag, mode).map(|()| entry).map_err(|state| {
             self.let_go(entry, mode);
             if state.owner().is_some() { Refusal::Claimed(state) } else { Refusal::Absent }
@@ -129,20 +125,19 @@ impl<'s> Latches<'s> {
         tag: Tag,
         mode: Mode,
     ) -> bool {
-        set(self.own, mode).first.try_publish(frame, &self.own.bias)
+        set(self.own, mode).first.try_publish(frame)
             && self.admit(descriptor, tag, mode).map_err(|_| self.let_go_first(mode)).is_ok()
     }
 
     /// As [`Latches::hold_first`] for a share latch, but it also fails where that would call a
-    /// function: for a backend that is not biased, or new to the frame.
+    /// function: for a backend that is new to the frame.
     #[inline(always)]
     pub fn share_quickly(&self, frame: FrameId, descriptor: &Descriptor, tag: Tag) -> bool {
         let own = self.own;
-        if !own.shares.first.try_publish_unfenced(frame) {
+        if !own.shares.first.try_publish(frame) {
             return false;
         }
-        let is_admitted = own.bias.is_biased()
-            && descriptor.visitors.load(SeqCst) & self.bit != 0
+        let is_admitted = descriptor.visitors.load(SeqCst) & self.bit != 0
             && descriptor.state() == State::READY
             && descriptor.tag() == tag;
         if !is_admitted {
@@ -233,7 +228,7 @@ impl<'s> Latches<'s> {
     /// For the backend that has just loaded `frame`: holds it, before the claim is released.
     pub fn hold_claimed(&self, frame: FrameId, mode: Mode) -> Option<&'s Entry> {
         self.visit(&self.descriptors[frame.index()]);
-        set(self.own, mode).publish(frame, &self.own.bias)
+        set(self.own, mode).publish(frame)
     }
 
     /// For the backend that has just loaded `frame`: keeps the claim, as a latch.
@@ -284,7 +279,6 @@ impl<'s> Latches<'s> {
         while unchecked != 0 {
             let bit = unchecked & unchecked.wrapping_neg();
             unchecked ^= bit;
-            self.others(bit).for_each(|(_, slot)| slot.bias.revoke(self.fence_everybody));
             if self.holder(frame, bit, Mode::ALL).is_some() {
                 holders |= bit;
             }

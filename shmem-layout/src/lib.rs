@@ -15,7 +15,6 @@
 #[allow(unsafe_code)]
 mod allocator;
 mod atomic;
-mod bias;
 pub mod crash;
 mod descriptor;
 mod frame_set;
@@ -38,7 +37,6 @@ mod ticket;
 #[allow(unsafe_code)]
 mod undo;
 
-pub use bias::Bias;
 pub use descriptor::{ClaimKind, Descriptor, FrameExtra, State};
 pub use frame_set::Entry;
 pub use header::{Geometry, Header, Phase};

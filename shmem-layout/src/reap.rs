@@ -15,7 +15,7 @@ impl Segment<'_> {
     /// # Safety
     ///
     /// The slot's backend will never touch the segment again, and nobody else reaps or takes the
-    /// slot meanwhile. Holding the slot's byte of the lock file proves both.
+    /// slot meanwhile. Holding the kernel's lock for the slot proves both.
     pub unsafe fn reap(&self, dead: SlotId, wake: &impl Fn(&AtomicU32)) {
         #[cfg(feature = "faults")]
         if crate::crash::SKIPS_ROLLBACK.load(SeqCst) {
@@ -36,8 +36,7 @@ impl Segment<'_> {
 
         // SAFETY: `abandon` passes only frames that the dead backend claims.
         let settle = |frame| unsafe { self.settle(frame) };
-        // Abandoning scans no slot, so it needs no fence of anybody.
-        self.latches(dead, || {}).abandon(settle, wake);
+        self.latches(dead).abandon(settle, wake);
         self.locks().for_each(|lock| lock.abandon(dead, wake));
 
         point(Point::ReapFinishing);
@@ -47,7 +46,6 @@ impl Segment<'_> {
         slot.awaited_holder.store(0, SeqCst);
         slot.waits.reset();
         self.free_taps(dead);
-        slot.bias.reset(None);
         slot.generation.fetch_add(1, SeqCst);
         slot.kind.store(0, SeqCst);
     }

@@ -18,7 +18,7 @@ use core::ptr::NonNull;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pagepool");
 /// Raise this with any change to the meaning of the segment's bytes.
-const LAYOUT_VERSION: u64 = 2;
+const LAYOUT_VERSION: u64 = 3;
 
 /// The layout version, and a hash of the sizes that catches a change made without raising it.
 pub const FINGERPRINT: u64 = {
@@ -263,8 +263,8 @@ impl<'s> Segment<'s> {
     }
 
     /// The latches, as `slot` sees them.
-    pub fn latches(&self, slot: SlotId, fence_everybody: fn()) -> Latches<'s> {
-        Latches::new(slot, self.descriptors, self.slots, &self.header.slots_used, fence_everybody)
+    pub fn latches(&self, slot: SlotId) -> Latches<'s> {
+        Latches::new(slot, self.descriptors, self.slots, &self.header.slots_used)
     }
 
     /// The undo log of `slot`. A reserved slot's has no room.

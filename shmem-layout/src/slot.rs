@@ -2,7 +2,6 @@
 
 use crate::atomic::Ordering::{Relaxed, SeqCst};
 use crate::atomic::{AtomicU8, AtomicU32, AtomicU64, COUNTED_POOLS, TICKETS};
-use crate::bias::Bias;
 use crate::frame_set::FrameSet;
 use crate::ids::FrameId;
 use crate::ticket::Ticket;
@@ -56,8 +55,6 @@ pub struct Slot {
     pub has_unlisted_claims: AtomicU32,
     /// Bytes in the undo log. Storing zero is the commit.
     pub undo_length: AtomicU64,
-    /// Whether its hits skip their fence.
-    pub bias: Bias,
     /// All ones while accesses are recorded, which raises every cap on a hit's usage.
     pub trace_mask: AtomicU8,
     /// The tag of the page, or of a loader's run, that it is waiting for; zero for none.
@@ -86,7 +83,6 @@ impl Default for Slot {
             generation: AtomicU32::default(),
             has_unlisted_claims: AtomicU32::default(),
             undo_length: AtomicU64::default(),
-            bias: Bias::default(),
             trace_mask: AtomicU8::default(),
             awaited: AtomicU64::default(),
             awaited_holder: AtomicU32::default(),

@@ -28,7 +28,7 @@ fn a_dead_truncates_length_shows_before_its_pages_are_released() {
     relation.length.store(4096, SeqCst);
     relation.set_id(Some(id));
     relation.lock.try_lock(dead).unwrap();
-    segment.latches(dead, || {}).claim(frame, ClaimKind::Discard).unwrap();
+    segment.latches(dead).claim(frame, ClaimKind::Discard).unwrap();
     segment.table.insert(frame, Tag::new(id, 0));
     descriptor.validate();
     relation.set_intent(Some(Intent::Truncate(100)));

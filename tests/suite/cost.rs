@@ -10,7 +10,7 @@ use crate::harness::*;
 
 const FRAMES: u32 = 8;
 const PAGES: u32 = 64;
-/// Enough hits to fill any log of accesses many times, and for a reader to skip its fence.
+/// Enough hits to fill any log of accesses many times.
 const HIT_ROUNDS: u32 = 20_000;
 
 /// A daemon whose children leave the pool alone, so that a test's counts are exact.

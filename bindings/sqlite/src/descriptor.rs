@@ -7,6 +7,7 @@ use crate::failure::{OrCode, Result};
 use crate::ffi::IOERR_LOCK;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
+use pagepool::internal::{StreamsPlugged, raised};
 use std::cell::RefCell;
 use std::fs::{File, Metadata};
 use std::io;
@@ -98,6 +99,8 @@ impl Descriptor {
         INSTALL.call_once(|| unsafe {
             libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child));
         });
+        // Before the registry, whose fork handler may run after the one that guards the plugs.
+        let _plugged = StreamsPlugged::now();
         let mut registry = registry();
         let identity = |file: io::Result<Metadata>| file.ok().map(|file| (file.dev(), file.ino()));
         let serves = |file: &File| {
@@ -107,12 +110,14 @@ impl Descriptor {
         };
         let file = match registry.parked.iter().position(serves) {
             Some(index) => registry.parked.swap_remove(index),
-            None => File::options()
-                .read(true)
-                .write(is_writable)
-                .create(is_writable && may_create)
-                .mode(0o644)
-                .open(path)?,
+            None => raised(
+                File::options()
+                    .read(true)
+                    .write(is_writable)
+                    .create(is_writable && may_create)
+                    .mode(0o644)
+                    .open(path)?,
+            )?,
         };
         registry.open.push(file.as_raw_fd());
         Ok(Self(ManuallyDrop::new(Rc::new(file))))

@@ -5,12 +5,13 @@ use crate::failure::{OrCode, Result, busy_unless};
 use crate::ffi::{IOERR_SHMMAP, IOERR_SHMOPEN};
 use crate::locks::WAL_USERS;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
-use nix::unistd::{SysconfVar, sysconf};
+use nix::unistd::{SysconfVar, geteuid, sysconf};
+use pagepool::internal::above_streams;
 use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::fs::{self, File};
 use std::num::NonZeroUsize;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 
@@ -38,10 +39,19 @@ impl WalIndex {
     pub fn open(database_path: &Path, database: &Descriptor) -> Result<Self> {
         let mut path = database_path.as_os_str().to_owned();
         path.push("-shm");
-        let mode = database.file().metadata().or_code(IOERR_SHMOPEN)?.mode() & 0o777;
+        let owner = database.file().metadata().or_code(IOERR_SHMOPEN)?;
         let mut options = File::options();
-        options.read(true).write(true).create(true).mode(mode).custom_flags(libc::O_NOFOLLOW);
-        let file = options.open(&path).or_code(IOERR_SHMOPEN)?;
+        options
+            .read(true)
+            .write(true)
+            .create(true)
+            .mode(owner.mode() & 0o777)
+            .custom_flags(libc::O_NOFOLLOW);
+        let file = above_streams(|| options.open(&path)).or_code(IOERR_SHMOPEN)?;
+        // As SQLite does, so that root leaves nothing that the database's owner cannot open.
+        if geteuid().is_root() {
+            let _ = fchown(&file, Some(owner.uid()), Some(owner.gid()));
+        }
         // The first user empties it, which has SQLite rebuild it from the log. Somebody who is at that
         // now may yet die, so is not waited behind.
         match database.conflict(WAL_USERS)? {

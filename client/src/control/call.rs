@@ -16,6 +16,7 @@ use super::{
     receive, send,
 };
 use crate::internal::{DataDir, LockFile};
+use crate::sys::standard_streams::above_streams;
 use crate::{Error, Result};
 
 /// How long the daemon has for anything that needs no disk.
@@ -253,7 +254,9 @@ impl Connection {
 /// Fails with `WouldBlock` where a plain connect would wait on a full backlog for ever.
 fn connect(dir: &DataDir) -> io::Result<UnixStream> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    let socket = rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    let socket = above_streams(|| {
+        rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)
+    })?;
     let address = SocketAddrUnix::new(dir.socket_address(SOCKET_FILE))?;
     rustix::net::connect(&socket, &address)?;
     let stream = UnixStream::from(socket);

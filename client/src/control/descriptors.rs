@@ -11,6 +11,8 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 
+use crate::sys::standard_streams::{StreamsPlugged, raised};
+
 /// The most descriptors that one connection may carry.
 pub const MAX_DESCRIPTORS: usize = 4;
 
@@ -38,10 +40,11 @@ pub fn receive(
     let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let buffers = &mut [IoSliceMut::new(&mut chunk)];
+    let _plugged = StreamsPlugged::now();
     let received = recvmsg(stream, buffers, &mut control, RecvFlags::CMSG_CLOEXEC)?;
     for message in control.drain() {
         if let RecvAncillaryMessage::ScmRights(rights) = message {
-            descriptors.extend(rights);
+            descriptors.extend(rights.map(raised).collect::<io::Result<Vec<_>>>()?);
         }
     }
     if received.flags.contains(ReturnFlags::CTRUNC) || descriptors.len() > MAX_DESCRIPTORS {

@@ -102,6 +102,7 @@ fn notice(cap: u8) -> Notice {
 /// Loads a library for the rest of the process's life.
 pub(super) fn load(path: &str) -> Result<Vec<External>, String> {
     let cause = |error: libloading::Error| error.to_string();
+    let _plugged = crate::sys::standard_streams::StreamsPlugged::now();
     // SAFETY: whoever names a library vouches for its code, and for its keeping to the header.
     let tables = unsafe {
         let library = Library::open(Some(path), RTLD_NOW | RTLD_LOCAL).map_err(cause)?;

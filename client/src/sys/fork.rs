@@ -1,18 +1,36 @@
 //! Makes `fork` harmless. In the child, private zero pages replace every mapped segment, so that
-//! inherited guards release nothing and inherited handles find a retired, empty pool.
+//! inherited guards release nothing and inherited handles find a retired, empty pool. Descriptors
+//! that carry a lock of the parent's are closed.
 
 use std::cell::RefCell;
 use std::ops::Range;
+use std::os::fd::{OwnedFd, RawFd};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, Once, PoisonError};
 
-type Mappings = Vec<Range<usize>>;
+/// What a child must not inherit.
+pub(super) struct Uninherited {
+    pub(super) mappings: Vec<Range<usize>>,
+    pub(super) descriptors: Vec<RawFd>,
+}
 
-static MAPPINGS: Mutex<Mappings> = Mutex::new(Vec::new());
+/// What stands in for closed standard streams, and how many calls rely on it.
+pub(super) struct Plugs {
+    pub(super) open: Vec<OwnedFd>,
+    pub(super) users: usize,
+}
+
+// Locked in this order.
+static UNINHERITED: Mutex<Uninherited> =
+    Mutex::new(Uninherited { mappings: Vec::new(), descriptors: Vec::new() });
+static PLUGS: Mutex<Plugs> = Mutex::new(Plugs { open: Vec::new(), users: 0 });
+
 static GENERATION: AtomicU64 = AtomicU64::new(0);
 
+type Guards = (MutexGuard<'static, Uninherited>, MutexGuard<'static, Plugs>);
+
 thread_local! {
-    static HELD_ACROSS_FORK: RefCell<Option<MutexGuard<'static, Mappings>>> = const { RefCell::new(None) };
+    static HELD_ACROSS_FORK: RefCell<Option<Guards>> = const { RefCell::new(None) };
 }
 
 /// Tells a process from its forked children, whatever their pids.
@@ -32,27 +50,36 @@ impl Generation {
     }
 }
 
-/// The address ranges to blank in a child. No thread forks while the guard lives.
-pub(super) fn hold_off_forks() -> MutexGuard<'static, Mappings> {
+fn install_handlers() {
     static INSTALL: Once = Once::new();
     // SAFETY: the handlers are plain functions that live as long as this library.
     INSTALL.call_once(|| unsafe {
         libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child));
     });
-    lock()
+}
+
+/// No thread forks while the guard lives.
+pub(super) fn hold_off_forks() -> MutexGuard<'static, Uninherited> {
+    install_handlers();
+    lock(&UNINHERITED)
+}
+
+pub(super) fn plugs() -> MutexGuard<'static, Plugs> {
+    install_handlers();
+    lock(&PLUGS)
 }
 
 /// Whether this process has a segment mapped, so that it may have references into one.
 pub fn has_mapped_segment() -> bool {
-    !lock().is_empty()
+    !lock(&UNINHERITED).mappings.is_empty()
 }
 
-fn lock() -> MutexGuard<'static, Mappings> {
-    MAPPINGS.lock().unwrap_or_else(PoisonError::into_inner)
+fn lock<T>(mutex: &'static Mutex<T>) -> MutexGuard<'static, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 extern "C" fn before() {
-    HELD_ACROSS_FORK.set(Some(lock()));
+    HELD_ACROSS_FORK.set(Some((lock(&UNINHERITED), lock(&PLUGS))));
 }
 
 extern "C" fn in_parent() {
@@ -61,8 +88,14 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     GENERATION.fetch_add(1, Relaxed);
-    let Some(mut mappings) = HELD_ACROSS_FORK.take() else { return };
-    for range in mappings.drain(..) {
+    let Some((mut uninherited, mut plugs)) = HELD_ACROSS_FORK.take() else { return };
+    plugs.users = 0;
+    plugs.pull();
+    for fd in uninherited.descriptors.drain(..) {
+        // SAFETY: its owner sees the new generation, and never uses the number again.
+        unsafe { libc::close(fd) };
+    }
+    for range in uninherited.mappings.drain(..) {
         let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: the range is a segment that this module's callers mapped and have not unmapped,

@@ -31,7 +31,7 @@ impl Memory {
         let size = nix::sys::stat::fstat(fd)?.st_size as usize;
         let length = NonZeroUsize::new(size).unwrap_or(NonZeroUsize::MIN);
         let padded = length.saturating_add(2 * HUGE_PAGE);
-        let mut mappings = hold_off_forks();
+        let mut uninherited = hold_off_forks();
         // SAFETY: the kernel picks a free address.
         let base = unsafe {
             mmap_anonymous(
@@ -50,7 +50,7 @@ impl Memory {
                 let _ = munmap(base, padded.get());
             })
         }?;
-        mappings.push(start..start + length.get());
+        uninherited.mappings.push(start..start + length.get());
         Ok(Self {
             reserved: NonNull::slice_from_raw_parts(base.cast(), padded.get()),
             bytes: NonNull::slice_from_raw_parts(mapped.cast(), size),
@@ -91,8 +91,8 @@ impl Memory {
 
 impl Drop for Memory {
     fn drop(&mut self) {
-        let mut mappings = hold_off_forks();
-        mappings.retain(|range| range.start != self.bytes.addr().get());
+        let mut uninherited = hold_off_forks();
+        uninherited.mappings.retain(|range| range.start != self.bytes.addr().get());
         // SAFETY: every view of the memory borrows from its owner, which is going away.
         let _ = unsafe { munmap(self.reserved.cast(), self.reserved.len()) };
     }

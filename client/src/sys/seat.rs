@@ -1,7 +1,7 @@
-//! Ownership of a slot, proved by its byte of the lock file.
+//! Ownership of a slot, proved by its byte of the segment's file.
 
 use super::file_lock::HeldLock;
-use super::{futex, membarrier};
+use super::futex;
 use crate::cluster::Cluster;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Latches, Segment, SlotId, UndoLog};
@@ -21,13 +21,12 @@ pub(crate) struct Seat {
 impl Seat {
     /// Takes `slot` unless a live process has it, first reaping any dead one.
     pub(crate) fn take(cluster: &Cluster, slot: SlotId) -> io::Result<Option<Self>> {
-        let Some(lock) = cluster.lock_file().try_lock_slot(cluster.token(), slot)? else {
+        let Some(lock) = cluster.slot_locks().try_lock(cluster.token(), slot)? else {
             return Ok(None);
         };
         point(Point::SlotLocked);
         let segment = cluster.mapping().segment;
-        let (latches, undo_log) =
-            (segment.latches(slot, membarrier::fence_everybody), segment.undo_log(slot));
+        let (latches, undo_log) = (segment.latches(slot), segment.undo_log(slot));
         let seat = Self { segment, latches, undo_log, _lock: lock, cluster: cluster.clone() };
         seat.clean();
         Ok(Some(seat))

@@ -13,25 +13,9 @@ pub const COUNTED_POOLS: usize = 0;
 pub const TICKETS: usize = 0;
 
 thread_local! {
-    /// Whether the model has biased readers. `membarrier` promises that their compiler fence and a
-    /// claimer's call act as a pair of fences.
-    pub static HAS_MEMBARRIER: Cell<bool> = const { Cell::new(false) };
-    /// Whether that call was made. The model's other fences would hide its absence.
-    pub static MEMBARRIER_WAS_CALLED: Cell<bool> = const { Cell::new(false) };
     /// Whether sequentially consistent loads are ordered among themselves, as Rust promises. That
     /// matters only where a reader relies on another's bit, and it would hide a missing fence.
     pub static ORDERS_LOADS: Cell<bool> = const { Cell::new(false) };
-}
-
-pub fn membarrier() {
-    MEMBARRIER_WAS_CALLED.set(true);
-    fence(Ordering::SeqCst);
-}
-
-pub fn compiler_fence(_: Ordering) {
-    if HAS_MEMBARRIER.get() {
-        fence(Ordering::SeqCst);
-    }
 }
 
 fn fenced<T>(order: Ordering, result: T) -> T {

@@ -1,8 +1,8 @@
 //! Holders against claimers, with nobody dying. A claimer often goes twice, because a bit that its
 //! first sweep lost harms only the second.
 
+use crate::atomic::ORDERS_LOADS;
 use crate::atomic::Ordering::{Relaxed, SeqCst};
-use crate::atomic::{HAS_MEMBARRIER, MEMBARRIER_WAS_CALLED, ORDERS_LOADS};
 use crate::descriptor::ClaimKind;
 use crate::latch::Mode;
 use crate::world::{FRAME, NEW_PAGE, PAGE, World, explore, explore_new_and_returning};
@@ -144,25 +144,7 @@ fn a_load_that_becomes_a_write_admits_pins_only() {
 }
 
 #[test]
-fn a_biased_reader_is_revoked_before_its_slot_is_scanned() {
-    HAS_MEMBARRIER.set(true);
-    explore(
-        2,
-        &|w| {
-            w.slots[0].bias.reset(Some(1));
-            w.read(0) && w.slots[0].bias.is_biased()
-        },
-        &[&|w| w.read(0), &|w| {
-            let has_written = w.write(1);
-            assert!(MEMBARRIER_WAS_CALLED.take() && !w.slots[0].bias.is_biased());
-            has_written
-        }],
-    );
-}
-
-#[test]
 fn a_reader_on_the_quick_path_excludes_a_writer() {
-    HAS_MEMBARRIER.set(true);
     fn read_quickly(w: &World) -> bool {
         w.latches(0).share_quickly(FRAME, w.descriptor(), PAGE) && {
             w.look_at(PAGE, Mode::Share);
@@ -170,9 +152,5 @@ fn a_reader_on_the_quick_path_excludes_a_writer() {
             true
         }
     }
-    fn earn_bias(w: &World) -> bool {
-        w.slots[0].bias.reset(Some(1));
-        w.read(0)
-    }
-    explore(2, &earn_bias, &[&read_quickly, &|w| w.write(1) | w.write(1)]);
+    explore(2, &|w| w.read(0), &[&read_quickly, &|w| w.write(1) | w.write(1)]);
 }

@@ -6,8 +6,6 @@
 #![allow(clippy::modulo_one, reason = "a frame set has one near entry here")]
 
 mod atomic;
-#[path = "../../src/bias.rs"]
-mod bias;
 mod crash;
 #[path = "../../src/descriptor.rs"]
 mod descriptor;

@@ -1,8 +1,8 @@
 //! A tiny segment, and the client's steps on it. Each step says whether it got in, and most give up
 //! where the client would wait and try again, since loom explores the later try anyway.
 
+use crate::atomic::AtomicU32;
 use crate::atomic::Ordering::{Relaxed, SeqCst};
-use crate::atomic::{AtomicU32, membarrier};
 use crate::crash::{Point, point};
 use crate::descriptor::{ClaimKind, Descriptor, State};
 use crate::ids::{FrameId, SlotId, Tag};
@@ -61,7 +61,7 @@ impl World {
     }
 
     pub fn latches(&self, slot: u16) -> Latches<'_> {
-        Latches::new(SlotId(slot), &self.descriptors, &self.slots, &self.slots_used, membarrier)
+        Latches::new(SlotId(slot), &self.descriptors, &self.slots, &self.slots_used)
     }
 
     pub fn look_at(&self, page: Tag, mode: Mode) {

@@ -1,0 +1,64 @@
+//! The kernel locks that say which slots have a live owner: one byte each of the segment's own file.
+//!
+//! That file is in memory, whereas the data directory may be on a file system where a mapping keeps
+//! no lock. Byte 0 says that the segment is in use: see `survey.rs`.
+
+use crate::sys::file_lock::{self, HeldLock, open_to_lock, reopen};
+use pagepool_shmem::SlotId;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+
+/// The file of a segment. Its own description holds no slot's lock.
+pub(crate) struct SlotLocks {
+    file: File,
+    /// The device and inode that the descriptor had at first.
+    inode: (u64, u64),
+}
+
+fn inode(file: &File) -> io::Result<(u64, u64)> {
+    file.metadata().map(|metadata| (metadata.dev(), metadata.ino()))
+}
+
+impl SlotLocks {
+    pub(crate) fn new(file: File) -> io::Result<Self> {
+        Ok(Self { inode: inode(&file)?, file })
+    }
+
+    pub(crate) fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Takes the lock of `slot` in the segment `token`, unless a live process has it.
+    pub(crate) fn try_lock(&self, token: u64, slot: SlotId) -> io::Result<Option<HeldLock>> {
+        let byte = u64::from(slot.link());
+        if file_lock::is_locked(&self.file, byte..byte + 1)? {
+            return Ok(None);
+        }
+        HeldLock::without_descriptor(|| self.reopen(token), byte, &self.file)
+    }
+
+    fn reopen(&self, token: u64) -> io::Result<File> {
+        let by_name = |error| {
+            // A process without /proc.
+            let path = format!("/dev/shm/{}", segment_name(token));
+            open_to_lock(&path).map_err(|_| error)
+        };
+        let file = reopen(&self.file).or_else(by_name)?;
+        // Every slot would look free in a file that took the number after a stray `close`.
+        if inode(&file)? != self.inode {
+            return Err(io::Error::other("the program has closed the segment's descriptor"));
+        }
+        Ok(file)
+    }
+}
+
+/// The name under `/dev/shm` of the segment with this token.
+pub fn segment_name(token: u64) -> String {
+    format!("pagepool.{}.{token:016x}", nix::unistd::geteuid())
+}
+
+/// Fails unless backends could prove that they live by locks on `file`, which nobody uses yet.
+pub fn check_slot_locks(file: &File) -> io::Result<()> {
+    HeldLock::without_descriptor(|| reopen(file), 1, file).map(drop)
+}
