@@ -32,11 +32,8 @@ enum Command {
     Put(relation::PutArgs),
     /// Copy a relation to standard output
     Get(relation::Target),
-    /// Delete a relation and its file
-    Drop {
-        /// The relation's name in the data directory
-        name: String,
-    },
+    /// Delete a relation and its file; with a path, drop its pages and keep the file
+    Drop(relation::Target),
     /// List the replacement policies; with -D, those of that daemon
     Policies {
         /// Print one JSON document
@@ -98,7 +95,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         }
         Command::Put(args) => relation::put(&connect()?, &args),
         Command::Get(target) => relation::get(&connect()?, &target),
-        Command::Drop { name } => Ok(connect()?.drop_relation(&name)?),
+        Command::Drop(target) => Ok(target.drop_from(&connect()?)?),
         Command::Policies { json } => policies::list(explicit_dir, json),
         Command::Replay(args) => replay::run(explicit_dir, &args),
         Command::Sim(args) => sim::run(explicit_dir, &args),

@@ -27,6 +27,15 @@ impl Target {
         }
     }
 
+    pub fn drop_from(&self, backend: &Backend) -> pagepool::Result<()> {
+        match (&self.path, self.name()) {
+            (Some(path), _) => backend.drop_path(path),
+            // As errors name a relation that was opened by path.
+            (None, path) if path.starts_with('/') => backend.drop_path(path),
+            (None, name) => backend.drop_relation(name),
+        }
+    }
+
     fn name(&self) -> &str {
         self.name.as_deref().unwrap_or_default()
     }

@@ -3,7 +3,7 @@
 use crate::cluster::Cluster;
 use crate::loader::Loader;
 use crate::page::Batch;
-use crate::relation::{Access, Location, Relation};
+use crate::relation::{Access, Location, Opening, Relation};
 use crate::session::Session;
 use crate::stats::{BackendKind, Stats};
 use crate::{Error, Result};
@@ -39,26 +39,28 @@ impl Backend {
     /// A name has 1 to 255 bytes, no `/` and no control character, and starts with neither `.` nor
     /// `pagepool.`.
     pub fn open(&self, name: &str) -> Result<Relation> {
-        Relation::open(&self.session, Location::name(name)?, Access::ReadWrite, false)
+        Relation::open(&self.session, Location::name(name)?, Opening::existing(Access::ReadWrite))
     }
 
     /// Opens the relation `name`, making it empty first if there is none.
     pub fn create(&self, name: &str) -> Result<Relation> {
-        Relation::open(&self.session, Location::name(name)?, Access::ReadWrite, true)
+        Relation::open(&self.session, Location::name(name)?, Opening::CREATE)
     }
 
     /// Opens an existing file, anywhere, as a relation. Two paths to one file are one relation.
     ///
-    /// Nothing else may change the file until the relation is removed or the daemon stops.
+    /// Nothing else may change the file while any backend has it open. The last handle writes the
+    /// dirty pages as it goes, and a change made after that is seen by the next opener.
     pub fn open_path(&self, path: impl AsRef<Path>, access: Access) -> Result<Relation> {
-        Relation::open(&self.session, Location::path(path.as_ref())?, access, false)
+        Relation::open(&self.session, Location::path(path.as_ref())?, Opening::existing(access))
     }
 
     /// Opens the read-only relation `name`, which has no file: on a miss `loader` makes the page.
     ///
     /// All backends that open the name share its pages, so their loaders must give the same bytes. One
     /// of them runs at a time for a page, and the others wait for as long as it takes. If it fails or
-    /// dies, one of those takes over. The relation lasts until it is dropped or the daemon stops.
+    /// dies, one of those takes over. The relation lasts until it is dropped, the daemon stops, or
+    /// nobody has it open and its entry is needed.
     pub fn open_loader(&self, name: &str, loader: Loader) -> Result<Relation> {
         loader.open(&self.session, Location::name(name)?, None)
     }
@@ -77,14 +79,18 @@ impl Backend {
     /// loader relation has the name, only that is dropped.
     pub fn drop_relation(&self, name: &str) -> Result<()> {
         let location = Location::name(name)?;
-        if let Some(id) = self.session.find_loader(&location, None) {
-            return self.session.remove_relation(id, None);
+        match self.session.find_loader(&location) {
+            Some(id) => self.session.forget_relation(id),
+            None => self.session.drop_named(&location),
         }
-        let orphans = self.session.remove_orphans(&location)?;
-        match self.open(name) {
-            Err(Error::NotFound { .. }) if orphans > 0 => Ok(()),
-            relation => relation?.remove(),
-        }
+    }
+
+    /// Drops the relation at `path` from the pool, and keeps any file that is there.
+    ///
+    /// Its pages are written and synced first. After [`Error::FileReplaced`] or
+    /// [`Error::FileChanged`] they cannot be, and are discarded.
+    pub fn drop_path(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.session.drop_at(path.as_ref())
     }
 
     /// Bytes in a page.

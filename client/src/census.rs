@@ -57,7 +57,7 @@ impl Cluster {
         pins
     }
 
-    /// Every frame.
+    /// Every frame but the spare ones.
     pub fn frames(&self) -> Vec<FrameInfo> {
         let (segment, pins) = (self.segment(), self.pins());
         let frames = segment.frames().map(|(frame, descriptor)| {
@@ -72,10 +72,10 @@ impl Cluster {
                 pins: pins.get(&frame).copied().unwrap_or(0),
             }
         });
-        frames.collect()
+        frames.take(segment.geometry.frames as usize).collect()
     }
 
-    /// Every frame, in a byte each.
+    /// The same frames, in a byte each.
     pub fn frame_uses(&self) -> Vec<FrameUse> {
         let mut uses = Vec::from_iter(self.segment().descriptors.iter().map(|descriptor| {
             match (descriptor.state().is_valid(), descriptor.is_dirty()) {
@@ -85,6 +85,7 @@ impl Cluster {
             }
         }));
         self.pins().keys().for_each(|frame| uses[frame.index()] = FrameUse::Pinned);
+        uses.truncate(self.geometry().frames as usize);
         uses
     }
 
@@ -92,6 +93,8 @@ impl Cluster {
     pub fn resident_pages(&self) -> impl Iterator<Item = (Record, u8)> {
         let valid =
             self.segment().descriptors.iter().filter(|descriptor| descriptor.state().is_valid());
-        valid.map(|it| (Record { page: it.tag().0, pool: it.pool().0 }, it.usage.load(Relaxed)))
+        valid.map(|it| {
+            (Record { page: it.tag().0, pool: it.pool().shown().0 }, it.usage.load(Relaxed))
+        })
     }
 }

@@ -130,7 +130,7 @@ impl Cluster {
         header.lock_file_changed.store(lock_file.change_time()?, SeqCst);
         header.data_dir.set(dir.path().as_os_str().as_bytes());
         policies.record_in(header, geometry.frames);
-        pool::format_default_pool(mapping.segment(), policies, policy);
+        pool::format_pools(mapping.segment(), policies, policy)?;
         let cluster = Self::new(mapping, slot_locks(fd, &dir)?, dir, lock_file.into());
         cluster.set_lock_timeout(DEFAULT_LOCK_TIMEOUT);
         point(Point::SegmentFormatted);
@@ -164,6 +164,11 @@ impl Cluster {
     pub fn set_direct_io(&self, is_wanted: bool) -> bool {
         self.segment().header.direct_io.store(is_wanted.into(), SeqCst);
         !is_wanted || self.dir().open_file(b"pagepool.lock", nix::fcntl::OFlag::O_DIRECT).is_ok()
+    }
+
+    /// Has the next checkpoint sync every file of the data directory, for the sake of a lost segment.
+    pub fn inherit_unsynced_files(&self) {
+        self.segment().header.has_unsynced_legacy.store(1, SeqCst);
     }
 
     /// Sets the frames that a backend gets when it makes its first temporary relation.
@@ -285,6 +290,15 @@ impl Cluster {
     pub(crate) fn reap_if_dead(&self, slot: SlotId) -> bool {
         self.segment().slots.get(slot.index()).is_some_and(|slot| slot.is_taken())
             && matches!(Seat::take(self, slot), Ok(Some(_)))
+    }
+
+    /// For a change that the phase forbids. A stop is void once its daemon has died.
+    #[cold]
+    pub(crate) fn admit_change_anyway(&self) -> Result<()> {
+        if self.phase() == Phase::Closing && !self.lock_file().daemon_is_alive()? {
+            self.segment().header.call_off_closing();
+        }
+        if self.segment().header.takes_changes() { Ok(()) } else { Err(self.refusal()) }
     }
 
     /// The error for a call that the phase forbids.

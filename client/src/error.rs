@@ -89,10 +89,19 @@ pub enum Error {
     /// Something else removed or replaced the relation's file.
     #[error(
         "the file of relation {relation:?} was removed or replaced while in use; \
-         put it back, or drop the relation to discard its pages"
+         put it back, or drop the relation to discard its pages: pagepool drop --path {path:?}"
     )]
     #[non_exhaustive]
-    FileReplaced { relation: String },
+    FileReplaced { relation: String, path: PathBuf },
+
+    /// Something else changed the relation's file while the pool had unwritten pages of it.
+    #[error(
+        "another program changed the file of relation {relation:?} while it had unwritten pages; \
+         discard them with `pagepool drop --path {path:?}`, \
+         or write them over the file with `ctl clear-error {path:?}`"
+    )]
+    #[non_exhaustive]
+    FileChanged { relation: String, path: PathBuf },
 
     /// The relation was opened with [`Access::ReadOnly`](crate::Access::ReadOnly).
     #[error("relation {relation:?} is open read-only")]
@@ -232,6 +241,11 @@ impl Error {
         source: impl Into<io::Error>,
     ) -> Self {
         Self::Io { action, path: path.as_ref().to_owned(), source: source.into() }
+    }
+
+    /// Whether this is how the write-back of a page fails.
+    pub(crate) fn is_of_a_file(&self) -> bool {
+        matches!(self, Self::Io { .. } | Self::FileReplaced { .. } | Self::FileChanged { .. })
     }
 
     pub(crate) fn too_many_held() -> Self {

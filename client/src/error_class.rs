@@ -49,6 +49,7 @@ impl From<&Error> for ErrorClass {
             | NoDataDir => Self::Usage,
             Io { .. }
             | FileReplaced { .. }
+            | FileChanged { .. }
             | SyncFailed { .. }
             | SyncInterrupted { .. }
             | LogFlushFailed { .. } => Self::Storage,

@@ -2,7 +2,8 @@
 //! stable, and the other crates of this project depend on this crate's exact version.
 
 use crate::{Backend, Result};
-use pagepool_shmem::PoolId;
+use pagepool_shmem::{FileIdentity, PoolId, RelationId};
+use std::sync::atomic::Ordering::SeqCst;
 
 pub use crate::census::{FrameInfo, FrameUse};
 pub use crate::cluster::{Cluster, LAYOUT_FINGERPRINT, make_huge, segment_size};
@@ -19,6 +20,7 @@ pub use crate::stats::{BackendInfo, BackendKind, RelationInfo};
 pub use crate::survey::{SegmentState, Survey, mark_in_use, try_keep_unused};
 pub use crate::sys::file_lock::HeldLock;
 pub use crate::sys::fork::{Generation, has_mapped_segment};
+pub use crate::sys::identity::has_just_changed;
 pub use crate::sys::shared_words::shared_words;
 pub use crate::sys::standard_streams::{
     StreamsPlugged, above_streams, open_closed_streams, raised,
@@ -82,6 +84,45 @@ pub fn trickle(backend: &Backend, pool: u8, max_pages: u32) -> Result<u32> {
 /// Has the kernel begin to write to disk what this backend has written to files.
 pub fn start_disk_writes(backend: &Backend) {
     backend.session.start_disk_writes();
+}
+
+/// Closes the files that `backend` has written for others.
+pub fn close_idle_files(backend: &Backend) {
+    backend.session.close_idle_files();
+}
+
+/// Settles an [`Error::FileChanged`](crate::Error::FileChanged) by writing over the file.
+pub fn overrule_outside_change(backend: &Backend, path: &std::path::Path) -> Result<()> {
+    backend.session.overrule_outside_change(&crate::relation::Location::path(path)?)
+}
+
+/// Tells whether two handles, perhaps of different backends, are of one relation.
+#[derive(Clone, Copy, Debug)]
+pub struct RelationKey {
+    /// The segment.
+    pub token: u64,
+    id: RelationId,
+    file: FileIdentity,
+    reclaims: u64,
+}
+
+impl RelationKey {
+    /// The key of a relation that has just been opened.
+    pub fn of(relation: &crate::Relation) -> Self {
+        let segment = relation.session().segment();
+        Self {
+            token: relation.session().cluster().token(),
+            id: relation.id,
+            file: segment.relations[relation.id.index()].identity.get(),
+            reclaims: segment.header.reclaims.load(SeqCst),
+        }
+    }
+
+    /// A relation whose entry was reclaimed in between has another id, and the same file.
+    pub fn matches(&self, later: &Self) -> bool {
+        let may_be_reclaimed = self.reclaims != later.reclaims && self.file == later.file;
+        self.token == later.token && (self.id == later.id || may_be_reclaimed)
+    }
 }
 
 /// Whether work on `blocks` pages of `relation` is large enough to take a ring.

@@ -3,14 +3,14 @@
 
 use crate::data_dir::DataDir;
 use crate::sys::file_lock::{self, HeldLock, Kind};
-use crate::sys::identity::identity;
+use crate::sys::identity::{identity, times};
 use crate::{Error, Result};
 use nix::fcntl::OFlag;
 use pagepool_shmem::FileIdentity;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 
 const NAME: &str = "pagepool.lock";
 const FORMAT: &str = "pagepool lock file, format 1, segment ";
@@ -33,6 +33,8 @@ fn backend_bytes(token: u64) -> Range<u64> {
 impl LockFile {
     /// Its name in the data directory.
     pub const NAME: &str = NAME;
+    /// A token of no segment, which says that the last one did not end cleanly.
+    pub const LOST_SEGMENT: u64 = 0;
 
     /// Opens the lock file, making it if need be.
     pub fn create(dir: &DataDir) -> Result<Self> {
@@ -90,7 +92,7 @@ impl LockFile {
         let Some(_no_backends) = self.hold(Kind::Exclusive, backend_bytes(token))? else {
             return Ok(false);
         };
-        self.set_token(None).map(|()| true)
+        self.set_token(Some(Self::LOST_SEGMENT)).map(|()| true)
     }
 
     /// The segment that serves the directory, unless the last one was retired.
@@ -125,8 +127,6 @@ impl LockFile {
     /// When the file last changed, in nanoseconds. No copy of it can keep this.
     pub(crate) fn change_time(&self) -> Result<u64> {
         let metadata = self.file.metadata().map_err(self.failed("examine"))?;
-        Ok((metadata.ctime() as u64)
-            .wrapping_mul(1_000_000_000)
-            .wrapping_add(metadata.ctime_nsec() as u64))
+        Ok(times(&metadata).changed)
     }
 }

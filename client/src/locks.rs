@@ -16,6 +16,13 @@ pub(crate) struct Locked<'a> {
     was_panicking: bool,
 }
 
+impl<'a> Locked<'a> {
+    #[inline]
+    fn taken(lock: &'a Lock) -> Self {
+        Self { lock, was_panicking: std::thread::panicking() }
+    }
+}
+
 impl std::ops::Deref for Locked<'_> {
     type Target = Lock;
 
@@ -47,7 +54,12 @@ impl Session {
         if lock.try_lock(self.latches().me()).is_err() {
             self.wait_for_lock(wait, lock, what)?;
         }
-        Ok(Locked { lock, was_panicking: std::thread::panicking() })
+        Ok(Locked::taken(lock))
+    }
+
+    /// Takes `lock` if that needs no wait.
+    pub(crate) fn try_lock<'a>(&self, lock: &'a Lock) -> Option<Locked<'a>> {
+        lock.try_lock(self.latches().me()).ok().map(|()| Locked::taken(lock))
     }
 
     /// Takes a lock whose holder can die at any step and leave nothing to repair.

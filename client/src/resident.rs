@@ -2,7 +2,7 @@
 //! It is only a hint, so a file that is damaged or of another format is passed over.
 
 use crate::cluster::Cluster;
-use crate::relation::Location;
+use crate::relation::{Location, Opening};
 use crate::{Backend, Error, Result};
 use nix::fcntl::OFlag;
 use pagepool_shmem::limits::MAX_PATH;
@@ -94,8 +94,7 @@ impl ResidentSet {
             let relation = crate::Relation::open(
                 &backend.session,
                 location.ok()?,
-                crate::Access::ReadOnly,
-                false,
+                Opening::existing(crate::Access::ReadOnly),
             )
             .ok()?;
             let pool = &backend.session.segment().pools[relation.pool().index()];

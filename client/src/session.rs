@@ -3,7 +3,7 @@
 use crate::cluster::Cluster;
 use crate::page::OpenBatch;
 use crate::pool::AccessLog;
-use crate::relation::Temporaries;
+use crate::relation::{Handles, Temporaries};
 use crate::stats::BackendKind;
 use crate::storage::{Files, LogFlushHook};
 use crate::sys::file_lock::HeldLock;
@@ -28,6 +28,7 @@ pub(crate) struct Session {
     pub(crate) batch: OpenBatch,
     pub(crate) access_log: AccessLog,
     pub(crate) files: Files,
+    pub(crate) handles: Handles,
     pub(crate) temporaries: Temporaries,
     pub(crate) lock_timeout: Cell<Option<Duration>>,
     pub(crate) log_flush_hook: LogFlushHook,
@@ -90,6 +91,7 @@ impl Session {
             batch: OpenBatch::new(),
             access_log: AccessLog::new(),
             files: Files::new(),
+            handles: Handles::default(),
             temporaries: Temporaries::default(),
             lock_timeout: Cell::new(None),
             log_flush_hook: LogFlushHook::default(),
@@ -140,7 +142,11 @@ impl Session {
     /// Fails once a stop has begun. Call it with the claim or lock for the change in hand.
     #[inline]
     pub(crate) fn ensure_takes_changes(&self) -> Result<()> {
-        if self.segment().header.takes_changes() { Ok(()) } else { Err(self.cluster().refusal()) }
+        if self.segment().header.takes_changes() {
+            Ok(())
+        } else {
+            self.cluster().admit_change_anyway()
+        }
     }
 }
 

@@ -9,16 +9,21 @@ use pagepool_shmem::{ClaimKind, Phase, Refusal, RelationEntry};
 
 impl Session {
     pub(crate) fn shut_down(&self) -> Result<()> {
-        let header = self.segment().header;
+        let (header, me) = (self.segment().header, self.latches().me());
         // 1. Refuse new changes. A writer checks after it claims, so one of us sees the other.
-        header.set_phase(Phase::Closing);
+        header.begin_closing(me);
         point(Point::ClosingSet);
         // 2. Let the changes under way finish, and write everything.
         self.await_writers()
             .and_then(|()| self.checkpoint())
-            .inspect_err(|_| header.set_phase(Phase::Open))?;
+            .inspect_err(|_| _ = header.end_closing(me, Phase::Open))?;
         // 3. Make every access fail, so that nobody reads a page that the next daemon may change.
-        header.set_phase(Phase::Retired);
+        if self.is_interrupted() {
+            header.end_closing(me, Phase::Open);
+        }
+        if !header.end_closing(me, Phase::Retired) {
+            return Err(Error::Daemon { message: "the stop was called off".into() });
+        }
         self.invalidate_frames();
         point(Point::FramesRetired);
         Ok(())

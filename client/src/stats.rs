@@ -110,7 +110,7 @@ pub struct BackendInfo {
 /// One fork of a relation.
 #[derive(Clone, Debug, Serialize)]
 pub struct RelationInfo {
-    /// Its id, which is never used again.
+    /// Its id, which no other relation has at the same time.
     pub id: u32,
     /// The relation's name or path.
     pub name: String,
@@ -134,10 +134,11 @@ impl Cluster {
         let segment = self.segment();
         let mut dirty = [0; MAX_POOLS];
         for descriptor in segment.descriptors.iter().filter(|descriptor| descriptor.is_dirty()) {
-            dirty[descriptor.pool().index()] += 1;
+            dirty[descriptor.pool().shown().index()] += 1;
         }
         let pools = (0..).map(PoolId).zip(segment.pools);
         let pools = pools
+            .filter(|&(id, _)| id != PoolId::SPARE)
             .filter(|(_, pool)| pool.frames.load(Relaxed) > 0 || pool.target.load(Relaxed) > 0)
             .map(|(id, pool)| {
                 let totals = self.totals(id);
@@ -166,7 +167,9 @@ impl Cluster {
     }
 
     fn totals(&self, pool: PoolId) -> [u64; 5] {
-        self.segment().used_slots().fold([0; 5], |totals, (_, slot)| {
+        let parts = [pool].into_iter().chain((pool == PoolId::DEFAULT).then_some(PoolId::SPARE));
+        let slots = |pool| self.segment().used_slots().map(move |(_, slot)| (pool, slot));
+        parts.flat_map(slots).fold([0; 5], |totals, (pool, slot)| {
             let PoolCounters { reads, evictions, writes, dirty_evictions } =
                 &slot.counters[pool.index()];
             let counters = [&slot.hits[pool.index()], reads, evictions, writes, dirty_evictions];
@@ -184,12 +187,12 @@ impl Cluster {
     pub fn serving_pools(&self) -> Vec<u8> {
         (0..)
             .zip(self.segment().pools)
-            .filter(|(_, pool)| pool.is_serving())
+            .filter(|&(id, pool)| pool.is_serving() && id != PoolId::SPARE.0)
             .map(|(id, _)| id)
             .collect()
     }
 
-    /// Every relation that has been opened.
+    /// Every relation that has an entry.
     pub fn relations(&self) -> Vec<RelationInfo> {
         let segment = self.segment();
         let mut counts = vec![(0, 0); segment.relations.len()];

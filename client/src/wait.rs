@@ -7,6 +7,7 @@
 
 use crate::session::Session;
 use crate::sys::futex;
+use crate::sys::standard_streams::StreamsPlugged;
 use crate::{Error, Result};
 use pagepool_shmem::{FrameId, Holder, Lock, Slot, SlotId, State, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -40,6 +41,8 @@ pub(crate) struct Wait {
     /// A bound tighter than `lock_timeout`.
     limit: Option<Duration>,
     since: Option<Instant>,
+    /// How much of the wait does not count, because the holder was in a sync.
+    excused: Duration,
     late_tries: u32,
     has_slept: bool,
     /// It has slept as one of the rivals, of whom a release wakes only one.
@@ -56,10 +59,8 @@ impl Wait {
     }
 
     pub(crate) fn is_over(&mut self, session: &Session) -> bool {
-        let shared =
-            || Duration::from_millis(session.segment().header.lock_timeout_ms.load(Relaxed));
-        let timeout = session.lock_timeout.get().unwrap_or_else(shared);
-        if self.elapsed() >= timeout.min(self.limit.unwrap_or(timeout)) {
+        let timeout = session.lock_timeout();
+        if self.elapsed() - self.excused >= timeout.min(self.limit.unwrap_or(timeout)) {
             self.late_tries += 1;
         }
         self.late_tries > LATE_TRIES || self.elapsed() > UNINTERRUPTED && session.is_interrupted()
@@ -159,9 +160,36 @@ impl Session {
         Awaiting(slot)
     }
 
+    /// How long this backend waits for another.
+    pub(crate) fn lock_timeout(&self) -> Duration {
+        let shared = || Duration::from_millis(self.segment().header.lock_timeout_ms.load(Relaxed));
+        self.lock_timeout.get().unwrap_or_else(shared)
+    }
+
     /// Whether the backend's user wants it to stop waiting, as if the time were up.
     pub(crate) fn is_interrupted(&self) -> bool {
         self.interruption.get().is_some_and(|is_interrupted| is_interrupted())
+    }
+
+    /// Runs a sync. It takes as long as the disk likes, so nobody gives up on our locks meanwhile.
+    pub(crate) fn while_syncing<T>(&self, sync: impl FnOnce() -> T) -> T {
+        let is_syncing = &self.latches().slot().is_syncing;
+        is_syncing.store(1, Relaxed);
+        let outcome = sync();
+        is_syncing.store(0, Relaxed);
+        outcome
+    }
+
+    /// Whether `holder` is waiting for the disk, and has not been stopped by a signal.
+    fn is_in_sync(&self, holder: SlotId) -> bool {
+        let is_stopped = |slot: &Slot| {
+            let _plugged = StreamsPlugged::now();
+            let stat = std::fs::read(format!("/proc/{}/stat", slot.pid.load(Relaxed)));
+            let state = |stat: Vec<u8>| stat.rsplit(|&byte| byte == b')').next()?.get(1).copied();
+            stat.ok().and_then(state) == Some(b'T')
+        };
+        let slot = self.segment().slots.get(holder.index());
+        slot.is_some_and(|slot| slot.is_syncing.load(Relaxed) != 0 && !is_stopped(slot))
     }
 
     /// Waits a little. `Ok` means "try again", not that the obstacle is gone.
@@ -174,6 +202,9 @@ impl Session {
         let Obstacle { word, seen, flag, request, holder, page } = obstacle;
         if holder == self.latches().me() {
             return Err(Error::SelfDeadlock { what: what() });
+        }
+        if page == Tag::NONE && wait.has_slept && wait.limit.is_none() && self.is_in_sync(holder) {
+            (wait.excused, wait.late_tries) = (wait.elapsed(), 0);
         }
         if wait.is_over(self) {
             return Err(wait.timed_out(what(), self.cluster().describe_backend(holder)));

@@ -1,5 +1,6 @@
 //! What the postmaster's children do after the fork. Each entry point returns an exit code.
 
+use std::cell::Cell;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::Write;
@@ -112,9 +113,14 @@ fn checkpoint_every(interval: Duration, backend: &Backend) {
 
 fn write_cold_pages(pool: u8, pace: Pace, backend: &Backend) {
     let (mut pause, mut unflushed) = (WRITER_IDLE_PAUSE / 8, 0);
+    let mut last_tidied = Instant::now();
     let (mut last_complaint, mut last_settled) = (String::new(), Instant::now());
     while !is_terminated_within(pause) {
         let mut round = || -> pagepool::Result<u32> {
+            if last_tidied.elapsed() >= WRITER_IDLE_PAUSE {
+                last_tidied = Instant::now();
+                pool::close_idle_files(backend);
+            }
             // The default pool always has a writer, so that one hands over the frames of all.
             if pool == 0 && last_settled.elapsed() >= WRITER_IDLE_PAUSE / 2 {
                 last_settled = Instant::now();
@@ -180,12 +186,7 @@ impl Task {
 
     /// Leaves a [`Response`] in `answer`.
     pub fn run(&self, cluster: &Cluster, mut answer: &File) -> i32 {
-        if self.is_shut_down() {
-            // It must die with the postmaster, or it would retire what the next one adopts.
-            block_only([Signal::SIGINT, Signal::SIGHUP]);
-        } else {
-            defer_signals();
-        }
+        defer_signals();
         let outcome = attach(cluster, BackendKind::Maintenance).and_then(|it| self.perform(&it));
         let response = match outcome {
             Ok(notes) => Response::Done(notes),
@@ -216,6 +217,13 @@ impl Task {
             }
             Self::ShutDown { remembers_pages } => {
                 let pages = remembers_pages.then(|| ResidentSet::of(pool::cluster(backend)));
+                // The postmaster has died or given up on the stop, so clients are to carry on.
+                let was_terminated = Cell::new(false);
+                pool::set_interruption(backend, move || {
+                    was_terminated
+                        .set(was_terminated.get() || is_terminated_within(Duration::ZERO));
+                    was_terminated.get()
+                });
                 pool::shut_down(backend)?;
                 if let Some(Err(error)) = pages.map(|pages| pages.save(pool::cluster(backend))) {
                     warn!("the next start will be cold: {error}");

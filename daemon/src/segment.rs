@@ -38,9 +38,12 @@ impl Segment {
     ) -> Result<Self> {
         let policies = &settings.shared_preload_libraries.load(dir.path())?;
         let bytes = pool::segment_size(&settings.geometry(), policies)?;
+        let mut follows_lost_segment = false;
         if let Some(token) = lock_file.token()? {
             let name = memory::segment_name(token);
-            if let Some(cluster) = find_leftover(dir, lock_file, token, warnings)? {
+            let leftover = find_leftover(dir, lock_file, token, warnings)?;
+            follows_lost_segment = leftover.is_none();
+            if let Some(cluster) = leftover {
                 if !force_adoption && cluster.lock_file_was_touched()? {
                     return Err(Error::start(format!(
                         "pagepool.lock was touched after the last daemon made its segment; if the \
@@ -66,8 +69,12 @@ impl Segment {
             }
         }
         let created = Self::create(dir, lock_file, settings, policies, bytes, warnings);
-        if created.is_err() {
-            lock_file.set_token(None)?;
+        match &created {
+            Ok(segment) if follows_lost_segment => segment.cluster.inherit_unsynced_files(),
+            Ok(_) => {}
+            Err(_) => {
+                lock_file.set_token(follows_lost_segment.then_some(LockFile::LOST_SEGMENT))?
+            }
         }
         created
     }

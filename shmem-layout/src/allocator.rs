@@ -26,7 +26,17 @@ macro_rules! shared {
         unsafe impl Shared for $name {}
     )*};
 }
-shared!(AtomicU8, AtomicU32, Descriptor, FrameExtra, PoolEntry, RelationEntry, RelationPath, Slot);
+shared!(
+    AtomicU8,
+    AtomicU32,
+    AtomicU64,
+    Descriptor,
+    FrameExtra,
+    PoolEntry,
+    RelationEntry,
+    RelationPath,
+    Slot
+);
 
 #[repr(C)]
 struct Region {

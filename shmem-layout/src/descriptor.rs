@@ -71,6 +71,17 @@ impl State {
     }
 }
 
+/// Something unusual about a page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flag {
+    /// The last attempt to write it failed, so other victims go first.
+    WriteFailed = 1,
+    /// It may lie in a hole of its file, so a change has to reserve disk space first.
+    Unreserved = 2,
+    /// It is in a spare frame, and only some of those may be dirty.
+    InSpareFrame = 4,
+}
+
 /// The one half cache line that a hit reads about a frame.
 #[derive(Default)]
 #[repr(C, align(32))]
@@ -95,8 +106,8 @@ pub struct Descriptor {
     pub sleepers: AtomicU8,
     /// Somebody sleeps until a pin or share latch is released.
     pub draining: AtomicU8,
-    /// The last attempt to write the page failed, so other victims go first.
-    pub write_failed: AtomicU8,
+    /// [`Flag`]s of the page.
+    flags: AtomicU8,
     /// The pool that owns the frame.
     pub pool: AtomicU8,
 }
@@ -132,6 +143,33 @@ impl Descriptor {
         self.dirty.load(SeqCst) != 0
     }
 
+    /// Whether the page has `flag`.
+    #[inline]
+    pub fn has(&self, flag: Flag) -> bool {
+        self.flags.load(Relaxed) & flag as u8 != 0
+    }
+
+    /// Whether a change to the page has to make sure of room first.
+    #[inline(always)]
+    pub fn needs_room(&self) -> bool {
+        self.flags.load(Relaxed) & (Flag::Unreserved as u8 | Flag::InSpareFrame as u8) != 0
+    }
+
+    /// For a holder or the claimer: sets or clears `flag`.
+    #[inline]
+    pub fn set(&self, flag: Flag, is_set: bool) {
+        match is_set {
+            _ if is_set == self.has(flag) => {}
+            true => _ = self.flags.fetch_or(flag as u8, Relaxed),
+            false => _ = self.flags.fetch_and(!(flag as u8), Relaxed),
+        }
+    }
+
+    /// For a holder or the claimer: a number that every later change to the page raises.
+    pub fn version(&self) -> u32 {
+        self.version.load(Acquire)
+    }
+
     /// Runs `copy` with no pin or latch, and says whether the frame had the page `tag`, unclaimed,
     /// all the while. If not, what was copied may be anything.
     #[inline(always)]
@@ -153,7 +191,7 @@ impl Descriptor {
         // Validity goes first: a valid page that lost its dirty mark would lose a commit.
         self.state.store(self.state.load(Relaxed) & !State::VALID, Release);
         self.dirty.store(0, Release);
-        self.write_failed.store(0, Relaxed);
+        self.flags.store(0, Relaxed);
     }
 
     /// For the claimer: the page has been read.

@@ -3,6 +3,7 @@
 use crate::allocator::Index;
 use crate::atomic::Ordering::SeqCst;
 use crate::atomic::{AtomicU32, AtomicU64};
+use crate::ids::SlotId;
 use crate::limits::{
     self, HIGH_RESERVED_SLOTS, LOW_RESERVED_SLOTS, MAX_LIBRARY_TEXT, MAX_TAPS, TABLE_PARTITIONS,
 };
@@ -74,6 +75,7 @@ pub struct Header {
     pub(crate) fingerprint: AtomicU64,
     /// Names this segment in its data directory's lock file.
     pub token: AtomicU64,
+    /// A [`Phase`] in the low byte, and while it is closing, the slot that closes it.
     phase: AtomicU32,
     /// One more than the highest slot ever taken.
     pub slots_used: AtomicU32,
@@ -96,7 +98,7 @@ pub struct Header {
     pub relations_lock: PaddedLock,
     /// Held to change the catalog, or to make the segment follow it.
     pub catalog_lock: PaddedLock,
-    /// The segment may not match the catalog.
+    /// The segment may not match the catalog, or a dead backend may have left a truncate or drop.
     pub is_unsettled: AtomicU32,
     /// Set while all pools are locked and frames move between them.
     pub layout_is_changing: AtomicU32,
@@ -114,6 +116,12 @@ pub struct Header {
     pub directory_changes: AtomicU64,
     /// The value of `directory_changes` that a sync has covered.
     pub directory_synced: AtomicU64,
+    /// An earlier segment was lost, and may have left files in the data directory unsynced.
+    pub has_unsynced_legacy: AtomicU32,
+    /// Counts the times that a relation was opened or closed.
+    pub relation_clock: AtomicU64,
+    /// Counts the relation entries that were reclaimed.
+    pub reclaims: AtomicU64,
     /// The recordings of accesses.
     pub taps: [Tap; MAX_TAPS],
     /// By partition.
@@ -121,11 +129,15 @@ pub struct Header {
     pub(crate) index: Index,
 }
 
+fn closing_by(closer: SlotId) -> u32 {
+    Phase::Closing as u32 | closer.link() << 8
+}
+
 impl Header {
     /// The phase. A writer reads it after claiming, and a stop reads the claims after setting it.
     #[inline]
     pub fn phase(&self) -> Phase {
-        match self.phase.load(SeqCst) {
+        match self.phase.load(SeqCst) as u8 {
             1 => Phase::Open,
             2 => Phase::Draining,
             3 => Phase::Closing,
@@ -143,6 +155,23 @@ impl Header {
     pub fn set_phase(&self, phase: Phase) {
         let unless_retired = |old| (old != Phase::Retired as u32).then_some(phase as u32);
         let _ = self.phase.fetch_update(SeqCst, SeqCst, unless_retired);
+    }
+
+    /// Begins to close the segment on behalf of `closer`, unless it is retired.
+    pub fn begin_closing(&self, closer: SlotId) {
+        let unless_retired = |old| (old != Phase::Retired as u32).then_some(closing_by(closer));
+        let _ = self.phase.fetch_update(SeqCst, SeqCst, unless_retired);
+    }
+
+    /// Moves on to `phase`. `false` if the closing was called off, so that changes may have begun.
+    pub fn end_closing(&self, closer: SlotId, phase: Phase) -> bool {
+        self.phase.compare_exchange(closing_by(closer), phase as u32, SeqCst, SeqCst).is_ok()
+    }
+
+    /// Opens the segment again if it is closing.
+    pub fn call_off_closing(&self) {
+        let if_closing = |old| (old as u8 == Phase::Closing as u8).then_some(Phase::Open as u32);
+        let _ = self.phase.fetch_update(SeqCst, SeqCst, if_closing);
     }
 
     pub(crate) fn open(&self) {

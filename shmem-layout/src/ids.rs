@@ -43,6 +43,13 @@ impl PoolId {
     pub const DEFAULT: Self = Self(0);
     /// The pool that bulk work shares in place of rings, if it has frames.
     pub const RECYCLE: Self = Self(1);
+    /// The spare frames. Users see what happens there as part of the default pool.
+    pub const SPARE: Self = Self(crate::limits::MAX_POOLS as u8 - 1);
+
+    /// The pool that users know this one as.
+    pub const fn shown(self) -> Self {
+        if self.0 == Self::SPARE.0 { Self::DEFAULT } else { self }
+    }
 
     /// The position in the pool table.
     #[inline]
@@ -51,8 +58,8 @@ impl PoolId {
     }
 }
 
-/// A relation: its entry in the relation table and that entry's generation. It is never zero and
-/// never reused, so a stale tag cannot match a newer relation.
+/// A relation: its entry in the relation table and that entry's generation. It is never zero. It
+/// comes round again only after 65,535 others, and never while a backend has a handle with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RelationId(pub u32);
 

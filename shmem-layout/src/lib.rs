@@ -17,6 +17,8 @@ mod allocator;
 mod atomic;
 pub mod crash;
 mod descriptor;
+mod dirty_map;
+mod file_times;
 mod frame_set;
 mod header;
 mod ids;
@@ -30,6 +32,7 @@ mod relation;
 #[allow(unsafe_code)]
 mod segment;
 mod slot;
+mod slot_set;
 mod table;
 mod tap;
 mod text;
@@ -37,16 +40,19 @@ mod ticket;
 #[allow(unsafe_code)]
 mod undo;
 
-pub use descriptor::{ClaimKind, Descriptor, FrameExtra, State};
+pub use descriptor::{ClaimKind, Descriptor, Flag, FrameExtra, State};
+pub use dirty_map::DirtyMap;
+pub use file_times::{FileTimes, Times, Verdict};
 pub use frame_set::Entry;
 pub use header::{Geometry, Header, Phase};
 pub use ids::{FrameId, PoolId, RelationId, SlotId, Tag};
 pub use latch::{Holder, Latches, Mode, Refusal};
 pub use lock::Lock;
 pub use pool::{FreeList, PoolEntry};
-pub use relation::{FileIdentity, Intent, RelationEntry, RelationPath};
+pub use relation::{CopyUp, FileIdentity, Intent, RelationEntry, RelationPath};
 pub use segment::{FINGERPRINT, Segment, SegmentError};
 pub use slot::{Counter, PoolCounters, Slot};
+pub use slot_set::SlotSet;
 pub use table::PageTable;
 pub use tap::Tap;
 pub use ticket::Ticket;

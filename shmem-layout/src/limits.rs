@@ -22,6 +22,8 @@ pub const MAX_RUN_BYTES: u64 = 1 << 30;
 pub const MAX_POOLS: usize = 128;
 /// The fewest frames that a named pool has.
 pub const MIN_POOL_FRAMES: u32 = 16;
+/// Frames beyond `shared_buffers`, for misses in a pool whose pages cannot be written.
+pub const SPARE_FRAMES: u32 = 32;
 /// Bytes in the path of a relation.
 pub const MAX_PATH: usize = 1020;
 /// Bytes in the name of a pool or a policy.

@@ -30,6 +30,8 @@ pub struct PoolEntry {
     pub state_offset: AtomicU64,
     /// A death may have left empty frames that are not on the free list.
     pub has_strays: AtomicU32,
+    /// Misses that go straight to the spare frames, since no victim could be written lately.
+    pub diverted_misses: AtomicU32,
     free_head: AtomicU32,
     free_count: AtomicU32,
     /// What the slots' counters added up to when the entry was taken.

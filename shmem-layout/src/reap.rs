@@ -27,10 +27,13 @@ impl Segment<'_> {
 
         // Before the claims go, or a writer could change bytes past the new end. The next holder of
         // the lock sees to the file.
-        for relation in self.used_relations() {
+        for (index, relation) in self.used_relations().iter().enumerate() {
+            self.openers(index).remove(dead);
+            self.id_holders(index).remove(dead);
             if let Some(intent) = relation.intent().filter(|_| relation.lock.owner() == Some(dead))
             {
                 relation.length.store(intent.length(), SeqCst);
+                self.header.is_unsettled.store(1, SeqCst);
             }
         }
 
@@ -44,6 +47,8 @@ impl Segment<'_> {
         slot.tickets.iter().for_each(|ticket| ticket.give_up(wake));
         slot.awaited.store(0, SeqCst);
         slot.awaited_holder.store(0, SeqCst);
+        slot.is_syncing.store(0, SeqCst);
+        slot.changing.store(0, SeqCst);
         slot.waits.reset();
         self.free_taps(dead);
         slot.generation.fetch_add(1, SeqCst);
@@ -79,7 +84,11 @@ impl Segment<'_> {
         let descriptor = &self.descriptors[frame.index()];
         let start = u64::from(descriptor.tag().block()) * self.page_size() as u64;
         match length.saturating_sub(start) as usize {
-            0 => descriptor.invalidate(),
+            0 => {
+                // An earlier copy of the page must not be written either.
+                self.written_versions[frame.index()].store(descriptor.version(), SeqCst);
+                descriptor.invalidate();
+            }
             kept => {
                 // SAFETY: the caller's promise gives sole use of the page.
                 let page = unsafe { &mut *self.page(frame) };

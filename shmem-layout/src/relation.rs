@@ -4,11 +4,16 @@
 //! without holding a page of the relation, or its lock, checks `id` afterwards.
 
 use crate::atomic::Ordering::SeqCst;
-use crate::atomic::{AtomicU32, AtomicU64};
+use crate::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use crate::dirty_map::DirtyMap;
+use crate::file_times::FileTimes;
 use crate::ids::{PoolId, RelationId};
 use crate::limits::MAX_PATH;
 use crate::lock::Lock;
 use crate::text::Text;
+
+/// Ids that one entry has.
+const GENERATIONS: u64 = u16::MAX as u64;
 
 /// A name in the data directory, or an absolute path.
 pub type RelationPath = Text<MAX_PATH>;
@@ -60,6 +65,17 @@ impl Intent {
     }
 }
 
+/// What becomes of a file's identity if overlayfs copies it up, as it does before the first change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CopyUp {
+    /// It is on another file system, or has been opened for writing.
+    Never = 0,
+    /// It keeps its inode number and gets a new birth time.
+    KeepsInode = 1,
+    /// It has hard links, so the name that is copied up gets a new inode number too.
+    GetsNewInode = 2,
+}
+
 /// One relation.
 #[repr(C, align(64))]
 pub struct RelationEntry {
@@ -71,8 +87,23 @@ pub struct RelationEntry {
     intent: AtomicU64,
     /// Held to change the length or to drop.
     pub lock: Lock,
-    /// Generations given out so far.
-    pub generation: AtomicU32,
+    /// Counts the relations that it has described.
+    pub serial: AtomicU64,
+    /// The value of `serial` when no backend had a handle with an id of this entry.
+    serial_when_unheld: AtomicU64,
+    /// The header's `relation_clock` when it was last opened or closed.
+    pub last_used: AtomicU64,
+    /// The first byte of the file that may be in a hole.
+    pub holes_from: AtomicU64,
+    /// The holder of `lock` is about to reclaim the entry, if nobody has it open.
+    pub is_leaving: AtomicU8,
+    /// Somebody has opened it for writing.
+    pub was_writable: AtomicU8,
+    /// The last write to the file failed.
+    pub is_failing: AtomicU8,
+    /// The directory that names the file has been synced.
+    pub name_is_synced: AtomicU8,
+    copy_up: AtomicU8,
     /// The pool that its pages are loaded into.
     pub pool: AtomicU32,
     /// Which file it is.
@@ -81,6 +112,8 @@ pub struct RelationEntry {
     pub writes: AtomicU64,
     /// The value of `writes` that a sync has covered.
     pub synced: AtomicU64,
+    /// A value of `writes` up to which all that is unsynced is the work of others than this segment.
+    pub inherited: AtomicU64,
     /// Held during a sync, since Linux reports a failure to only one of two that overlap.
     pub sync_lock: Lock,
     /// Counts the syncs begun.
@@ -95,6 +128,10 @@ pub struct RelationEntry {
     pub wanted_pool: AtomicU32,
     /// For a loader that mirrors a file: a state of the file that its pages agree with, or zero.
     pub stamp: AtomicU64,
+    /// The file's timestamps.
+    pub times: FileTimes,
+    /// Where its dirty pages are.
+    pub dirty: DirtyMap,
 }
 
 impl RelationEntry {
@@ -110,6 +147,58 @@ impl RelationEntry {
         self.run_pages.load(SeqCst) != 0
     }
 
+    /// Whether the entry is free, and has an id that no handle has. `is_held` says whether any
+    /// backend has a handle with one of its ids.
+    pub fn is_reusable(&self, is_held: impl FnOnce() -> bool) -> bool {
+        let ids_in_doubt = || self.serial.load(SeqCst) - self.serial_when_unheld.load(SeqCst);
+        self.id().is_none()
+            && self.lock.owner().is_none()
+            && self.sync_lock.owner().is_none()
+            && (ids_in_doubt() < GENERATIONS || !is_held())
+    }
+
+    /// Takes the next id of this entry, which [`RelationEntry::is_reusable`] and is at `index`.
+    pub fn next_id(&self, index: u16, is_held: bool) -> RelationId {
+        let serial = self.serial.load(SeqCst);
+        if !is_held {
+            self.serial_when_unheld.store(serial, SeqCst);
+        }
+        self.serial.store(serial + 1, SeqCst);
+        RelationId::new(index, (serial % GENERATIONS) as u16 + 1)
+    }
+
+    /// Whether this segment has changed the file since the last sync.
+    pub fn has_unsynced_changes(&self) -> bool {
+        self.writes.load(SeqCst) > self.synced.load(SeqCst).max(self.inherited.load(SeqCst))
+    }
+
+    /// Takes note that somebody else may have changed the file and not synced it.
+    pub fn inherit_changes(&self) {
+        let before = self.writes.fetch_add(1, SeqCst);
+        if before <= self.synced.load(SeqCst).max(self.inherited.load(SeqCst)) {
+            self.inherited.store(before + 1, SeqCst);
+        }
+    }
+
+    /// Whether a sync has failed, or its result is not known.
+    pub fn has_sync_trouble(&self) -> bool {
+        self.sync_error.load(SeqCst) != 0 || self.unresolved_sync.load(SeqCst) != 0
+    }
+
+    /// What a copy-up would do to the file.
+    pub fn copy_up(&self) -> CopyUp {
+        match self.copy_up.load(SeqCst) {
+            0 => CopyUp::Never,
+            1 => CopyUp::KeepsInode,
+            _ => CopyUp::GetsNewInode,
+        }
+    }
+
+    /// Sets that.
+    pub fn set_copy_up(&self, copy_up: CopyUp) {
+        self.copy_up.store(copy_up as u8, SeqCst);
+    }
+
     /// Prepares a free entry.
     pub fn reset(&self, identity: FileIdentity, length: u64, run_pages: u32, pool: PoolId) {
         self.run_pages.store(run_pages, SeqCst);
@@ -118,6 +207,11 @@ impl RelationEntry {
         self.identity.set(identity);
         self.length.store(length, SeqCst);
         self.pool.store(pool.0.into(), SeqCst);
+        let flags = [&self.is_leaving, &self.was_writable, &self.is_failing, &self.name_is_synced];
+        flags.iter().for_each(|flag| flag.store(0, SeqCst));
+        self.set_copy_up(CopyUp::Never);
+        self.holes_from.store(u64::MAX, SeqCst);
+        self.dirty.clear();
         self.set_intent(None);
         self.set_fence(None);
         self.synced.store(self.writes.load(SeqCst), SeqCst);

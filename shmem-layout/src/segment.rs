@@ -1,19 +1,22 @@
 //! A typed view of a mapped segment.
 
 use crate::allocator::{Shared, place_after};
-use crate::atomic::Ordering::{Relaxed, SeqCst};
-use crate::atomic::{AtomicU8, AtomicU32};
+use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
+use crate::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use crate::descriptor::{Descriptor, FrameExtra};
+use crate::dirty_map::STRETCHES;
 use crate::header::{Geometry, Header};
 use crate::ids::{FrameId, PoolId, RelationId, SlotId};
 use crate::latch::Latches;
-use crate::limits::MAX_POOLS;
+use crate::limits::{MAX_POOLS, SPARE_FRAMES};
 use crate::lock::Lock;
 use crate::pool::{FreeList, PoolEntry};
 use crate::relation::{RelationEntry, RelationPath};
 use crate::slot::Slot;
+use crate::slot_set::SlotSet;
 use crate::table::PageTable;
 use crate::undo::{self, UndoLog};
+use core::ops::Range;
 use core::ptr::NonNull;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pagepool");
@@ -51,25 +54,27 @@ pub enum SegmentError {
 }
 
 /// Name, size and alignment of each region, in order.
-fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64); 11] {
+fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64); 13] {
     fn array<T>(name: &'static str, count: usize) -> (&'static str, u64, u64) {
         (name, size_of::<T>() as u64 * count as u64, align_of::<T>() as u64)
     }
-    let frames = geometry.frames as usize;
+    let frames = (geometry.frames + SPARE_FRAMES) as usize;
     let relations = geometry.max_relations as usize;
     [
         array::<AtomicU32>("page table", PageTable::links_for(geometry.frames)),
         array::<Descriptor>("descriptors", frames),
         array::<FrameExtra>("frame extras", frames),
+        array::<AtomicU32>("written versions", frames),
         array::<AtomicU32>("pool members", frames),
         array::<PoolEntry>("pools", MAX_POOLS),
         array::<Slot>("slots", geometry.slots() as usize),
         array::<RelationEntry>("relations", relations),
         array::<RelationPath>("relation paths", relations),
+        array::<AtomicU64>("relation users", relations * 2 * SlotSet::words_for(geometry.slots())),
         array::<u8>("undo logs", geometry.max_backends as usize * undo::capacity(geometry)),
         ("policy state", policy_bytes, 64),
         // Aligned for direct I/O.
-        ("frames", u64::from(geometry.frames) * u64::from(geometry.page_size), 4096),
+        ("frames", frames as u64 * u64::from(geometry.page_size), 4096),
     ]
 }
 
@@ -87,6 +92,8 @@ pub struct Segment<'s> {
     pub descriptors: &'s [Descriptor],
     /// By frame.
     pub extras: &'s [FrameExtra],
+    /// By frame: the [version](Descriptor::version) of its page that was last written.
+    pub written_versions: &'s [AtomicU32],
     /// Each pool's frames, in the order of their positions.
     pub members: &'s [AtomicU32],
     /// By pool.
@@ -97,6 +104,10 @@ pub struct Segment<'s> {
     pub relations: &'s [RelationEntry],
     /// By relation index.
     pub paths: &'s [RelationPath],
+    /// Two sets of slots for each relation index.
+    relation_users: &'s [AtomicU64],
+    /// A stretch of a [`DirtyMap`](crate::DirtyMap) has 2 to this power frames.
+    stretch_shift: u32,
     undo_logs: &'s [AtomicU8],
     policy_state: &'s [AtomicU8],
 }
@@ -187,7 +198,7 @@ impl<'s> Segment<'s> {
             return Err(SegmentError::Damaged);
         }
         // Places are computed again rather than trusted, so no header can make two regions overlap.
-        let mut places = [(0, 0); 11];
+        let mut places = [(0, 0); 13];
         let mut end = size_of::<Header>() as u64;
         for (place, (name, size, align)) in places.iter_mut().zip(regions(&geometry, policy_bytes))
         {
@@ -209,11 +220,13 @@ impl<'s> Segment<'s> {
             table,
             descriptors,
             extras,
+            written_versions,
             members,
             pools,
             slots,
             relations,
             paths,
+            relation_users,
             undo,
             policy,
             data,
@@ -229,11 +242,14 @@ impl<'s> Segment<'s> {
                 header,
                 descriptors,
                 extras: slice(memory, extras),
+                written_versions: slice(memory, written_versions),
                 members: slice(memory, members),
                 pools: slice(memory, pools),
                 slots: slice(memory, slots),
                 relations: slice(memory, relations),
                 paths: slice(memory, paths),
+                relation_users: slice(memory, relation_users),
+                stretch_shift: descriptors.len().div_ceil(STRETCHES).next_power_of_two().ilog2(),
                 undo_logs: slice(memory, undo),
                 policy_state: slice(memory, policy),
             })
@@ -290,6 +306,46 @@ impl<'s> Segment<'s> {
     #[inline]
     pub fn relation(&self, id: RelationId) -> Option<&'s RelationEntry> {
         self.relations.get(id.index()).filter(|entry| entry.id() == Some(id))
+    }
+
+    fn slot_set(&self, number: usize) -> SlotSet<'s> {
+        let words = SlotSet::words_for(self.geometry.slots());
+        SlotSet(&self.relation_users[number * words..][..words])
+    }
+
+    /// The backends that have the relation open that entry `index` describes now.
+    pub fn openers(&self, index: usize) -> SlotSet<'s> {
+        self.slot_set(2 * index)
+    }
+
+    /// The backends that have a handle with any id of entry `index`, even a dropped one.
+    pub fn id_holders(&self, index: usize) -> SlotSet<'s> {
+        self.slot_set(2 * index + 1)
+    }
+
+    /// The frames of one stretch of a [`DirtyMap`](crate::DirtyMap).
+    pub fn stretch(&self, stretch: usize) -> Range<u32> {
+        let start =
+            |stretch: usize| (stretch << self.stretch_shift).min(self.descriptors.len()) as u32;
+        start(stretch)..start(stretch + 1)
+    }
+
+    /// For the holder of an exclusive latch on `frame`: its page has changes that the file lacks.
+    #[inline(always)]
+    pub fn mark_dirty(&self, frame: FrameId) {
+        let descriptor = &self.descriptors[frame.index()];
+        if descriptor.dirty.load(Relaxed) == 0 {
+            self.list_as_dirty(frame);
+            // Pairs with a checkpoint's scan, which need see it only once the commit has returned.
+            descriptor.dirty.store(1, Release);
+        }
+    }
+
+    /// Marks the stretch of `frame` in the map of its page's relation.
+    #[cold]
+    pub fn list_as_dirty(&self, frame: FrameId) {
+        let relation = self.descriptors[frame.index()].tag().relation();
+        self.relations[relation.index()].dirty.mark(frame.index() >> self.stretch_shift);
     }
 
     /// The relation entries that were ever used.

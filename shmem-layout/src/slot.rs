@@ -51,12 +51,16 @@ pub struct Slot {
     pub pid: AtomicU32,
     /// Counts occupants.
     pub generation: AtomicU32,
-    /// The backend may hold claims that `claims` does not list, so its reaper checks every frame.
+    /// Not zero while it may hold claims that `claims` does not list, so its reaper checks every frame.
     pub has_unlisted_claims: AtomicU32,
     /// Bytes in the undo log. Storing zero is the commit.
     pub undo_length: AtomicU64,
     /// All ones while accesses are recorded, which raises every cap on a hit's usage.
     pub trace_mask: AtomicU8,
+    /// It is waiting for a sync, which may take any time.
+    pub is_syncing: AtomicU8,
+    /// The relation whose file it is changing; zero for none.
+    pub changing: AtomicU32,
     /// The tag of the page, or of a loader's run, that it is waiting for; zero for none.
     pub awaited: AtomicU64,
     /// The slot that it is waiting for, as a link; zero while it does not wait.
@@ -84,6 +88,8 @@ impl Default for Slot {
             has_unlisted_claims: AtomicU32::default(),
             undo_length: AtomicU64::default(),
             trace_mask: AtomicU8::default(),
+            is_syncing: AtomicU8::default(),
+            changing: AtomicU32::default(),
             awaited: AtomicU64::default(),
             awaited_holder: AtomicU32::default(),
             waits: Counter::default(),

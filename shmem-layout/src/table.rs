@@ -9,7 +9,7 @@ use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
 use crate::crash::{Point, point};
 use crate::descriptor::Descriptor;
 use crate::ids::{FrameId, Tag};
-use crate::limits::TABLE_PARTITIONS;
+use crate::limits::{SPARE_FRAMES, TABLE_PARTITIONS};
 
 /// Steps after which a probe without the lock gives up, in case it was led in circles.
 const UNLOCKED_STEPS: usize = 8;
@@ -31,7 +31,7 @@ pub struct PageTable<'s> {
 
 impl<'s> PageTable<'s> {
     pub(crate) fn links_for(frames: u32) -> usize {
-        frames as usize + (frames as usize * 2).next_power_of_two()
+        (frames + SPARE_FRAMES) as usize + (frames as usize * 2).next_power_of_two()
     }
 
     pub(crate) fn new(links: &'s [AtomicU32], descriptors: &'s [Descriptor]) -> Self {

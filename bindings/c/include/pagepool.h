@@ -144,7 +144,7 @@ pagepool_status pagepool_open(const pagepool_backend *backend,
                               bool create,
                               pagepool_relation **relation);
 
-// Opens an existing file, anywhere. Nothing else may change it while the daemon runs.
+// Opens an existing file, anywhere. Nothing else may change it while any backend has it open.
 pagepool_status pagepool_open_path(const pagepool_backend *backend,
                                    const char *path,
                                    bool writable,
@@ -166,10 +166,11 @@ void pagepool_close(pagepool_relation *relation);
 // Gives the length in bytes.
 pagepool_status pagepool_length(const pagepool_relation *relation, uint64_t *length);
 
-// Cuts the relation down to `length` bytes, or grows it with zeros.
+// Cuts the relation down to `length` bytes, or grows it with zeros that take no disk space yet.
 pagepool_status pagepool_set_length(const pagepool_relation *relation, uint64_t length);
 
-// Adds `pages` pages of zeros. `first_block`, which may be null, gets the number of the first.
+// Adds `pages` pages of zeros, with their disk space. `first_block`, which may be null, gets the
+// number of the first.
 pagepool_status pagepool_extend(const pagepool_relation *relation,
                                 uint32_t pages,
                                 uint32_t *first_block);

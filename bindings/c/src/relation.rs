@@ -32,7 +32,7 @@ pub unsafe extern "C" fn pagepool_open(
     })
 }
 
-/// Opens an existing file, anywhere. Nothing else may change it while the daemon runs.
+/// Opens an existing file, anywhere. Nothing else may change it while any backend has it open.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagepool_open_path(
     backend: Option<&Backend>,
@@ -95,13 +95,14 @@ pub extern "C" fn pagepool_length(
     })
 }
 
-/// Cuts the relation down to `length` bytes, or grows it with zeros.
+/// Cuts the relation down to `length` bytes, or grows it with zeros that take no disk space yet.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagepool_set_length(relation: Option<&Relation>, length: u64) -> Status {
     call(|| Ok(given(relation)?.0.set_len(length)?))
 }
 
-/// Adds `pages` pages of zeros. `first_block`, which may be null, gets the number of the first.
+/// Adds `pages` pages of zeros, with their disk space. `first_block`, which may be null, gets the
+/// number of the first.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagepool_extend(
     relation: Option<&Relation>,

@@ -62,6 +62,12 @@ impl Connection {
         if is_listed { Ok(seat) } else { Err(closed()) }
     }
 
+    /// Has every thread close the relations whose Python objects are gone.
+    pub fn close_unused(&self) {
+        let seats = self.seats.lock().clone();
+        seats.iter().flatten().filter_map(Weak::upgrade).for_each(|seat| seat.close_unused());
+    }
+
     pub fn close(&self) {
         let seats = self.seats.lock().take();
         seats.iter().flatten().filter_map(Weak::upgrade).for_each(|seat| seat.close());

@@ -30,6 +30,17 @@ pub struct Relation {
     /// Whether it can be changed.
     #[pyo3(get)]
     writable: bool,
+    /// Last, so that the recipe is gone when this is dropped.
+    _closer: Closer,
+}
+
+/// Closes a relation as soon as its object goes, so that other programs may change the file.
+struct Closer(Arc<Connection>);
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        self.0.close_unused();
+    }
 }
 
 impl Relation {
@@ -49,6 +60,7 @@ impl Relation {
             .with(py, |session| Ok(session.relation(py, &recipe)?.name().to_owned()))?;
         let again = (backend.getattr(method)?, arguments).into_pyobject(py)?.unbind();
         Ok(Self {
+            _closer: Closer(connection.clone()),
             connection,
             recipe,
             again,
@@ -135,7 +147,7 @@ impl Relation {
         self.blocking(py, |relation| relation.write_at(offset, bytes))
     }
 
-    /// Adds pages of zeros, and gives the number of the first.
+    /// Adds pages of zeros, with their disk space, and gives the number of the first.
     fn extend(&self, py: Python<'_>, pages: i64) -> PyResult<u32> {
         let pages = natural(py, "page count", pages)?;
         self.blocking(py, |relation| relation.extend(pages))
@@ -147,7 +159,7 @@ impl Relation {
         self.blocking(py, |relation| relation.truncate(blocks))
     }
 
-    /// Cuts it down to `size` bytes, or grows it with zeros.
+    /// Cuts it down to `size` bytes, or grows it with zeros that take no disk space yet.
     fn resize(&self, py: Python<'_>, size: i64) -> PyResult<()> {
         let size = natural(py, "size", size)?;
         self.blocking(py, |relation| relation.set_len(size))

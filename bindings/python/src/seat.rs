@@ -5,7 +5,7 @@
 //! It is re-entrant, since a loader runs under it and may use the pool.
 
 use crate::errors::{exception, translate, usage};
-use pagepool::internal::{ErrorClass, Generation, cluster, page_key};
+use pagepool::internal::{ErrorClass, Generation, RelationKey};
 use parking_lot::{Mutex, ReentrantMutex};
 use pyo3::prelude::*;
 use std::any::Any;
@@ -40,7 +40,7 @@ fn detached<T>(py: Python<'_>, work: impl FnOnce() -> T) -> T {
 pub struct Recipe {
     open: Box<Open>,
     /// The segment and the relation that it first gave, since a name can come to mean another.
-    identity: OnceLock<(u64, u64)>,
+    identity: OnceLock<RelationKey>,
 }
 
 type Open = dyn Fn(&pagepool::Backend) -> pagepool::Result<pagepool::Relation> + Send + Sync;
@@ -52,10 +52,10 @@ impl Recipe {
 
     fn follow(&self, backend: &pagepool::Backend) -> pagepool::Result<pagepool::Relation> {
         let relation = (self.open)(backend)?;
-        let found = (cluster(backend).token(), page_key(&relation, 0));
-        match *self.identity.get_or_init(|| found) {
-            first if first == found => Ok(relation),
-            (token, _) if token == found.0 => Err(pagepool::Error::Dropped),
+        let found = RelationKey::of(&relation);
+        match self.identity.get_or_init(|| found) {
+            first if first.matches(&found) => Ok(relation),
+            first if first.token == found.token => Err(pagepool::Error::Dropped),
             _ => Err(pagepool::Error::Stopped),
         }
     }
@@ -94,13 +94,16 @@ impl Session {
             return Ok(relation.clone());
         }
         let relation = Rc::new(self.blocking(py, || recipe.follow(&self.backend))?);
-        let mut relations = self.relations.borrow_mut();
-        let unused =
-            Vec::from_iter(relations.extract_if(|_, (recipe, _)| recipe.strong_count() == 0));
-        relations.insert(key, (Arc::downgrade(recipe), relation.clone()));
-        // Dropping a loader can run Python code, which may come back here.
-        drop((relations, unused));
+        self.relations.borrow_mut().insert(key, (Arc::downgrade(recipe), relation.clone()));
         Ok(relation)
+    }
+
+    /// Closes the relations whose Python objects are gone.
+    fn close_unused(&self) {
+        let is_unused = |_: &usize, (recipe, _): &mut Opened| recipe.strong_count() == 0;
+        let unused = Vec::from_iter(self.relations.borrow_mut().extract_if(is_unused));
+        // Outside the borrow: dropping a loader can run Python code, which may come back here.
+        drop(unused);
     }
 
     fn is_interrupted(&self) -> bool {
@@ -122,6 +125,8 @@ pub struct Seat {
     /// What other threads let go of while the seat was in use.
     abandoned: Mutex<Vec<Confined<Box<dyn Any>>>>,
     is_closed: AtomicBool,
+    /// A relation that the seat may have open has lost its Python object.
+    has_unused: AtomicBool,
     pub generation: Generation,
 }
 
@@ -149,6 +154,7 @@ impl Seat {
                 session: ReentrantMutex::new(Confined(RefCell::new(Some(Rc::new(session))))),
                 abandoned: Mutex::default(),
                 is_closed: AtomicBool::new(false),
+                has_unused: AtomicBool::new(false),
                 generation: Generation::current(),
             }
         }))
@@ -189,9 +195,24 @@ impl Seat {
         self.tidy();
     }
 
+    /// Closes the relations whose Python objects are gone: now, or after the call under way.
+    pub fn close_unused(&self) {
+        if self.generation.is_current() {
+            self.has_unused.store(true, Relaxed);
+            if !self.session.is_locked() {
+                self.tidy();
+            }
+        }
+    }
+
     fn tidy(&self) {
         if let Some(locked) = self.session.try_lock() {
             self.drop_abandoned();
+            if self.has_unused.load(Relaxed) {
+                self.has_unused.store(false, Relaxed);
+                let session = locked.0.borrow().clone();
+                session.inspect(|session| session.close_unused());
+            }
             if self.is_closed() {
                 drop(locked.0.take());
             }

@@ -1,18 +1,13 @@
 //! One connection's way to the database's pages in the pool.
 
 use crate::ffi;
-use pagepool::internal::{Mirror, cluster};
+use pagepool::internal::{Mirror, cluster, has_just_changed};
 use pagepool::{Backend, Error, Result};
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::time::{Duration, SystemTime};
-
-/// Longer than a tick of the clock that stamps files, on file systems with fractions and without.
-const TICK: Duration = Duration::from_millis(25);
-const COARSE_TICK: Duration = Duration::from_secs(3);
 
 pub struct Cache {
     /// `None` once the daemon has stopped.
@@ -73,12 +68,9 @@ impl Cache {
     /// A number that any later change to the file alters. `None` if the last change was so recent
     /// that the next could get the same time.
     fn stamp(&self) -> Option<u64> {
-        let (now, file) = (SystemTime::now(), self.file.metadata().ok()?);
-        let changed = Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec() as u32);
-        let age = now.duration_since(SystemTime::UNIX_EPOCH + changed).ok()?;
+        let file = self.file.metadata().ok().filter(|file| !has_just_changed(file))?;
         let mut hasher = DefaultHasher::new();
-        (changed, file.len()).hash(&mut hasher);
-        (age > if changed.subsec_nanos() == 0 { COARSE_TICK } else { TICK })
-            .then(|| hasher.finish() | 1)
+        (file.ctime(), file.ctime_nsec(), file.len()).hash(&mut hasher);
+        Some(hasher.finish() | 1)
     }
 }

@@ -34,7 +34,8 @@ impl Scratch {
             (name, Some(keeper))
         };
         let relation = host.backend.create(&name)?;
-        relation.extend(pages)?;
+        // Sparse, since most commands only read it.
+        relation.set_len(u64::from(pages) * host.backend.page_size() as u64)?;
         Ok(Self { name, relation, _keeper: keeper })
     }
 

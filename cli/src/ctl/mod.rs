@@ -70,7 +70,7 @@ enum Command {
     Checkpoint,
     /// Verify the segment's invariants; exit 1 and list them if any is broken
     Check,
-    /// Let checkpoints succeed again after a failed sync, accepting that writes may have been lost
+    /// Let checkpoints succeed again after a failed sync or a change from outside, accepting a loss
     ClearError {
         /// The relation's name or absolute path, as the error gave it
         relation: String,

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use pagepool::internal::{BackendKind, Cluster};
+use pagepool::internal::{BackendKind, Cluster, overrule_outside_change};
 use pagepool::{Access, Backend};
 
 use super::{Outcome, succeed};
@@ -32,10 +32,15 @@ pub fn clear_error(dir: &Path, name: &str) -> Outcome {
     let backend = attach(dir)?;
     // An overflow fork is named by its file, which no relation's name can be.
     let is_file = name.starts_with(['/', '.']);
-    let relation = if is_file {
-        backend.open_path(dir.join(name), Access::ReadWrite)
-    } else {
-        backend.open(name)
+    let open = || match is_file {
+        true => backend.open_path(dir.join(name), Access::ReadOnly),
+        false => backend.open(name),
+    };
+    let relation = match open() {
+        Err(pagepool::Error::FileChanged { path, .. }) => {
+            overrule_outside_change(&backend, &path).and_then(|()| open())
+        }
+        relation => relation,
     };
     relation?.clear_sync_error()?;
     succeed("error cleared; the pages of that relation that are in the pool will be written again")

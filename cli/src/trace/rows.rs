@@ -44,11 +44,13 @@ impl<R: Read> Rows<R> {
                     "line {line} is longer than 1 MB; put one request on a line, and close quotes"
                 ));
             }
-            read.map_err(|error| match error.into_kind() {
+            let has_row = read.map_err(|error| match error.into_kind() {
                 csv::ErrorKind::Io(error) => unreadable(error),
                 other => format!("line {line}: {other:?}"),
             })?;
             match self.record.as_slice() {
+                // The reader ends early if its first bytes are a byte-order mark and nothing else.
+                _ if !has_row => return Ok(false),
                 [0] => return Ok(false),
                 [.., 0, b'\n'] => {
                     return Err(format!(

@@ -150,7 +150,7 @@ impl Session {
         let mut catalog = Catalog::read(self.cluster().dir())?;
         self.apply(change, &mut catalog)?;
         self.segment().header.is_unsettled.store(1, SeqCst);
-        catalog.write(self.cluster().dir())?;
+        self.while_syncing(|| catalog.write(self.cluster().dir()))?;
         // The change stands now, so a failure to complete it is no failure of the statement.
         Ok(self
             .settle(&catalog)

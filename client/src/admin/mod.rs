@@ -41,6 +41,7 @@ pub fn settle(backend: &Backend) -> Result<Vec<String>> {
     if session.segment().header.is_unsettled.load(SeqCst) == 0 {
         return Ok(Vec::new());
     }
+    session.complete_abandoned_changes();
     let _locked = session.lock_catalog()?;
     session.settle(&catalog(session.cluster())?)
 }

@@ -49,7 +49,7 @@ impl Session {
         let misplaced = self.evict_misplaced()?;
 
         let mut is_complete = all_have_entries && misplaced == 0;
-        for pool in self.segment().pools {
+        for (_, pool) in self.pools() {
             let excess = pool.frames.load(SeqCst).saturating_sub(pool.target.load(SeqCst));
             if excess > 0 {
                 notices.push(format!(
@@ -206,6 +206,7 @@ impl Session {
         let pages = segment.frames().map(|(frame, descriptor)| (descriptor.tag(), frame));
         let is_misplaced = |tag: Tag, pool: PoolId| {
             pool != PoolId::RECYCLE
+                && pool != PoolId::SPARE
                 && segment.relation(tag.relation()).is_some_and(|entry| self.home_of(entry) != pool)
         };
         self.evict_unused(

@@ -2,16 +2,11 @@
 
 use super::Loader;
 use crate::relation::{Location, Relation};
-use crate::session::Session;
-use crate::sys::identity::identity;
 use crate::{Backend, Error, Result};
-use pagepool_shmem::limits::MAX_PATH;
-use pagepool_shmem::{FileIdentity, RelationEntry};
-use std::ffi::OsStr;
-use std::fs::{self, File};
+use pagepool_shmem::RelationEntry;
+use std::fs::File;
 use std::io::ErrorKind;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -31,12 +26,12 @@ impl Mirror {
         pool: Option<&str>,
     ) -> Result<Self> {
         let (session, location) = (&backend.session, Location::path(path)?);
-        let identity = identity(&file).map_err(|source| Error::io("examine", path, source))?;
+        let mirrored = file.clone();
         let loader = Loader::new(session.max_length(), move |block, page| {
             Ok(Self::read_file(&file, u64::from(block) * page.len() as u64, page).map(drop)?)
         });
         let loader = Loader { pool: pool.map(Into::into), ..loader };
-        Ok(Self { relation: loader.open(session, location, Some(identity))? })
+        Ok(Self { relation: loader.open(session, location, Some(&mirrored))? })
     }
 
     /// Reads from the file itself, and says how many bytes: fewer only at its end.
@@ -97,35 +92,5 @@ impl Mirror {
         let session = self.relation.session();
         session.ensure_live()?;
         session.segment().relation(self.relation.id).ok_or(Error::Dropped)
-    }
-}
-
-impl Session {
-    /// Runs `enter` again if the relation table is full and a mirror can make way.
-    pub(crate) fn making_room<T>(&self, enter: impl Fn() -> Result<T>) -> Result<T> {
-        loop {
-            match enter() {
-                Err(Error::LimitReached { .. }) if self.forget_a_mirror() => {}
-                entered => return entered,
-            }
-        }
-    }
-
-    /// Frees the entry of a mirror whose file is gone, or else of any. Its users open it again.
-    fn forget_a_mirror(&self) -> bool {
-        let segment = self.segment();
-        let mirrors =
-            segment.used_relations().iter().zip(segment.paths).filter_map(|(entry, path)| {
-                let identity = entry.identity.get();
-                let id = entry
-                    .id()
-                    .filter(|_| entry.has_loader() && identity != FileIdentity::default())?;
-                // Not opened: closing it again would drop this process's POSIX locks on it.
-                let file = fs::metadata(OsStr::from_bytes(path.get(&mut [0; MAX_PATH])));
-                Some((file.is_ok_and(|file| file.ino() == identity.inode), id))
-            });
-        mirrors.min().is_some_and(|(_, id)| {
-            matches!(self.remove_relation(id, None), Ok(()) | Err(Error::Dropped))
-        })
     }
 }

@@ -2,29 +2,26 @@
 
 use super::Loader;
 use crate::pool::Route;
-use crate::relation::{Access, Location, Relation};
+use crate::relation::{Access, FoundFile, Location, Relation};
 use crate::session::Session;
+use crate::sys::identity::times;
 use crate::wait::Wait;
 use crate::{Error, Result};
 use pagepool_shmem::limits::{MAX_PATH, MAX_RUN_BYTES};
-use pagepool_shmem::{FileIdentity, RelationId};
+use pagepool_shmem::{CopyUp, FileIdentity, RelationId};
+use std::fs::File;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 
 impl Session {
-    /// The loader relation that mirrors a file, or else the one of this name.
-    pub(crate) fn find_loader(
-        &self,
-        location: &Location,
-        mirrored: Option<FileIdentity>,
-    ) -> Option<RelationId> {
+    /// The loader relation of this name.
+    pub(crate) fn find_loader(&self, location: &Location) -> Option<RelationId> {
         let mut entries = self.segment().used_relations().iter().zip(self.segment().paths);
         entries.find_map(|(entry, path)| {
-            let is_named = || *path.get(&mut [0; MAX_PATH]) == *location.bytes;
             entry.id().filter(|_| {
                 entry.has_loader()
-                    && entry.identity.get() == mirrored.unwrap_or_default()
-                    && (mirrored.is_some() || is_named())
+                    && entry.identity.get() == FileIdentity::default()
+                    && *path.get(&mut [0; MAX_PATH]) == *location.bytes
             })
         })
     }
@@ -36,7 +33,7 @@ impl Loader {
         self,
         session: &Rc<Session>,
         location: Location,
-        mirrored: Option<FileIdentity>,
+        mirrored: Option<&File>,
     ) -> Result<Relation> {
         let run_bytes = u64::from(self.run_pages) * session.segment().page_size() as u64;
         if !(1..=MAX_RUN_BYTES).contains(&run_bytes) {
@@ -48,7 +45,7 @@ impl Loader {
         }
         session.ensure_live()?;
         let pool = self.pool.as_deref().map(|name| session.oid_of_pool(name)).transpose()?;
-        let id = loop {
+        let opened = loop {
             let id = session.making_room(|| self.enter(session, &location, mirrored))?;
             // The lock completes a drop that is decided, and shows the entry at rest.
             let entry = match session.lock_relation(id) {
@@ -60,12 +57,12 @@ impl Loader {
                 let (relation, (length, run_pages)) = (location.label.into(), found);
                 return Err(Error::LoaderMismatch { relation, length, run_pages });
             }
-            break id;
+            break session.note_opened(id);
         };
-        if let Some((oid, entry)) = pool.zip(session.segment().relation(id)) {
+        if let Some((oid, entry)) = pool.zip(session.segment().relation(opened.id)) {
             session.wish_for_pool(entry, oid)?;
         }
-        let mut relation = Relation::new(session, id, Access::ReadOnly, location);
+        let mut relation = Relation::new(session, opened, Access::ReadOnly, location);
         relation.route = Some(Rc::new(Route::default().with_fill(Some(self.fill))));
         Ok(relation)
     }
@@ -74,12 +71,26 @@ impl Loader {
         &self,
         session: &Session,
         location: &Location,
-        mirrored: Option<FileIdentity>,
+        mirrored: Option<&File>,
     ) -> Result<RelationId> {
         let _locked = session.lock_relation_table(&mut Wait::default())?;
-        let add = || {
-            session.add_entry(location, mirrored.unwrap_or_default(), self.length, self.run_pages)
+        let shape = (self.length, self.run_pages);
+        let Some(file) = mirrored else {
+            let add = || session.add_entry(location, FileIdentity::default(), shape, |_| {});
+            return session.find_loader(location).map_or_else(add, Ok);
         };
-        session.find_loader(location, mirrored).map_or_else(add, Ok)
+        let found =
+            FoundFile::of(file).map_err(|source| Error::io("examine", &*location.label, source))?;
+        let copy_up = found.copy_up(file);
+        let Some(id) = session.find_entry(location, &found, true) else {
+            return session.add_entry(location, found.identity, shape, |entry| {
+                entry.set_copy_up(copy_up);
+                entry.times.record(0, times(&found.metadata));
+            });
+        };
+        if copy_up == CopyUp::Never {
+            session.segment().relations[id.index()].set_copy_up(CopyUp::Never);
+        }
+        Ok(id)
     }
 }

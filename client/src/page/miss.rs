@@ -6,7 +6,7 @@ use crate::session::Session;
 use crate::wait::Patience;
 use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{Descriptor, FrameId, PoolId, RelationEntry, Tag};
+use pagepool_shmem::{Descriptor, Flag, FrameId, PoolId, RelationEntry, Tag};
 use std::io::IoSliceMut;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -96,7 +96,8 @@ impl Session {
             return Ok(None);
         };
         // 2. Get an empty frame: the ring's, a free one, or the policy's victim.
-        let Some(claim) = self.take_frame(self.pool_of_route(route, pool), tag, route, patience)?
+        let Some(claim) =
+            self.take_frame_or_spare(self.pool_of_route(route, pool), tag, route, patience)?
         else {
             return Ok(None);
         };
@@ -140,7 +141,12 @@ impl Session {
         }
         self.read_pages(first, pieces)?;
         point(Point::PageRead);
-        claims.iter().for_each(|claim| self.finish_load(claim.descriptor()));
+        let holes_from = self.segment().relations[first.relation().index()].holes_from.load(SeqCst);
+        for descriptor in claims.iter().map(Claim::descriptor) {
+            descriptor.set(Flag::Unreserved, self.offset_of(descriptor.tag()) >= holes_from);
+            descriptor.set(Flag::InSpareFrame, descriptor.pool() == PoolId::SPARE);
+            self.finish_load(descriptor);
+        }
         Ok(())
     }
 

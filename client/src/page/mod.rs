@@ -18,6 +18,7 @@ pub(crate) mod shortcuts;
 
 pub use batch::Batch;
 pub(crate) use claim::Claim;
+pub(crate) use exclusive::Demand;
 pub(crate) use guard::waited;
 pub use guard::{ExclusiveGuard, PinGuard, ShareGuard};
 pub(crate) use hit::{Hold, Purpose};

@@ -14,7 +14,7 @@ use pagepool_shmem::limits::MAX_HELD_PAGES;
 use pagepool_shmem::{ClaimKind, FrameId, Tag};
 use std::cell::Cell;
 use std::ops::Range;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// How much of a page the undo log has.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -134,6 +134,10 @@ impl Session {
         let start = segment.page(frame).cast::<u8>().wrapping_add(range.start);
         let bytes = std::ptr::slice_from_raw_parts_mut(start, range.len());
         if page.saved.get() != Saved::Whole {
+            if self.descriptor(frame).needs_room() {
+                // SAFETY: the batch holds the latch, and lends no bytes during a call of its own.
+                self.make_room(frame, unsafe { &*segment.page(frame) }).map_err(|error| *error)?;
+            }
             if !undo_log.has_room(range.len(), self.batch.count.get()) {
                 return Err(Error::BatchTooLarge { pages: segment.geometry.batch_pages });
             }
@@ -175,8 +179,7 @@ impl Session {
     #[inline(always)]
     fn commit_pages(&self, pages: &[Latched]) {
         for frame in changed(pages) {
-            // Pairs with a checkpoint's scan, which need see it only once the commit has returned.
-            self.descriptor(frame).dirty.store(1, Release);
+            self.segment().mark_dirty(frame);
             point(Point::CommitMarkedDirty);
         }
         self.undo_log().clear();

@@ -3,7 +3,7 @@
 use crate::page::Claim;
 use crate::session::Session;
 use pagepool_policies::Frames;
-use pagepool_shmem::{ClaimKind, Descriptor, FrameId, Mode, PoolId, Refusal, Segment};
+use pagepool_shmem::{ClaimKind, Descriptor, Flag, FrameId, Mode, PoolId, Refusal, Segment};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -81,8 +81,7 @@ impl<'a> PoolFrames<'a> {
             self.passed_over.lsn = Some(self.passed_over.lsn.map_or(lsn, |lowest| lowest.min(lsn)));
             return false;
         }
-        let is_suspect =
-            claim.descriptor().write_failed.load(Relaxed) != 0 && !self.retries_failed_writes;
+        let is_suspect = claim.descriptor().has(Flag::WriteFailed) && !self.retries_failed_writes;
         self.passed_over.unwritable |= is_suspect;
         !is_suspect
     }

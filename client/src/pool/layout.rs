@@ -10,7 +10,7 @@ use crate::session::Session;
 use crate::wait::{Patience, Wait};
 use pagepool_policies::Hint;
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::limits::MAX_POOLS;
+use pagepool_shmem::limits::{MAX_POOLS, SPARE_FRAMES};
 use pagepool_shmem::{FrameId, Geometry, Mode, PoolId, Segment, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -28,7 +28,8 @@ pub(crate) fn usable_pools(geometry: &Geometry) -> usize {
 /// Room for any policy in each pool, however the frames are shared out.
 pub(crate) fn arena_bytes(geometry: &Geometry, policies: &Policies) -> u64 {
     let overhead = policies.largest_state(crate::admin::MIN_POOL_FRAMES) + ALIGNMENT;
-    policies.largest_state(geometry.frames) + usable_pools(geometry) as u64 * overhead
+    let spares = policies.largest_state(SPARE_FRAMES) + ALIGNMENT;
+    policies.largest_state(geometry.frames) + spares + usable_pools(geometry) as u64 * overhead
 }
 
 /// Derives every pool's size, members and place in the arena from the descriptors.
@@ -40,7 +41,10 @@ pub(super) fn lay_out(segment: &Segment<'_>, policies: &Policies) {
         *count += 1;
     }
     let (mut first_member, mut state_offset) = (0, 0);
-    for (pool, count) in segment.pools.iter().zip(counts) {
+    // The spare frames come first and so never move, which lets their pool stay unlocked.
+    let others = (0..MAX_POOLS).filter(|&index| index != PoolId::SPARE.index());
+    for index in [PoolId::SPARE.index()].into_iter().chain(others) {
+        let (pool, count) = (&segment.pools[index], counts[index]);
         pool.frames.store(count, SeqCst);
         pool.first_member.store(first_member, Relaxed);
         pool.state_offset.store(state_offset, Relaxed);

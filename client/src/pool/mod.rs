@@ -6,6 +6,7 @@ mod frames;
 mod layout;
 mod ring;
 mod snapshot;
+mod spare;
 #[allow(unsafe_code)]
 mod state;
 mod victim;
@@ -15,7 +16,7 @@ pub(crate) use layout::{arena_bytes, usable_pools};
 pub(crate) use ring::Route;
 pub use ring::Strategy;
 pub use snapshot::{FrameState, Snapshot};
-pub(crate) use state::{format_default_pool, pool_name};
+pub(crate) use state::{format_pools, pool_name};
 
 pub(crate) const DEFAULT_NAME: &str = "default";
 pub(crate) const DEFAULT_OID: u32 = 1;

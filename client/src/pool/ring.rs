@@ -71,10 +71,14 @@ impl Session {
         (self.segment().pools[pool.index()].frames.load(Relaxed) / POOL_SHARE).max(1) as usize
     }
 
-    fn uses_ring(&self, route: &Route, pool: PoolId) -> bool {
+    /// Whether the policy of `pool` ever evicts a page.
+    pub(crate) fn evicts(&self, pool: PoolId) -> bool {
         let policy = self.segment().pools[pool.index()].policy.load(Relaxed) as usize;
-        route.ring_bytes != 0
-            && self.cluster().policies().is_ok_and(|policies| policies.all()[policy].evicts())
+        self.cluster().policies().is_ok_and(|policies| policies.all()[policy].evicts())
+    }
+
+    fn uses_ring(&self, route: &Route, pool: PoolId) -> bool {
+        route.ring_bytes != 0 && self.evicts(pool)
     }
 
     /// The pool that `route` loads the pages of `home` into.

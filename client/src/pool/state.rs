@@ -9,7 +9,7 @@ use crate::session::Session;
 use crate::wait::Wait;
 use pagepool_policies::{Frames, Hint, Notice};
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::limits::MAX_NAME;
+use pagepool_shmem::limits::{MAX_NAME, SPARE_FRAMES};
 use pagepool_shmem::{FrameId, FreeList, PoolEntry, PoolId, Segment, State, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -17,15 +17,26 @@ pub(crate) fn pool_name(pool: &PoolEntry) -> String {
     String::from_utf8_lossy(pool.name.get(&mut [0; MAX_NAME])).into_owned()
 }
 
-/// Gives every frame of a segment that is not yet published to the default pool.
-pub(crate) fn format_default_pool(segment: &Segment<'_>, policies: &Policies, policy: u32) {
-    let entry = &segment.pools[PoolId::DEFAULT.index()];
-    entry.name.set(super::DEFAULT_NAME.as_bytes());
-    entry.oid.store(super::DEFAULT_OID, Relaxed);
-    entry.policy.store(policy, Relaxed);
-    entry.target.store(segment.geometry.frames, Relaxed);
+/// Gives the frames of a segment that is not yet published to the default pool, but for the spares.
+pub(crate) fn format_pools(segment: &Segment<'_>, policies: &Policies, policy: u32) -> Result<()> {
+    let frames = segment.geometry.frames;
+    let pools = [
+        (PoolId::DEFAULT, policy, frames),
+        (PoolId::SPARE, policies.number("clock")?, SPARE_FRAMES),
+    ];
+    for (id, policy, frames) in pools {
+        let entry = &segment.pools[id.index()];
+        entry.name.set(super::DEFAULT_NAME.as_bytes());
+        entry.policy.store(policy, Relaxed);
+        entry.target.store(frames, Relaxed);
+    }
+    segment.pools[PoolId::DEFAULT.index()].oid.store(super::DEFAULT_OID, Relaxed);
+    for spare in &segment.descriptors[frames as usize..] {
+        spare.pool.store(PoolId::SPARE.0, Relaxed);
+    }
     super::layout::lay_out(segment, policies);
-    Pool::new(segment, policies, PoolId::DEFAULT, None).rebuild();
+    pools.iter().for_each(|pool| Pool::new(segment, policies, pool.0, None).rebuild());
+    Ok(())
 }
 
 /// A pool that nobody else is using.

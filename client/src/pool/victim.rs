@@ -9,7 +9,7 @@ use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
 use pagepool_policies::Hint;
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{ClaimKind, FrameId, Mode, PoolId, State, Tag};
+use pagepool_shmem::{ClaimKind, Flag, FrameId, Mode, PoolId, State, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
@@ -21,7 +21,7 @@ const RETRIED_WRITES: u32 = 16;
 impl Session {
     /// Claims a frame for `tag` that is invalid and untagged. `None` if somebody else has loaded the
     /// page meanwhile, if the pool has been dropped, or if a try finds no victim.
-    pub(crate) fn take_frame(
+    pub(super) fn take_frame(
         &self,
         id: PoolId,
         tag: Tag,
@@ -114,7 +114,7 @@ impl Session {
         {
             // Passing it over next time keeps a stopped writer from holding up every miss.
             self.pause_for_holder(wait, frame, flusher)
-                .inspect_err(|_| descriptor.write_failed.store(1, Relaxed))?;
+                .inspect_err(|_| descriptor.set(Flag::WriteFailed, true))?;
         }
         if descriptor.is_dirty() {
             self.write_claimed(frame)?;

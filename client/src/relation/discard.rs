@@ -17,8 +17,6 @@ pub(super) struct Doomed<'a> {
     session: &'a Session,
     entry: &'a RelationEntry,
     frames: Vec<FrameId>,
-    /// The slot's mark before, since a log-flush hook could truncate within a drop.
-    outer_mark: u32,
 }
 
 impl Session {
@@ -55,14 +53,14 @@ impl<'a> Doomed<'a> {
         patience: Duration,
     ) -> Result<Self> {
         let (size, length) = (session.segment().page_size() as u64, entry.length.load(SeqCst));
-        let outer_mark = session.latches().slot().has_unlisted_claims.load(SeqCst);
-        let mut doomed = Self { session, entry, frames: Vec::new(), outer_mark };
+        // A count, since a drop claims the pages of two forks.
+        session.latches().slot().has_unlisted_claims.fetch_add(1, SeqCst);
+        let mut doomed = Self { session, entry, frames: Vec::new() };
         if start >= length {
             return Ok(doomed);
         }
         let blocks = (start / size) as u32..length.div_ceil(size) as u32;
         entry.set_fence(Some(blocks.start));
-        session.latches().slot().has_unlisted_claims.store(1, SeqCst);
         point(Point::FenceRaised);
         for (tag, frame) in session.frames_of(id, blocks)? {
             doomed.add(frame, tag, &mut Wait::at_most(patience))?;
@@ -124,7 +122,7 @@ impl Drop for Doomed<'_> {
             }
             session.release_claim(frame);
         }
-        session.latches().slot().has_unlisted_claims.store(self.outer_mark, SeqCst);
+        session.latches().slot().has_unlisted_claims.fetch_sub(1, SeqCst);
         self.entry.set_fence(None);
     }
 }

@@ -1,12 +1,14 @@
 //! A backend's handle on a relation.
 
+use super::handles::{Lease, Opened};
 use super::location::Location;
-use super::temporary::Lease;
+use super::open::Opening;
 use crate::loader::Fill;
-use crate::page::{Batch, ExclusiveGuard, PinGuard, Purpose, ShareGuard, waited};
+use crate::page::{Batch, Demand, ExclusiveGuard, PinGuard, Purpose, ShareGuard, waited};
 use crate::pool::{Route, Strategy};
 use crate::session::Session;
-use crate::wait::Patience;
+use crate::storage::Space;
+use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
 use nix::fcntl::OFlag;
 use pagepool_shmem::{ClaimKind, Mode, RelationId, Tag};
@@ -47,28 +49,28 @@ pub struct Relation {
     access: Access,
     location: Location,
     pub(crate) route: Option<Rc<Route>>,
-    pub(super) lease: Option<Rc<Lease>>,
+    _lease: Rc<Lease>,
 }
 
 impl Relation {
     pub(crate) fn open(
         session: &Rc<Session>,
         location: Location,
-        access: Access,
-        create: bool,
+        opening: Opening,
     ) -> Result<Self> {
-        let id = session.making_room(|| session.open_relation(&location, access, create))?;
-        Ok(Self::new(session, id, access, location))
+        let opened = session.open_relation(&location, opening)?;
+        Ok(Self::new(session, opened, opening.access, location))
     }
 
     pub(crate) fn new(
         session: &Rc<Session>,
-        id: RelationId,
+        opened: Opened<'_>,
         access: Access,
         location: Location,
     ) -> Self {
+        let (id, _lease) = (opened.id, Rc::new(Lease::new(session, opened, &location)));
         let first_tag = Tag::new(id, 0);
-        Self { session: session.clone(), id, first_tag, access, location, route: None, lease: None }
+        Self { session: session.clone(), id, first_tag, access, location, route: None, _lease }
     }
 
     /// Opens the relation's overflow fork, making it empty first if there is none.
@@ -80,7 +82,7 @@ impl Relation {
         if self.fill().is_some() {
             return Err(self.location.invalid("a loader relation has no overflow fork"));
         }
-        Self::open(&self.session, self.location.overflow()?, self.access, true)
+        Self::open(&self.session, self.location.overflow()?, Opening::CREATE)
     }
 
     /// Another handle on the relation, whose misses reuse a small ring of frames, at most an eighth
@@ -177,12 +179,16 @@ impl Relation {
 
     /// Writes `bytes` at `offset`, growing the relation if need be. Each page is committed on its
     /// own; for all or nothing, use [`Batch::write_at`].
+    ///
+    /// The pages that it adds get their disk space at once, so it fails if they do not fit. Whole
+    /// pages that it skips are a hole, as after [`Relation::set_len`].
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
         self.ensure_writable()?;
         self.session.batch.ensure_closed("write outside the batch")?;
         let end = offset.saturating_add(bytes.len() as u64);
         if !bytes.is_empty() && end > self.len()? {
-            self.session.grow(self.id, |length| length.max(end))?;
+            self.ensure_can_write_at(offset)?;
+            self.session.grow(self.id, Space::From(offset), |length| length.max(end))?;
         }
         let mut rest = bytes;
         for (block, range) in self.pieces(offset..end) {
@@ -195,13 +201,28 @@ impl Relation {
         Ok(())
     }
 
+    /// Meets what would fail a write at `offset` before the relation has grown for it.
+    fn ensure_can_write_at(&self, offset: u64) -> Result<()> {
+        let session = self.session();
+        session.ensure_not_failing(self.id)?;
+        let tag = self.tag((offset / self.page_size()).try_into().unwrap_or(u32::MAX));
+        if let Some((frame, _)) = session.segment().table.probe(tag) {
+            let demand = Demand { kind: ClaimKind::Write, patience: Patience::Wait, own_pins: 0 };
+            drop(session.claim_frame(frame, tag, demand, &mut Wait::default())?);
+        }
+        Ok(())
+    }
+
     /// Fills up a partial last page, adds `pages` pages of zeros, and gives the first new block.
+    ///
+    /// They get their disk space at once, so it fails if they do not fit. For a sparse relation, use
+    /// [`Relation::set_len`].
     pub fn extend(&self, pages: u32) -> Result<u32> {
         self.ensure_writable()?;
         let size = self.page_size();
-        let old = self
-            .session
-            .grow(self.id, |length| (length.div_ceil(size) + u64::from(pages)) * size)?;
+        let old = self.session.grow(self.id, Space::From(0), |length| {
+            (length.div_ceil(size) + u64::from(pages)) * size
+        })?;
         Ok(old.div_ceil(size) as u32)
     }
 
@@ -213,9 +234,12 @@ impl Relation {
     }
 
     /// Cuts the relation down to `bytes`, as [`Relation::truncate`] does, or grows it with zeros.
+    ///
+    /// As with `ftruncate`, the new pages are a hole that takes no disk space, so this can make a huge
+    /// sparse relation. Each gets its space at its first change, which fails if the disk is full.
     pub fn set_len(&self, bytes: u64) -> Result<()> {
         self.ensure_writable()?;
-        match self.session.grow(self.id, |length| length.max(bytes))? {
+        match self.session.grow(self.id, Space::Sparse, |length| length.max(bytes))? {
             old if old > bytes => self.session.shrink(self.id, bytes),
             _ => Ok(()),
         }
@@ -237,27 +261,14 @@ impl Relation {
 
     /// Drops the relation from the pool, for all backends, once nobody holds any of its pages.
     ///
-    /// If it was opened by name, its file is deleted, after its overflow fork. If it was opened by path, its pages are
-    /// written and synced, and the file stays.
+    /// If it was opened by name, its file and its overflow fork are deleted. If it was opened by path,
+    /// its pages are written and synced, and the file stays. A call that fails removes nothing.
     pub fn remove(self) -> Result<()> {
-        if self.fill().is_some() {
-            return self.session.remove_relation(self.id, None);
+        if self.fill().is_some() || self.session.cluster().is_local() {
+            return self.session.forget_relation(self.id);
         }
-        // First, so that a death in between cannot leave it to a later relation of this name.
-        match self
-            .location
-            .overflow()
-            .and_then(|fork| self.len().and(Self::open(&self.session, fork, self.access, false)))
-        {
-            Ok(fork) => match fork.remove() {
-                Ok(()) | Err(Error::Dropped) => {}
-                Err(error) => return Err(error),
-            },
-            Err(Error::NotFound { .. } | Error::InvalidRelation { .. }) => {}
-            Err(error) => return Err(error),
-        }
-        self.session
-            .remove_relation(self.id, Some(&self.location).filter(|location| location.is_name()))
+        self.len()?;
+        self.session.remove_relation(self.id, &self.location)
     }
 
     #[inline(always)]

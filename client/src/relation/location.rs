@@ -6,7 +6,7 @@ use pagepool_shmem::limits::MAX_PATH;
 use std::ffi::OsStr;
 use std::io::ErrorKind;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 const MAX_NAME: usize = 255;
 const OVERFLOW_PREFIX: &str = ".overflow.";
@@ -42,6 +42,29 @@ impl Location {
             ErrorKind::NotFound => Error::NotFound { relation: label.to_string() },
             _ => Error::io("open", path, source),
         })?;
+        Self::absolute(absolute, &label)
+    }
+
+    /// As [`Location::path`], for a file that may be gone, and its directories too.
+    pub(crate) fn former_path(path: &Path) -> Result<Self> {
+        let whole = std::path::absolute(path).map_err(|source| Error::io("open", path, source))?;
+        let resolve = |start: &Path| {
+            let rest = whole.strip_prefix(start).ok()?.components();
+            Some(start.canonicalize().ok()?.components().chain(rest).collect())
+        };
+        let resolved = whole.ancestors().find_map(resolve);
+        Self::absolute(resolved.unwrap_or(whole), &path.to_string_lossy())
+    }
+
+    /// The fork that the file `name` of the data directory is, if it is one.
+    pub(crate) fn of_file(name: &str) -> Option<Self> {
+        match name.strip_prefix(OVERFLOW_PREFIX) {
+            Some(main) => Self::name(main).and_then(|main| main.overflow()).ok(),
+            None => Self::name(name).ok(),
+        }
+    }
+
+    fn absolute(absolute: PathBuf, label: &str) -> Result<Self> {
         let location =
             Self { bytes: absolute.into_os_string().into_vec().into(), label: label.into() };
         if location.bytes.len() > MAX_PATH {

@@ -1,19 +1,18 @@
-//! Changing a relation's length, and removing it.
+//! Changing a relation's length.
 //!
 //! A truncate or drop raises a fence against loads, claims every affected frame, publishes its
 //! intent with one store, changes the file, and discards the frames. If its maker dies after the
 //! store, the reaper discards the frames and the next holder of the relation's lock sees to the file.
 
 use super::discard::Doomed;
-use super::location::Location;
 use crate::locks::Locked;
 use crate::session::Session;
+use crate::storage::Space;
 use crate::wait::Wait;
 use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::{MAX_BLOCKS, MAX_PATH};
-use pagepool_shmem::{FileIdentity, Intent, RelationEntry, RelationId};
-use std::os::unix::fs::MetadataExt;
+use pagepool_shmem::{Intent, RelationEntry, RelationId};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -38,6 +37,28 @@ impl Session {
         let locked = self.lock(&mut Wait::default(), &entry.lock, &|| {
             format!("relation {:?}", self.relation_label(id))
         })?;
+        self.repaired(id, entry, locked)
+    }
+
+    /// As [`Session::lock_relation`], but `None` rather than a wait.
+    pub(super) fn try_lock_relation(&self, id: RelationId) -> Result<Option<LockedRelation<'_>>> {
+        let entry = self.segment().relation(id).ok_or(Error::Dropped)?;
+        self.try_lock(&entry.lock).map(|locked| self.repaired(id, entry, locked)).transpose()
+    }
+
+    /// Completes the truncates and drops of dead backends, so that their disk space comes back.
+    pub(crate) fn complete_abandoned_changes(&self) {
+        let decided = self.segment().used_relations().iter().filter(|it| it.intent().is_some());
+        // The relation's next user meets the same failure, and can report it.
+        decided.filter_map(RelationEntry::id).for_each(|id| _ = self.try_lock_relation(id));
+    }
+
+    fn repaired<'a>(
+        &self,
+        id: RelationId,
+        entry: &'a RelationEntry,
+        locked: Locked<'a>,
+    ) -> Result<LockedRelation<'a>> {
         if entry.id() == Some(id) && locked.needs_repair() {
             match entry.intent() {
                 Some(intent) => {
@@ -56,6 +77,7 @@ impl Session {
                 },
             }
             entry.writes.fetch_add(1, SeqCst);
+            entry.is_leaving.store(0, SeqCst);
             entry.set_fence(None);
             locked.repaired();
         }
@@ -85,7 +107,12 @@ impl Session {
     }
 
     /// Grows the file and then the relation to `new_length(old)`, and gives the old length.
-    pub(super) fn grow(&self, id: RelationId, new_length: impl FnOnce(u64) -> u64) -> Result<u64> {
+    pub(super) fn grow(
+        &self,
+        id: RelationId,
+        space: Space,
+        new_length: impl FnOnce(u64) -> u64,
+    ) -> Result<u64> {
         let locked = self.lock_relation(id)?;
         self.ensure_takes_changes()?;
         let old = locked.entry.length.load(SeqCst);
@@ -97,7 +124,7 @@ impl Session {
             });
         }
         if new > old {
-            self.set_file_length(id, new)?;
+            self.grow_file(id, old, new, space)?;
             point(Point::FileGrown);
             locked.entry.length.store(new, SeqCst);
             point(Point::LengthPublished);
@@ -106,96 +133,71 @@ impl Session {
     }
 
     pub(super) fn shrink(&self, id: RelationId, length: u64) -> Result<()> {
-        self.discard_from(id, length, |locked, _| {
-            Ok((locked.entry.length.load(SeqCst) > length).then_some(Intent::Truncate(length)))
-        })
-    }
-
-    /// Removes a relation, and the file `name` if that is given.
-    pub(crate) fn remove_relation(&self, id: RelationId, name: Option<&Location>) -> Result<()> {
-        let identity = self.segment().relations[id.index()].identity.get();
-        let mut other_name = None;
-        self.discard_from(id, 0, |locked, doomed| {
-            if locked.entry.has_loader() {
-                return Ok(Some(Intent::Forget));
-            }
-            let buffer = &mut [0; MAX_PATH];
-            let path = self.segment().paths[id.index()].get(buffer);
-            let is_own_name = name.is_some_and(|name| *name.bytes == *path);
-            let exists = self.leads_to(path, identity);
-            if exists && is_own_name && self.file_metadata(id)?.nlink() == 1 {
-                return Ok(Some(Intent::Drop));
-            }
-            other_name = name;
-            if exists {
-                // The file lives on under some name, so it must get every commit.
-                doomed.frames().try_for_each(|frame| self.write_claimed(frame))?;
-                self.sync_file(id)?;
-            }
-            Ok(Some(Intent::Forget))
-        })?;
-        other_name.map_or(Ok(()), |name| self.unlink(&name.bytes, identity))
-    }
-
-    /// Removes the relations known as `name` whose files are gone, and says how many there were.
-    pub(crate) fn remove_orphans(&self, name: &Location) -> Result<usize> {
-        let segment = self.segment();
-        let is_orphan = |entry: &&RelationEntry| {
-            entry
-                .id()
-                .is_some_and(|id| *segment.paths[id.index()].get(&mut [0; MAX_PATH]) == *name.bytes)
-                && !self.leads_to(&name.bytes, entry.identity.get())
-        };
-        let mut orphans =
-            segment.used_relations().iter().filter(is_orphan).filter_map(RelationEntry::id);
-        orphans.try_fold(0, |count, id| match self.remove_relation(id, None) {
-            Ok(()) => Ok(count + 1),
-            Err(Error::Dropped) => Ok(count),
-            Err(error) => Err(error),
-        })
-    }
-
-    /// Claims the pages from byte `start` on, and carries out the intent that `decide` gives.
-    fn discard_from(
-        &self,
-        id: RelationId,
-        start: u64,
-        decide: impl FnOnce(&LockedRelation<'_>, &Doomed<'_>) -> Result<Option<Intent>>,
-    ) -> Result<()> {
-        let wait = &mut Wait::default();
-        // Declared in this order, so that the fence is down before the lock is released.
-        let (locked, doomed) = loop {
+        self.patiently(|| {
             let locked = self.lock_relation(id)?;
             self.ensure_takes_changes()?;
-            wait.elapsed();
-            match Doomed::claim(self, id, locked.entry, start, ATTEMPT) {
-                Ok(doomed) => break (locked, doomed),
-                Err(Error::LockTimeout { what, holder, .. }) if wait.is_over(self) => {
+            if locked.entry.length.load(SeqCst) <= length {
+                return Ok(());
+            }
+            self.carry_out(id, &self.doom(id, &locked, length)?, Intent::Truncate(length))
+        })
+    }
+
+    /// Claims the pages from byte `start` on, or fails soon with a timeout.
+    pub(super) fn doom<'a>(
+        &'a self,
+        id: RelationId,
+        locked: &'a LockedRelation<'_>,
+        start: u64,
+    ) -> Result<Doomed<'a>> {
+        Doomed::claim(self, id, locked.entry, start, ATTEMPT)
+    }
+
+    /// Repeats `attempt` for as long as it times out, until `lock_timeout` has passed in all.
+    pub(super) fn patiently<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        let wait = &mut Wait::default();
+        wait.elapsed();
+        loop {
+            match attempt() {
+                Err(Error::LockTimeout { what, holder, waited })
+                    if waited >= self.lock_timeout() || wait.is_over(self) =>
+                {
                     return Err(wait.timed_out(what, holder));
                 }
-                Err(Error::LockTimeout { .. }) => drop(locked),
-                Err(error) => return Err(error),
+                Err(Error::LockTimeout { .. }) => wait.back_off(),
+                outcome => return outcome,
             }
-            wait.back_off();
-        };
-        let Some(intent) = decide(&locked, &doomed)? else { return Ok(()) };
-        locked.entry.set_intent(Some(intent));
+        }
+    }
+
+    /// Decides on `intent` and completes it, or fails and leaves the relation as it was.
+    pub(super) fn carry_out(
+        &self,
+        id: RelationId,
+        doomed: &Doomed<'_>,
+        intent: Intent,
+    ) -> Result<()> {
+        let entry = &self.segment().relations[id.index()];
+        entry.set_intent(Some(intent));
         point(Point::IntentPublished);
-        // Nothing else has changed yet, so a failure here leaves the relation as it was.
-        self.change_file(id, intent).inspect_err(|_| locked.entry.set_intent(None))?;
-        point(Point::FileShrunk);
-        doomed.cut(intent.length());
-        conclude(locked.entry, intent);
-        point(Point::IntentCleared);
+        self.change_file(id, intent).inspect_err(|_| entry.set_intent(None))?;
+        self.finish(id, doomed, intent);
         Ok(())
     }
 
-    fn change_file(&self, id: RelationId, intent: Intent) -> Result<()> {
+    /// Completes a change whose file is done.
+    pub(super) fn finish(&self, id: RelationId, doomed: &Doomed<'_>, intent: Intent) {
+        point(Point::FileShrunk);
+        doomed.cut(intent.length());
+        conclude(&self.segment().relations[id.index()], intent);
+        point(Point::IntentCleared);
+    }
+
+    pub(super) fn change_file(&self, id: RelationId, intent: Intent) -> Result<()> {
         match intent {
             Intent::Truncate(length) => return self.set_file_length(id, length),
             Intent::Drop => {
-                let identity = self.segment().relations[id.index()].identity.get();
-                self.unlink(self.segment().paths[id.index()].get(&mut [0; MAX_PATH]), identity)?;
+                self.unlink(id, self.segment().paths[id.index()].get(&mut [0; MAX_PATH]))?
             }
             Intent::Forget => {}
         }
@@ -203,9 +205,11 @@ impl Session {
         Ok(())
     }
 
-    fn unlink(&self, name: &[u8], identity: FileIdentity) -> Result<()> {
-        if self.leads_to(name, identity) {
-            self.unlink_file(name)?;
+    /// Deletes `name`, if it leads to the relation's file.
+    pub(super) fn unlink(&self, id: RelationId, name: &[u8]) -> Result<()> {
+        let identity = self.segment().relations[id.index()].identity.get();
+        if self.leads_to(name, |found| found.identity == identity) {
+            self.delete_file(id, name)?;
         }
         // Counted even if a dead backend had done it already.
         self.segment().header.directory_changes.fetch_add(1, SeqCst);
@@ -216,6 +220,9 @@ impl Session {
 /// The last stores of a change whose file and frames are done.
 fn conclude(entry: &RelationEntry, intent: Intent) {
     entry.length.store(intent.length(), SeqCst);
+    if entry.holes_from.load(SeqCst) >= intent.length() {
+        entry.holes_from.store(u64::MAX, SeqCst);
+    }
     if !matches!(intent, Intent::Truncate(_)) {
         entry.set_id(None);
     }

@@ -1,21 +1,18 @@
 //! The relation table: one entry for each file, however many names it has.
 
-use super::handle::Access;
+use super::found_file::FoundFile;
 use super::location::{Location, TEMPORARY_LABEL};
 use crate::cluster::Cluster;
 use crate::locks::Locked;
 use crate::session::Session;
-use crate::sys::identity::identity;
 use crate::wait::Wait;
 use crate::{Error, Result};
-use nix::fcntl::OFlag;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::MAX_PATH;
-use pagepool_shmem::{FileIdentity, RelationEntry, RelationId, Tag};
+use pagepool_shmem::{CopyUp, FileIdentity, RelationEntry, RelationId, Tag, Verdict};
 use std::ffi::OsStr;
-use std::fs::File;
-use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 impl Cluster {
@@ -42,101 +39,46 @@ impl Session {
         length.saturating_sub(u64::from(tag.block()) * size).min(size) as usize
     }
 
-    pub(super) fn open_relation(
-        &self,
-        location: &Location,
-        access: Access,
-        create: bool,
-    ) -> Result<RelationId> {
-        loop {
-            if create {
-                self.ensure_takes_changes()?
-            } else {
-                self.ensure_live()?
-            }
-            let (file, identity) = self.open_regular_file(location, access, create)?;
-            point(Point::RelationFileOpened);
-            let Some(id) = self.enter(location, &file, identity)? else { continue };
-            // A drop that is decided has to finish first, and then the name means another file.
-            if self.segment().relation(id).is_some_and(|entry| entry.intent().is_none()) {
-                self.remember_file(id, file, access);
-                return Ok(id);
-            }
-            match self.lock_relation(id) {
-                Ok(_) | Err(Error::Dropped) => {}
-                Err(error) => return Err(error),
-            }
-        }
+    /// The absolute path that the relation's file is known by.
+    pub(crate) fn path_of(&self, id: RelationId) -> PathBuf {
+        let buffer = &mut [0; MAX_PATH];
+        let path = self.segment().paths[id.index()].get(buffer);
+        self.cluster().dir().path().join(OsStr::from_bytes(path))
     }
 
-    fn open_regular_file(
+    /// Whether [`Session::path_of`] would give `path`.
+    pub(super) fn has_path(&self, id: RelationId, path: &Path) -> bool {
+        let buffer = &mut [0; MAX_PATH];
+        let known = Path::new(OsStr::from_bytes(self.segment().paths[id.index()].get(buffer)));
+        known == path || Ok(known) == path.strip_prefix(self.cluster().dir().path())
+    }
+
+    /// For the holder of the table's lock: the entry of the file that was found at `location`. With
+    /// `is_mirror` it is that of the file's mirror.
+    pub(crate) fn find_entry(
         &self,
         location: &Location,
-        access: Access,
-        create: bool,
-    ) -> Result<(File, FileIdentity)> {
-        let dir = self.cluster().dir();
-        let failed =
-            |source| Error::io("open", dir.path().join(OsStr::from_bytes(&location.bytes)), source);
-        let flags = if create { access.flags() | OFlag::O_CREAT } else { access.flags() };
-        let file = self.open_file(&location.bytes, flags).map_err(|source| match source.kind() {
-            ErrorKind::NotFound if !create => Error::NotFound { relation: location.label.to_string() },
-            _ if source.raw_os_error() == Some(libc::ELOOP) => {
-                location.invalid("it is a symbolic link, which may lead out of the data directory; open it by path")
-            }
-            _ => failed(source),
+        found: &FoundFile,
+        is_mirror: bool,
+    ) -> Option<RelationId> {
+        let path = self.cluster().dir().path().join(OsStr::from_bytes(&location.bytes));
+        let entries = self.segment().used_relations().iter();
+        let entries = entries.filter_map(|entry| Some((entry.id()?, entry)));
+        let mut entries = entries.filter(|(_, entry)| entry.has_loader() == is_mirror);
+        let exact = entries.clone().find(|(_, entry)| entry.identity.get() == found.identity);
+        let (id, entry) = exact.or_else(|| {
+            entries.find(|&(id, entry)| found.belongs_to(entry) && self.has_path(id, &path))
         })?;
-        let (metadata, identity) =
-            (file.metadata().map_err(failed)?, identity(&file).map_err(failed)?);
-        if !metadata.is_file() {
-            Err(location.invalid("it is not a regular file"))
-        } else if identity == self.cluster().lock_file().identity() {
-            Err(location.invalid("it is the daemon's lock file"))
-        } else if metadata.len() > self.max_length() {
-            Err(Error::RelationTooLarge {
-                relation: location.label.to_string(),
-                limit: self.max_length(),
-            })
-        } else {
-            Ok((file, identity))
+        if exact.is_none() {
+            entry.identity.set(found.identity);
+            // It is most likely the same, but only the bytes can tell.
+            entry.times.raise_standing(Verdict::Doubtful);
         }
-    }
-
-    /// Whether `path` leads to this file now. When that cannot be told, it is taken to.
-    pub(super) fn leads_to(&self, path: &[u8], file: FileIdentity) -> bool {
-        match self.open_file(path, OFlag::O_RDONLY).and_then(|found| identity(&found)) {
-            Ok(found) => found == file,
-            Err(error) => {
-                !matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP))
-            }
+        if entry.copy_up() == CopyUp::GetsNewInode && !self.has_path(id, &path) {
+            // Its names would part at a copy-up, and one relation cannot follow both.
+            entry.set_copy_up(CopyUp::Never);
         }
-    }
-
-    /// Finds or makes the entry of `file`. `None` if the file was dropped since it was opened.
-    fn enter(
-        &self,
-        location: &Location,
-        file: &File,
-        identity: FileIdentity,
-    ) -> Result<Option<RelationId>> {
-        let (segment, _locked) = (self.segment(), self.lock_relation_table(&mut Wait::default())?);
-        let mut files = segment.used_relations().iter().filter(|entry| !entry.has_loader());
-        if let Some(id) =
-            files.find_map(|entry| entry.id().filter(|_| entry.identity.get() == identity))
-        {
-            let (path, buffer) = (&segment.paths[id.index()], &mut [0; MAX_PATH]);
-            let known = path.get(buffer);
-            if known != &*location.bytes && !self.leads_to(known, identity) {
-                path.set(&location.bytes);
-            }
-            return Ok(Some(id));
-        }
-        if !self.leads_to(&location.bytes, identity) {
-            return Ok(None);
-        }
-        let length =
-            file.metadata().map_err(|source| Error::io("examine", &*location.label, source))?.len();
-        self.add_entry(location, identity, length, 0).map(Some)
+        Some(id)
     }
 
     pub(crate) fn lock_relation_table(&self, wait: &mut Wait) -> Result<Locked<'_>> {
@@ -145,17 +87,20 @@ impl Session {
         self.lock_without_repair(wait, lock, &|| "the relation table".into())
     }
 
-    /// For the holder of the table's lock, or the only user of a local segment.
+    /// For the holder of the table's lock, or the only user of a local segment. `complete` fills in
+    /// what else has to be there before anybody sees the entry.
     pub(crate) fn add_entry(
         &self,
         location: &Location,
         identity: FileIdentity,
-        length: u64,
-        run_pages: u32,
+        (length, run_pages): (u64, u32),
+        complete: impl FnOnce(&RelationEntry),
     ) -> Result<RelationId> {
-        let (segment, header, pool) =
-            (self.segment(), self.segment().header, self.pool_for(&location.bytes)?);
-        let Some(index) = segment.relations.iter().position(is_reusable) else {
+        let (segment, pool) = (self.segment(), self.pool_for(&location.bytes)?);
+        let is_held = |index| !segment.id_holders(index).is_empty();
+        let mut entries = segment.relations.iter().enumerate();
+        let Some((index, entry)) = entries.find(|&(index, it)| it.is_reusable(|| is_held(index)))
+        else {
             let limit = segment.geometry.max_relations;
             return Err(Error::LimitReached {
                 what: "relation entries",
@@ -163,27 +108,16 @@ impl Session {
                 setting: "max_relations",
             });
         };
-        let entry = &segment.relations[index];
-        header.relations_used.fetch_max(index as u32 + 1, SeqCst);
-        let id = RelationId::new(index as u16, entry.generation.fetch_add(1, SeqCst) as u16 + 1);
+        segment.header.relations_used.fetch_max(index as u32 + 1, SeqCst);
+        let id = entry.next_id(index as u16, is_held(index));
+        segment.openers(index).clear();
         segment.paths[index].set(&location.bytes);
         entry.reset(identity, length, run_pages, pool);
-        if location.is_name() && run_pages == 0 && length == 0 {
-            // It may be new, and then neither it nor its name is on disk yet.
-            entry.writes.fetch_add(1, SeqCst);
-            header.directory_changes.fetch_add(1, SeqCst);
-        }
+        self.note_use(id);
+        complete(entry);
         point(Point::RelationFilled);
         entry.set_id(Some(id));
         point(Point::RelationPublished);
         Ok(id)
     }
-}
-
-/// An entry that has run out of generations is retired, so that no id is used twice.
-fn is_reusable(entry: &RelationEntry) -> bool {
-    entry.id().is_none()
-        && entry.generation.load(SeqCst) < u16::MAX.into()
-        && entry.lock.owner().is_none()
-        && entry.sync_lock.owner().is_none()
 }

@@ -34,21 +34,14 @@ impl Temporaries {
     }
 }
 
-/// Removes a temporary relation when its last handle goes.
-pub(super) struct Lease {
-    session: Rc<Session>,
-    id: RelationId,
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        // It may have been removed already, and otherwise it goes with the backend.
-        let _ = self.session.remove_relation(self.id, None);
-        self.session.temporaries.files.borrow_mut().remove(&self.id);
-    }
-}
-
 impl Session {
+    /// For a local session, when the relation's last handle goes.
+    pub(super) fn remove_temporary(&self, id: RelationId) {
+        // It may have been removed already, and otherwise it goes with the backend.
+        let _ = self.forget_relation(id);
+        self.temporaries.files.borrow_mut().remove(&id);
+    }
+
     fn local_session(&self) -> Result<&Rc<Session>> {
         if let Some(local) = self.temporaries.local.get() {
             return Ok(local);
@@ -75,10 +68,8 @@ impl Session {
             |source| Error::io("make a temporary file in", self.cluster().dir().path(), source);
         let (local, file) = (self.local_session()?, self.nameless_file().map_err(failed)?);
         let location = Location::temporary();
-        let id = local.add_entry(&location, identity(&file).map_err(failed)?, 0, 0)?;
+        let id = local.add_entry(&location, identity(&file).map_err(failed)?, (0, 0), |_| {})?;
         local.temporaries.files.borrow_mut().insert(id, file);
-        let mut relation = Relation::new(local, id, Access::ReadWrite, location);
-        relation.lease = Some(Rc::new(Lease { session: local.clone(), id }));
-        Ok(relation)
+        Ok(Relation::new(local, local.note_opened(id), Access::ReadWrite, location))
     }
 }

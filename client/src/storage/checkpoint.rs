@@ -1,35 +1,29 @@
 //! Which pages get written when: checkpoints, syncs of one relation, and background writing.
 
+use crate::relation::Access;
 use crate::session::Session;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
-use pagepool_shmem::{FrameId, PoolId, RelationEntry, RelationId, Tag};
+use pagepool_shmem::{PoolId, RelationEntry, RelationId, Verdict};
+use std::sync::atomic::Ordering::SeqCst;
 
 /// Frames that the background writer looks at for each page that it may write.
 const LOOKAHEAD: u32 = 8;
 
 impl Session {
-    /// The dirty pages among `frames`, in file order.
-    fn dirty_pages(&self, frames: impl Iterator<Item = FrameId>) -> Vec<(Tag, FrameId)> {
-        let dirty = frames.filter(|&frame| self.descriptor(frame).is_dirty());
-        let mut pages: Vec<_> = dirty.map(|frame| (self.descriptor(frame).tag(), frame)).collect();
-        pages.sort_unstable();
-        pages
-    }
-
     /// Does all that it can even after a failure, so that one bad file puts no other at risk.
     pub(crate) fn checkpoint(&self) -> Result<()> {
         self.ensure_live()?;
         self.batch.ensure_closed("checkpoint")?;
+        // The dead would count as having their relations open.
+        self.cluster().reap_dead();
         let pages = self.dirty_pages(self.segment().frames().map(|(frame, _)| frame));
-        let mut outcome = Ok(());
-        for pages in pages.chunk_by(|a, b| a.0.relation() == b.0.relation()) {
-            let has_waited =
-                matches!(outcome, Err(Error::LockTimeout { .. } | Error::LogNotFlushed { .. }));
-            let patience = if has_waited { Patience::Try } else { Patience::Wait };
-            outcome = outcome.and(self.write_back(pages, patience).map(drop));
-        }
+        let mut outcome = self.write_back(&pages, Patience::Wait).map(drop);
         for id in self.segment().used_relations().iter().filter_map(RelationEntry::id) {
+            if self.is_gone_and_needs_no_sync(id) {
+                continue;
+            }
+            self.catch_up_on_times(id);
             match self.relation_length(id).and_then(|_| self.sync_file(id)) {
                 // A drop that is under way has taken the file away, and waiting for it shows that.
                 Err(Error::FileReplaced { .. })
@@ -38,8 +32,18 @@ impl Session {
                 synced => outcome = outcome.and(synced),
             }
         }
-        self.close_dropped_files();
+        outcome = outcome.and(self.sync_legacy());
+        self.close_idle_files();
         outcome.and(self.sync_directory()).and(self.ensure_live())
+    }
+
+    /// Whether the file has left its path, and this segment has nothing in it to sync.
+    fn is_gone_and_needs_no_sync(&self, id: RelationId) -> bool {
+        let entry = &self.segment().relations[id.index()];
+        entry.synced.load(SeqCst) < entry.inherited.load(SeqCst)
+            && !entry.has_unsynced_changes()
+            && !entry.has_sync_trouble()
+            && !self.is_at_its_path(id)
     }
 
     pub(crate) fn sync_relation(&self, id: RelationId) -> Result<()> {
@@ -47,9 +51,17 @@ impl Session {
         if self.cluster().is_local() {
             return Ok(());
         }
-        let mut pages = self.frames_of(id, 0..self.relation_blocks(id)?)?;
-        pages.retain(|&(_, frame)| self.descriptor(frame).is_dirty());
-        self.write_back(&pages, Patience::Wait)?;
+        self.relation_length(id)?;
+        self.write_back(&self.dirty_pages_of(id), Patience::Wait)?;
+        self.review_dirty_map(id);
+        let entry = self.segment().relation(id).ok_or(Error::Dropped)?;
+        let is_untouched = || {
+            let open = self.file(id, Access::ReadOnly);
+            open.ok().is_none_or(|open| self.judge_times(id, &open.file) == Verdict::Same)
+        };
+        if !entry.has_loader() && !entry.has_unsynced_changes() && !is_untouched() {
+            entry.inherit_changes();
+        }
         self.sync_file(id)?;
         self.sync_directory()?;
         self.ensure_live()
@@ -58,7 +70,6 @@ impl Session {
     /// Cleans the pages that `pool` will evict next, so that misses need not.
     pub(crate) fn trickle(&self, pool: PoolId, max_pages: u32) -> Result<u32> {
         self.ensure_live()?;
-        self.close_dropped_files();
         let lookahead = max_pages.saturating_mul(LOOKAHEAD);
         let mut pool = self.lock_pool(pool, &mut Wait::default())?;
         // With this many free frames, no miss is about to evict.

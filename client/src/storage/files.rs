@@ -1,8 +1,7 @@
 //! A backend's open descriptors: a small cache, so that any number of relations needs few.
 
-use crate::relation::Access;
+use crate::relation::{Access, FoundFile, leads_nowhere};
 use crate::session::Session;
-use crate::sys::identity::identity;
 use crate::sys::write_out::start_write_out;
 use crate::{Error, Result};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -11,11 +10,13 @@ use pagepool_shmem::RelationId;
 use pagepool_shmem::limits::MAX_PATH;
 use std::cell::{RefCell, RefMut};
 use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 
 pub(super) struct OpenFile {
     id: RelationId,
+    /// Of the entry, since an id can come round again.
+    serial: u64,
     access: Access,
     pub(super) file: File,
     /// Syncs that had begun when it was opened. It hears of the failure of any later one.
@@ -71,9 +72,15 @@ impl Session {
         }
     }
 
-    /// Closes the files of dropped relations, which would otherwise keep their disk space.
-    pub(super) fn close_dropped_files(&self) {
-        self.files.0.borrow_mut().retain(|open| self.segment().relation(open.id).is_some());
+    fn is_current(&self, open: &OpenFile) -> bool {
+        self.segment().relation(open.id).is_some_and(|it| it.serial.load(SeqCst) == open.serial)
+    }
+
+    /// Closes the files that this backend has no handle on. One that is deleted meanwhile would
+    /// otherwise keep its disk space.
+    pub(crate) fn close_idle_files(&self) {
+        let is_wanted = |open: &OpenFile| self.is_current(open) && self.handles.has(open.id);
+        self.files.0.borrow_mut().retain(is_wanted);
     }
 
     pub(crate) fn start_disk_writes(&self) {
@@ -87,24 +94,28 @@ impl Session {
     /// Caches `file`, unless a descriptor that is as good is there.
     pub(crate) fn remember_file(&self, id: RelationId, file: File, access: Access) {
         if self.cached_file(id, access).is_none() {
-            self.close_dropped_files();
-            self.files.close(id);
-            let syncs_before = self.segment().relations[id.index()].syncs_begun.load(SeqCst);
+            let entry = &self.segment().relations[id.index()];
+            let (serial, syncs_before) =
+                (entry.serial.load(SeqCst), entry.syncs_begun.load(SeqCst));
             let mut files = self.files.0.borrow_mut();
+            files.retain(|open| open.id != id && self.is_current(open));
             if files.len() == files.capacity() {
                 files.pop();
             }
             let is_direct = self.segment().header.direct_io.load(SeqCst) != 0
                 && set_direct(&file, true).is_ok();
-            files.insert(0, OpenFile { id, access, file, syncs_before, is_direct });
+            files.insert(0, OpenFile { id, serial, access, file, syncs_before, is_direct });
         }
     }
 
     #[inline]
     fn cached_file(&self, id: RelationId, access: Access) -> Option<RefMut<'_, OpenFile>> {
         let mut files = self.files.0.borrow_mut();
+        let serial = self.segment().relations[id.index()].serial.load(SeqCst);
         let serves = |open: &OpenFile| {
-            open.id == id && (open.access == access || access == Access::ReadOnly)
+            open.id == id
+                && open.serial == serial
+                && (open.access == access || access == Access::ReadOnly)
         };
         let index = files.iter().position(serves)?;
         if index > 0 {
@@ -131,27 +142,29 @@ impl Session {
             return file.map_err(|source| self.file_error("open", id, source));
         }
         let segment = self.segment();
-        let expected = segment.relation(id).ok_or(Error::Dropped)?.identity.get();
-        let opened =
-            self.open_file(segment.paths[id.index()].get(&mut [0; MAX_PATH]), access.flags());
-        let opened = opened.and_then(|file| Ok((identity(&file)?, file)));
+        let entry = segment.relation(id).ok_or(Error::Dropped)?;
+        let buffer = &mut [0; MAX_PATH];
+        let path = segment.paths[id.index()].get(buffer);
+        let opened = self.open_file(path, access.flags());
+        let opened = opened.and_then(|file| Ok((FoundFile::of(&file)?.belongs_to(entry), file)));
         segment.relation(id).ok_or(Error::Dropped)?;
         match opened {
-            Ok((found, file)) if found == expected => Ok(file),
-            Err(error) if error.kind() != ErrorKind::NotFound => {
-                Err(self.file_error("open", id, error))
-            }
-            _ => Err(Error::FileReplaced { relation: self.relation_label(id) }),
+            Ok((true, file)) => Ok(file),
+            Err(error) if !leads_nowhere(&error) => Err(self.file_error("open", id, error)),
+            _ => Err(Error::FileReplaced {
+                relation: self.relation_label(id),
+                path: self.path_of(id),
+            }),
         }
     }
 
     #[cold]
-    pub(super) fn file_error(
+    pub(crate) fn file_error(
         &self,
         action: &'static str,
         id: RelationId,
         source: io::Error,
     ) -> Error {
-        Error::io(action, self.cluster().dir().path().join(self.relation_label(id)), source)
+        Error::io(action, self.path_of(id), source)
     }
 }

@@ -3,15 +3,19 @@
 use crate::faults::{self, Operation};
 use crate::relation::Access;
 use crate::session::Session;
+use crate::sys::identity::identity;
 use crate::{Error, Result};
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate, posix_fallocate};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{RelationId, Tag};
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::Ordering::SeqCst;
 
 fn read_exactly(file: &File, mut offset: u64, mut pieces: &mut [IoSliceMut<'_>]) -> io::Result<()> {
@@ -53,13 +57,24 @@ fn write_all(file: &File, mut offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io
     Ok(())
 }
 
-pub(super) fn sync(file: &File) -> io::Result<()> {
-    // This covers the file's length too, which is all of its metadata that matters here.
-    faults::perform(Operation::Sync, file, || file.sync_data())
+/// Allocates `bytes` of the file, without a change to its length where the file system can.
+fn allocate(file: &File, bytes: &Range<u64>) -> io::Result<()> {
+    let (start, length) = (bytes.start as i64, (bytes.end - bytes.start) as i64);
+    loop {
+        match fallocate(file, FallocateFlags::FALLOC_FL_KEEP_SIZE, start, length) {
+            Err(Errno::EINTR) => {}
+            // The C library then writes to each block, if it can.
+            Err(Errno::EOPNOTSUPP) => match posix_fallocate(file, start, length) {
+                Err(Errno::EOPNOTSUPP) => return Ok(()),
+                allocated => return Ok(allocated?),
+            },
+            allocated => return Ok(allocated?),
+        }
+    }
 }
 
 impl Session {
-    fn offset_of(&self, tag: Tag) -> u64 {
+    pub(crate) fn offset_of(&self, tag: Tag) -> u64 {
         u64::from(tag.block()) * self.segment().page_size() as u64
     }
 
@@ -79,9 +94,17 @@ impl Session {
     pub(super) fn write_pages(&self, tag: Tag, pages: &mut [IoSlice<'_>]) -> Result<()> {
         let id = tag.relation();
         point(Point::WriteBegun);
-        self.file(id, Access::ReadWrite)?
-            .transfer(self.are_whole(pages), |file| write_all(file, self.offset_of(tag), pages))
-            .map_err(|source| self.file_error("write", id, source))?;
+        let (open, is_closed) = (self.file(id, Access::ReadWrite)?, !self.is_open(id));
+        if is_closed {
+            self.ensure_unchanged(id, &open.file)?;
+        }
+        let is_whole = self.are_whole(pages);
+        let write = |file: &File| write_all(file, self.offset_of(tag), pages);
+        let written = self.own_change(id, || open.transfer(is_whole, write));
+        if is_closed {
+            self.record_times(id, &open.file);
+        }
+        written.map_err(|source| self.file_error("write", id, source))?;
         point(Point::PageWritten);
         self.count_write(id);
         Ok(())
@@ -89,9 +112,44 @@ impl Session {
 
     pub(crate) fn set_file_length(&self, id: RelationId, length: u64) -> Result<()> {
         let file = &self.file(id, Access::ReadWrite)?.file;
-        faults::perform(Operation::Resize, file, || file.set_len(length))
-            .map_err(|source| self.file_error("resize", id, source))?;
+        let resize = || faults::perform(Operation::Resize, file, || file.set_len(length));
+        let resized = self.own_change(id, resize);
+        self.record_times(id, file);
+        resized.map_err(|source| self.file_error("resize", id, source))?;
         self.count_write(id);
+        Ok(())
+    }
+
+    /// Gives `bytes` of the relation's file their disk space.
+    pub(super) fn reserve_bytes(&self, id: RelationId, bytes: Range<u64>) -> Result<()> {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let open = self.file(id, Access::ReadWrite)?;
+        let reserve =
+            |file: &File| faults::perform(Operation::Resize, file, || allocate(file, &bytes));
+        self.own_change(id, || open.transfer(false, reserve))
+            .map_err(|source| self.file_error("reserve space in", id, source))
+    }
+
+    /// Waits until what was written to a file or directory is on disk.
+    pub(super) fn sync_data(&self, file: &File) -> io::Result<()> {
+        // This covers the file's length too, which is all of its metadata that matters here.
+        self.while_syncing(|| faults::perform(Operation::Sync, file, || file.sync_data()))
+    }
+
+    /// Deletes `name`, which leads to the relation's file. If that was its last name, its disk space
+    /// is freed now, and not when the last backend that ever read it closes its descriptor.
+    pub(crate) fn delete_file(&self, id: RelationId, name: &[u8]) -> Result<()> {
+        let file = self.open_file(name, Access::ReadWrite.flags());
+        self.unlink_file(name)?;
+        let is_nameless = |file: &File| {
+            identity(file)
+                .is_ok_and(|found| found == self.segment().relations[id.index()].identity.get())
+                && file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
+        };
+        // The relation is gone, whatever comes of this.
+        let _ = file.ok().filter(is_nameless).map(|file| file.set_len(0));
         Ok(())
     }
 

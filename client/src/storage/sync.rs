@@ -5,7 +5,6 @@
 //! whose maker died counts as failed unless it is repeated on a descriptor from before it.
 //! The daemon keeps such *witnesses* for the length of each sync.
 
-use super::io;
 use crate::cluster::Cluster;
 use crate::control::{self, Request, SyncId, WITNESSES};
 use crate::locks::Locked;
@@ -17,7 +16,9 @@ use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Mode, RelationEntry, RelationId};
 use std::fs::File;
+use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering::SeqCst;
 
 impl Cluster {
@@ -42,6 +43,7 @@ impl Session {
         if !is_done() && !entry.has_loader() {
             let _locked = self.lock_syncs(id, entry)?;
             if !is_done() && entry.sync_error.load(SeqCst) == 0 {
+                self.sync_name(id, entry)?;
                 self.run_sync(id, entry)?;
             }
         }
@@ -49,7 +51,7 @@ impl Session {
             0 => Ok(()),
             errno => Err(Error::SyncFailed {
                 relation: self.relation_label(id),
-                source: std::io::Error::from_raw_os_error(errno as i32),
+                source: io::Error::from_raw_os_error(errno as i32),
             }),
         }
     }
@@ -58,7 +60,7 @@ impl Session {
     pub(crate) fn clear_sync_error(&self, id: RelationId) -> Result<()> {
         let blocks = self.relation_blocks(id)?;
         let entry = self.segment().relation(id).ok_or(Error::Dropped)?;
-        if entry.sync_error.load(SeqCst) == 0 && entry.unresolved_sync.load(SeqCst) == 0 {
+        if !entry.has_sync_trouble() {
             return Ok(());
         }
         for (tag, frame) in self.frames_of(id, 0..blocks)? {
@@ -66,6 +68,8 @@ impl Session {
                 self.hold_frame(frame, tag, Mode::Flush, Patience::Wait, &mut Wait::default())?
             {
                 hold.descriptor.dirty.store(1, SeqCst);
+                // Afterwards, since a review of the map does not notice a share latch.
+                self.segment().list_as_dirty(frame);
                 self.let_go(hold, Mode::Flush, Purpose::Quiet);
             }
         }
@@ -98,7 +102,12 @@ impl Session {
         if unresolved == 0 {
             self.leave_witnesses(SyncId { relation: id.0, number });
         }
-        let open = self.file(id, Access::ReadOnly)?;
+        let open = match self.file(id, Access::ReadOnly) {
+            Err(lost @ Error::FileReplaced { .. }) if unresolved == 0 => {
+                return self.sync_file_system_of(id, entry).unwrap_or(Err(lost));
+            }
+            open => open?,
+        };
         let witness = (unresolved != 0 && open.syncs_before >= unresolved).then(|| {
             let request = Request::Witness(SyncId { relation: id.0, number: unresolved });
             control::request_descriptor(self.cluster().dir(), &request).map(File::from)
@@ -112,27 +121,40 @@ impl Session {
             entry.unresolved_sync.store(number, SeqCst);
         }
         point(Point::SyncStarted);
-        let result = io::sync(witness.as_ref().unwrap_or(&open.file));
+        let result = self.sync_data(witness.as_ref().unwrap_or(&open.file));
         point(Point::SyncReturned);
         match result {
             Ok(()) => entry.synced.store(covered, SeqCst),
-            Err(error) => {
-                entry.sync_error.store(error.raw_os_error().unwrap_or(libc::EIO) as u32, SeqCst)
+            Err(error) if cannot_sync(&error) && !entry.has_unsynced_changes() => {
+                entry.synced.store(covered, SeqCst)
             }
+            Err(error) => record_failure(entry, &error),
         }
         entry.unresolved_sync.store(0, SeqCst);
         point(Point::SyncRecorded);
         Ok(())
     }
 
-    /// Makes sure that the names made in or removed from the data directory so far are on disk.
-    pub(super) fn sync_directory(&self) -> Result<()> {
-        let (header, dir) = (self.segment().header, self.cluster().dir());
-        let covered = header.directory_changes.load(SeqCst);
-        if header.directory_synced.load(SeqCst) < covered {
-            io::sync(dir.file()).map_err(|source| Error::io("sync", dir.path(), source))?;
-            header.directory_synced.fetch_max(covered, SeqCst);
+    /// Syncs a file that has left its path, whether it was deleted or only renamed, by syncing all
+    /// of its file system. `None` if no directory above the path is on that one.
+    fn sync_file_system_of(&self, id: RelationId, entry: &RelationEntry) -> Option<Result<()>> {
+        let (path, device) = (self.path_of(id), entry.identity.get().device);
+        let mut above = path.ancestors().skip(1).filter_map(|dir| self.open_directory(dir).ok());
+        let dir = above.find(|dir| dir.metadata().is_ok_and(|dir| dir.dev() == device))?;
+        let covered = entry.writes.load(SeqCst);
+        match self.while_syncing(|| nix::unistd::syncfs(&dir)) {
+            Ok(()) => entry.synced.store(covered, SeqCst),
+            Err(errno) => record_failure(entry, &errno.into()),
         }
-        Ok(())
+        Some(Ok(()))
     }
+}
+
+/// Whether a sync failed because the file system is read-only, or has no such call.
+pub(super) fn cannot_sync(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EROFS))
+}
+
+pub(super) fn record_failure(entry: &RelationEntry, error: &io::Error) {
+    entry.sync_error.store(error.raw_os_error().unwrap_or(libc::EIO) as u32, SeqCst);
 }

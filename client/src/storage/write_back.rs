@@ -3,12 +3,12 @@
 //! A page is written under a share latch or a claim, so uncommitted bytes never reach a file. Its
 //! dirty mark is cleared last, so a writer that fails or dies leaves it dirty.
 
+use crate::Result;
 use crate::page::{Hold, Purpose};
 use crate::session::Session;
 use crate::wait::{Patience, Wait};
-use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{FrameId, Mode, Tag};
+use pagepool_shmem::{Flag, FrameId, Mode, Tag};
 use std::io::IoSlice;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -19,6 +19,8 @@ const MAX_RUN: usize = 32;
 struct Run<'a> {
     session: &'a Session,
     holds: Vec<(Hold<'a>, Mode)>,
+    /// The pages that were passed over because the log is not flushed far enough for them.
+    awaiting_log: Vec<(Tag, FrameId)>,
 }
 
 impl Drop for Run<'_> {
@@ -42,37 +44,39 @@ impl Run<'_> {
         // The hook may use the pool, which respects this backend's own share latches only.
         let is_share = calls_hook || session.latches().own_entry(frame, Mode::Share).is_some();
         let mode = if is_share { Mode::Share } else { Mode::Flush };
-        loop {
-            let Ok(hold) = session.hold_frame(frame, tag, mode, patience, wait)? else {
-                return Ok(false);
-            };
-            self.holds.push((hold, mode));
-            let is_dirty = hold.descriptor.is_dirty();
-            let unflushed = session.unflushed_lsn(frame).filter(|_| is_dirty);
-            match unflushed {
-                None if is_dirty => return Ok(true),
-                Some(lsn) if calls_hook => return session.flush_log(lsn).map(|()| true),
-                _ => self.release_from(self.holds.len() - 1),
-            }
-            // Whoever flushes the log may need the page first, so this waits without the latch.
-            match unflushed.filter(|_| patience == Patience::Wait) {
-                None => return Ok(false),
-                Some(lsn) if wait.is_over(session) => return Err(Error::LogNotFlushed { lsn }),
-                Some(_) => wait.back_off(),
-            }
+        let Ok(hold) = session.hold_frame(frame, tag, mode, patience, wait)? else {
+            return Ok(false);
+        };
+        self.holds.push((hold, mode));
+        let is_dirty = hold.descriptor.is_dirty();
+        match session.unflushed_lsn(frame).filter(|_| is_dirty) {
+            None if is_dirty => return Ok(true),
+            Some(lsn) if calls_hook => return session.flush_log(lsn).map(|()| true),
+            Some(_) if patience == Patience::Wait => self.awaiting_log.push((tag, frame)),
+            _ => {}
         }
+        self.release_from(self.holds.len() - 1);
+        Ok(false)
     }
 }
 
 impl Session {
     /// Writes those of `pages`, which are in file order, that are dirty, and says how many. It goes
     /// on after a failure, and reports the first. A try passes over the pages it would wait for.
-    pub(crate) fn write_back(
+    pub(crate) fn write_back(&self, pages: &[(Tag, FrameId)], patience: Patience) -> Result<u32> {
+        let (written, awaiting_log) = self.write_flushed(pages, patience);
+        let late = self.write_after_log(&awaiting_log);
+        Ok(written? + late?)
+    }
+
+    /// As [`Session::write_back`], but it does not wait for the log, and gives the pages that would.
+    pub(super) fn write_flushed(
         &self,
         pages: &[(Tag, FrameId)],
         mut patience: Patience,
-    ) -> Result<u32> {
-        let mut run = Run { session: self, holds: Vec::with_capacity(MAX_RUN) };
+    ) -> (Result<u32>, Vec<(Tag, FrameId)>) {
+        let holds = Vec::with_capacity(MAX_RUN);
+        let mut run = Run { session: self, holds, awaiting_log: Vec::new() };
         let (mut rest, mut written, mut first_error) = (pages, 0, None);
         while !rest.is_empty() {
             let outcome = self.write_run(&mut run, rest, patience);
@@ -80,6 +84,8 @@ impl Session {
             run.release_from(0);
             match outcome {
                 Ok(pages) => written += pages,
+                // One bad file must put no other at risk.
+                Err(error) if error.is_of_a_file() => _ = first_error.get_or_insert(error),
                 Err(error) => {
                     // The call has failed anyway, so it is not worth another wait.
                     patience = Patience::Try;
@@ -87,7 +93,7 @@ impl Session {
                 }
             }
         }
-        first_error.map_or(Ok(written), Err)
+        (first_error.map_or(Ok(written), Err), std::mem::take(&mut run.awaiting_log))
     }
 
     /// Writes the first of `pages`, with the neighbours that can be had without a wait.
@@ -141,13 +147,24 @@ impl Session {
             count += 1;
         }
         let written = self.write_pages(first, &mut pieces[..count]);
-        for descriptor in frames.map(|frame| self.descriptor(frame)) {
-            descriptor.write_failed.store(written.is_err().into(), Relaxed);
+        let is_failing = &self.segment().relations[first.relation().index()].is_failing;
+        if is_failing.load(Relaxed) != u8::from(written.is_err()) {
+            is_failing.store(written.is_err().into(), SeqCst);
+        }
+        for frame in frames {
+            let descriptor = self.descriptor(frame);
             if written.is_ok() {
+                if descriptor.has(Flag::WriteFailed) {
+                    self.segment().pools[descriptor.pool().index()]
+                        .diverted_misses
+                        .store(0, Relaxed);
+                }
+                self.segment().written_versions[frame.index()].store(descriptor.version(), Relaxed);
                 descriptor.dirty.store(0, SeqCst);
                 point(Point::DirtyCleared);
                 self.counters(descriptor.pool()).writes.add(1);
             }
+            descriptor.set(Flag::WriteFailed, written.is_err());
         }
         written
     }

@@ -1,7 +1,8 @@
-//! Tells one file from another that reused its inode number.
+//! Tells one file from another that reused its inode number, and from its own earlier state.
 
-use pagepool_shmem::FileIdentity;
-use std::fs::File;
+use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, fstatfs};
+use pagepool_shmem::{FileIdentity, Times};
+use std::fs::{File, Metadata};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
@@ -18,4 +19,29 @@ pub(crate) fn identity(file: &File) -> io::Result<FileIdentity> {
         || Some(metadata.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos() as u64);
     let incarnation = if has_generation { generation as u64 } else { birth().unwrap_or(0) };
     Ok(FileIdentity { device: metadata.dev(), inode: metadata.ino(), incarnation })
+}
+
+pub(crate) fn times(metadata: &Metadata) -> Times {
+    let nanoseconds =
+        |seconds: i64, rest: i64| seconds.wrapping_mul(1_000_000_000).wrapping_add(rest) as u64;
+    Times {
+        modified: nanoseconds(metadata.mtime(), metadata.mtime_nsec()),
+        changed: nanoseconds(metadata.ctime(), metadata.ctime_nsec()),
+    }
+}
+
+/// The time by the clock that stamps files.
+pub(crate) fn now() -> u64 {
+    UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_nanos() as u64)
+}
+
+/// Whether the file changed so lately that the next change could get the same timestamps.
+pub fn has_just_changed(metadata: &Metadata) -> bool {
+    // Longer than a tick of the clock, on file systems without fractions of a second and with.
+    let tick = if metadata.ctime_nsec() == 0 { 3_000_000_000 } else { 25_000_000 };
+    now().saturating_sub(times(metadata).changed) < tick
+}
+
+pub(crate) fn is_on_overlayfs(file: &File) -> bool {
+    fstatfs(file).is_ok_and(|found| found.filesystem_type() == OVERLAYFS_SUPER_MAGIC)
 }

@@ -40,7 +40,7 @@ impl Session {
                 *known = (token, Ring::attach(tap.ring_id.load(Relaxed).cast_signed(), token));
             }
             // After an optimistic read the page may have left its frame.
-            let record = Record { page: tag.0, pool: descriptor.pool().0 };
+            let record = Record { page: tag.0, pool: descriptor.pool().shown().0 };
             if tag == Tag::NONE || !known.1.as_ref().is_some_and(|ring| ring.push(record)) {
                 tap.dropped.fetch_add(1, Relaxed);
             }

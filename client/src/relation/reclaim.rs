@@ -1,0 +1,76 @@
+//! Making room in a full relation table, by forgetting a relation that nobody has open.
+
+use crate::session::Session;
+use crate::wait::Patience;
+use crate::{Error, Result};
+use pagepool_shmem::{FileIdentity, Intent, RelationEntry, RelationId};
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+/// Its users open it again when it is gone, so a mirror can make way even while it is open.
+fn is_mirror(entry: &RelationEntry) -> bool {
+    entry.has_loader() && entry.identity.get() != FileIdentity::default()
+}
+
+impl Session {
+    /// Runs `enter` again if the relation table is full and an entry can be freed.
+    pub(crate) fn making_room<T>(&self, enter: impl Fn() -> Result<T>) -> Result<T> {
+        loop {
+            match enter() {
+                Err(Error::LimitReached { .. })
+                    if self.reclaim_one() || self.cluster().reap_dead() > 0 => {}
+                entered => return entered,
+            }
+        }
+    }
+
+    /// Frees the entry that is least likely to be missed, among those that can be freed.
+    fn reclaim_one(&self) -> bool {
+        let rank = |entry: &RelationEntry| {
+            let id = entry.id().filter(|&id| !self.is_open(id) || is_mirror(entry))?;
+            let is_troubled = entry.is_failing.load(Relaxed) != 0 || entry.has_sync_trouble();
+            let is_kept = !self.evicts(self.home_of(entry));
+            Some(Reverse((
+                self.is_open(id),
+                is_troubled,
+                is_kept,
+                entry.last_used.load(Relaxed),
+                id,
+            )))
+        };
+        let mut ranked =
+            BinaryHeap::from_iter(self.segment().used_relations().iter().filter_map(rank));
+        std::iter::from_fn(|| ranked.pop())
+            .any(|Reverse((.., id))| matches!(self.reclaim(id), Ok(true) | Err(Error::Dropped)))
+    }
+
+    /// `false` if the relation is in use after all.
+    fn reclaim(&self, id: RelationId) -> Result<bool> {
+        let entry = self.segment().relation(id).ok_or(Error::Dropped)?;
+        let needs_sync = || entry.has_unsynced_changes() || entry.has_sync_trouble();
+        // With no lock held, since no checkpoint will come back to the file afterwards.
+        self.write_back(&self.dirty_pages_of(id), Patience::Try)?;
+        if needs_sync() {
+            self.sync_file(id)?;
+        }
+        let Some(locked) = self.try_lock_relation(id)? else { return Ok(false) };
+        // First, so that an opener either sees this or is seen here.
+        entry.is_leaving.store(1, SeqCst);
+        let forget = || {
+            if self.is_open(id) && !is_mirror(entry) {
+                return Ok(false);
+            }
+            let doomed = self.doom(id, &locked, 0)?;
+            let is_clean = doomed.frames().all(|frame| !self.descriptor(frame).is_dirty());
+            if !is_clean || needs_sync() && !entry.has_loader() {
+                return Ok(false);
+            }
+            self.segment().header.reclaims.fetch_add(1, SeqCst);
+            self.carry_out(id, &doomed, Intent::Forget).map(|()| true)
+        };
+        let outcome = forget();
+        entry.is_leaving.store(0, SeqCst);
+        outcome
+    }
+}

@@ -1,0 +1,116 @@
+//! Writing pages that wait for the user's log.
+//!
+//! A page that keeps changing is always ahead of the log. Waiting with its latch held would stop the
+//! very thread that flushes the log. So the page is copied, and the copy is written once the log has
+//! reached it, unless the page itself can be written by then. The page stays dirty.
+
+use crate::page::{Demand, Purpose};
+use crate::session::Session;
+use crate::wait::{Patience, Wait};
+use crate::{Error, Result};
+use pagepool_shmem::{ClaimKind, FrameId, Mode, Tag};
+use std::io::IoSlice;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+/// The copies that wait for the log together.
+const BYTES_PER_ROUND: usize = 32 << 20;
+
+const ALIGNMENT: usize = 4096;
+
+struct PageCopy {
+    page: (Tag, FrameId),
+    lsn: u64,
+    version: u32,
+    /// The version that had been written last.
+    written_before: u32,
+    /// The page is `buffer[start..]`, which is aligned for direct I/O.
+    buffer: Vec<u8>,
+    start: usize,
+}
+
+impl Session {
+    /// Has the files get all that `pages`, which are in file order, hold now.
+    pub(super) fn write_after_log(&self, pages: &[(Tag, FrameId)]) -> Result<u32> {
+        let mut rounds = pages.chunks(BYTES_PER_ROUND / self.segment().page_size());
+        rounds.try_fold(0, |written, pages| Ok(written + self.write_round(pages)?))
+    }
+
+    fn write_round(&self, pages: &[(Tag, FrameId)]) -> Result<u32> {
+        let copies = pages.iter().filter_map(|&page| self.copy_if_dirty(page).transpose());
+        let copies = copies.collect::<Result<Vec<_>>>()?;
+        let awaited = self.await_log(copies.iter().map(|copy| copy.lsn).max().unwrap_or(0));
+        let (written, overtaken) = self.write_flushed(pages, Patience::Wait);
+        awaited?;
+        let mut outcome = written;
+        for page in overtaken {
+            let written = match copies.binary_search_by_key(&page, |copy| copy.page) {
+                Ok(index) => self.write_copy(&copies[index]),
+                Err(_) => Ok(()),
+            };
+            outcome = outcome.and_then(|count| written.map(|()| count));
+        }
+        outcome
+    }
+
+    fn await_log(&self, lsn: u64) -> Result<()> {
+        let wait = &mut Wait::default();
+        while self.segment().header.flushed_lsn.load(SeqCst) < lsn {
+            if wait.is_over(self) {
+                return Err(Error::LogNotFlushed { lsn });
+            }
+            wait.back_off();
+        }
+        Ok(())
+    }
+
+    /// `None` if the page has been written.
+    fn copy_if_dirty(&self, (tag, frame): (Tag, FrameId)) -> Result<Option<PageCopy>> {
+        let is_share = self.latches().own_entry(frame, Mode::Share).is_some();
+        let mode = if is_share { Mode::Share } else { Mode::Flush };
+        let Ok(hold) = self.hold_frame(frame, tag, mode, Patience::Wait, &mut Wait::default())?
+        else {
+            return Ok(None);
+        };
+        let copy = hold.descriptor.is_dirty().then(|| {
+            // SAFETY: the latch keeps the bytes still.
+            let page = unsafe { &*self.segment().page(frame) };
+            let mut buffer = Vec::<u8>::with_capacity(page.len() + ALIGNMENT);
+            let start = buffer.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+            buffer.resize(start, 0);
+            buffer.extend_from_slice(page);
+            PageCopy {
+                page: (tag, frame),
+                lsn: self.segment().extras[frame.index()].lsn.load(Relaxed),
+                version: hold.descriptor.version(),
+                written_before: self.segment().written_versions[frame.index()].load(Relaxed),
+                buffer,
+                start,
+            }
+        });
+        self.let_go(hold, mode, Purpose::Quiet);
+        Ok(copy)
+    }
+
+    /// Writes the copy, unless the file has got that version of the page or a later one meanwhile.
+    fn write_copy(&self, copy: &PageCopy) -> Result<()> {
+        let (tag, frame) = copy.page;
+        // A share latch would let a later version be written at the same moment, and overwritten.
+        let demand = Demand { kind: ClaimKind::Write, patience: Patience::Wait, own_pins: 0 };
+        let Ok(claim) = self.claim_frame(frame, tag, demand, &mut Wait::default())? else {
+            return Ok(());
+        };
+        let (descriptor, written) =
+            (claim.descriptor(), &self.segment().written_versions[frame.index()]);
+        let (last, since_copy) =
+            (written.load(Relaxed), |version: u32| version.wrapping_sub(copy.version));
+        let is_superseded =
+            last != copy.written_before && since_copy(last) <= since_copy(descriptor.version());
+        if descriptor.is_dirty() && !is_superseded {
+            let bytes = &copy.buffer[copy.start..][..self.bytes_in_page(tag)];
+            self.write_pages(tag, &mut [IoSlice::new(bytes)])?;
+            written.store(copy.version, Relaxed);
+            self.counters(descriptor.pool()).writes.add(1);
+        }
+        Ok(())
+    }
+}
