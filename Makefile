@@ -16,8 +16,8 @@ BROWSER_PACKAGES := chromium chromium-driver
 VENV := $(TARGET)/venv
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: build release run everything set-up-tests test test-rust test-yaclock test-python test-bench test-packages \
-	yaclock clock install install-c header bench bench-sim experiments peers fuzz lint lint-python
+.PHONY: build release run everything set-up-tests test test-rust test-yaclock test-python test-container test-bench test-packages \
+	torture yaclock clock install install-c header bench bench-sim experiments peers fuzz lint lint-python
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
 
@@ -41,7 +41,7 @@ release:
 run: build
 	"$(TARGET)/debug/pagepool" demo
 
-test: test-rust test-yaclock test-python test-bench
+test: test-rust test-yaclock test-python test-container test-bench
 
 # One build for all the tests, since another set of packages would compile much of it again.
 everything:
@@ -71,6 +71,15 @@ test-python: everything
 	@$(call with_packages,$(PYTHON_PACKAGES),$(MAKE) -s "$(VENV)/installed" && \
 		PAGEPOOL_BUILD="$(TARGET)/debug" PYTHONPATH="$(TARGET)/debug/python" \
 		"$(VENV)/bin/pytest" --quiet -rs -p no:cacheprovider tests/python $(PYTEST_FLAGS))
+
+test-container: everything
+	@if tests/in-container true 2>/dev/null; then \
+		tests/in-container sh -ec '"$$0" demo; "$$0" torture --kills 1000' "$(TARGET)/debug/pagepool"; \
+	else echo "skipped $@, which needs root and the right to mount"; test -z "$$CI"; fi
+
+# The run behind the figure in docs/reliability.md.
+torture: release
+	tests/in-container "$(RELEASE)/pagepool" torture --kills 100000
 
 # Shows that the benchmark and the experiments work. Their figures mean nothing, so are not printed.
 test-bench: everything

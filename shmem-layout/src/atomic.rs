@@ -6,6 +6,8 @@ pub(crate) use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering, fe
 pub(crate) const NEAR_ENTRIES: usize = 8;
 /// Entries of a frame set that take the overflow.
 pub(crate) const FAR_ENTRIES: usize = crate::limits::MAX_HELD_PAGES;
+/// The same for write-back, which holds a few runs of pages at most.
+pub(crate) const FAR_FLUSH_ENTRIES: usize = 128;
 /// Bits in a visitors mask. Slots this far apart share a bit.
 pub(crate) const VISITOR_BITS: usize = 64;
 /// Pools that a slot keeps counters for.

@@ -6,7 +6,7 @@
 //! never move, so a scan cannot miss one that was published before the scan began.
 
 use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
-use crate::atomic::{AtomicU32, FAR_ENTRIES, NEAR_ENTRIES};
+use crate::atomic::{AtomicU32, NEAR_ENTRIES};
 use crate::ids::FrameId;
 
 /// In `extra`: the entry is in the far table.
@@ -57,18 +57,19 @@ impl Entry {
     }
 }
 
+/// `Far` is an array of entries, whose length is a power of two.
 #[repr(C, align(64))]
-pub(crate) struct FrameSet {
+pub(crate) struct FrameSet<Far: ?Sized = [Entry]> {
     /// Never counts repeats.
     pub(crate) first: Entry,
     near: [Entry; NEAR_ENTRIES],
     /// Probes that a search of `far` needs; zero while it is empty.
     reach: AtomicU32,
     far_used: AtomicU32,
-    far: [Entry; FAR_ENTRIES],
+    far: Far,
 }
 
-impl Default for FrameSet {
+impl<const N: usize> Default for FrameSet<[Entry; N]> {
     fn default() -> Self {
         Self {
             first: Entry::default(),
@@ -87,7 +88,7 @@ impl FrameSet {
     }
 
     fn far(&self, frame: FrameId, probe: u32) -> &Entry {
-        &self.far[(frame.index() + probe as usize) % FAR_ENTRIES]
+        &self.far[(frame.index() + probe as usize) & (self.far.len() - 1)]
     }
 
     /// Records `frame`, or counts it again. `None` if the set is full.
@@ -103,7 +104,7 @@ impl FrameSet {
             return entry.repeat();
         }
         let probe =
-            (0..FAR_ENTRIES as u32).find(|&n| self.far(frame, n).frame.load(Relaxed) == 0)?;
+            (0..self.far.len() as u32).find(|&n| self.far(frame, n).frame.load(Relaxed) == 0)?;
         if probe >= self.reach.load(Relaxed) {
             self.reach.store(probe + 1, SeqCst);
         }
@@ -158,7 +159,7 @@ impl FrameSet {
 
     /// Every frame in the set, with its entry. A frame can appear twice.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (FrameId, &Entry)> {
-        let far = if self.reach.load(SeqCst) == 0 { &[] } else { &self.far[..] };
+        let far = if self.reach.load(SeqCst) == 0 { &[] } else { &self.far };
         let entries = [&self.first].into_iter().chain(&self.near).chain(far);
         entries.filter_map(|entry| Some((FrameId::from_link(entry.frame.load(SeqCst))?, entry)))
     }

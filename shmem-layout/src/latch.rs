@@ -10,30 +10,9 @@ use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
 use crate::atomic::{AtomicU32, VISITOR_BITS, fence};
 use crate::crash::{Point, point};
 use crate::descriptor::{ClaimKind, Descriptor, State};
-use crate::frame_set::{Entry, FrameSet};
+use crate::frame_set::Entry;
 use crate::ids::{FrameId, SlotId, Tag};
-use crate::slot::Slot;
-
-/// A way to hold a frame without claiming it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    /// Keeps the page in its frame.
-    Pin,
-    /// Also keeps its bytes still.
-    Share,
-    /// A share latch for write-back. Policies do not see it as a pin, so background writes never
-    /// change which victim is chosen.
-    Flush,
-}
-
-impl Mode {
-    /// What an evictor or a cleanup latch must wait for.
-    pub const ALL: &[Mode] = &[Mode::Share, Mode::Pin, Mode::Flush];
-    /// What a writer must wait for.
-    pub const LATCHES: &[Mode] = &[Mode::Share, Mode::Flush];
-    /// What a policy must pass over.
-    pub const PINS: &[Mode] = &[Mode::Share, Mode::Pin];
-}
+use crate::slot::{Mode, Slot};
 
 /// Why a frame could not be held or claimed. Nothing is left published.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,15 +44,6 @@ pub struct Latches<'s> {
     slots: &'s [Slot],
     /// One more than the highest slot ever taken.
     slots_used: &'s AtomicU32,
-}
-
-#[inline]
-fn set(slot: &Slot, mode: Mode) -> &FrameSet {
-    match mode {
-        Mode::Pin => &slot.pins,
-        Mode::Share => &slot.shares,
-        Mode::Flush => &slot.flushes,
-    }
 }
 
 impl<'s> Latches<'s> {
@@ -109,7 +79,7 @@ impl<'s> Latches<'s> {
         tag: Tag,
         mode: Mode,
     ) -> Result<&'s Entry, Refusal> {
-        let entry = set(self.own, mode).publish(frame).ok_or(Refusal::Full)?;
+        let entry = self.own.set(mode).publish(frame).ok_or(Refusal::Full)?;
         self.admit(descriptor, tag, mode).map(|()| entry).map_err(|state| {
             self.let_go(entry, mode);
             if state.owner().is_some() { Refusal::Claimed(state) } else { Refusal::Absent }
@@ -125,7 +95,7 @@ impl<'s> Latches<'s> {
         tag: Tag,
         mode: Mode,
     ) -> bool {
-        set(self.own, mode).first.try_publish(frame)
+        self.own.set(mode).first.try_publish(frame)
             && self.admit(descriptor, tag, mode).map_err(|_| self.let_go_first(mode)).is_ok()
     }
 
@@ -134,14 +104,14 @@ impl<'s> Latches<'s> {
     #[inline(always)]
     pub fn share_quickly(&self, frame: FrameId, descriptor: &Descriptor, tag: Tag) -> bool {
         let own = self.own;
-        if !own.shares.first.try_publish(frame) {
+        if !own.set(Mode::Share).first.try_publish(frame) {
             return false;
         }
         let is_admitted = descriptor.visitors.load(SeqCst) & self.bit != 0
             && descriptor.state() == State::READY
             && descriptor.tag() == tag;
         if !is_admitted {
-            own.shares.first.retract_plain();
+            own.set(Mode::Share).first.retract_plain();
         }
         is_admitted
     }
@@ -163,7 +133,7 @@ impl<'s> Latches<'s> {
     /// Holds a frame once more, whoever claims it, if this backend holds it in that way.
     pub fn hold_again(&self, frame: FrameId, mode: Mode) -> Result<&'s Entry, Refusal> {
         self.own_entry(frame, mode).ok_or(Refusal::Absent)?;
-        set(self.own, mode).publish_beside(frame).ok_or(Refusal::Full)
+        self.own.set(mode).publish_beside(frame).ok_or(Refusal::Full)
     }
 
     /// Undoes [`Latches::hold_first`].
@@ -176,7 +146,7 @@ impl<'s> Latches<'s> {
     /// The entry of [`Latches::hold_first`].
     #[inline(always)]
     pub fn first_entry(&self, mode: Mode) -> &'s Entry {
-        &set(self.own, mode).first
+        &self.own.set(mode).first
     }
 
     #[cold]
@@ -188,14 +158,14 @@ impl<'s> Latches<'s> {
     /// Undoes one [`Latches::hold`] or [`Latches::hold_again`].
     #[inline]
     pub fn let_go(&self, entry: &Entry, mode: Mode) {
-        set(self.own, mode).retract(entry);
+        self.own.set(mode).retract(entry);
         point(Point::EntryRetracted);
     }
 
     /// This backend's own entry for `frame`.
     #[inline]
     pub fn own_entry(&self, frame: FrameId, mode: Mode) -> Option<&'s Entry> {
-        set(self.own, mode).find(frame)
+        self.own.set(mode).find(frame)
     }
 
     /// How many pins and share latches this backend has on `frame`.
@@ -210,17 +180,17 @@ impl<'s> Latches<'s> {
     /// [`Latches::survey`].
     #[inline(always)]
     pub fn claim(&self, frame: FrameId, kind: ClaimKind) -> Result<(), Refusal> {
-        let near = self.own.claims.near(frame);
+        let near = self.own.claims().near(frame);
         let entry = if near.frame.load(Relaxed) == 0 {
             // Only a reaper reads this entry, and the claim's own swap orders it.
             near.frame.store(frame.link(), Relaxed);
             near
         } else {
-            self.own.claims.publish_beside(frame).ok_or(Refusal::Full)?
+            self.own.claims().publish_beside(frame).ok_or(Refusal::Full)?
         };
         point(Point::ClaimPublished);
         self.claim_unlisted(frame, kind).map_err(|state| {
-            self.own.claims.retract(entry);
+            self.own.claims().retract(entry);
             Refusal::Claimed(state)
         })
     }
@@ -228,7 +198,7 @@ impl<'s> Latches<'s> {
     /// For the backend that has just loaded `frame`: holds it, before the claim is released.
     pub fn hold_claimed(&self, frame: FrameId, mode: Mode) -> Option<&'s Entry> {
         self.visit(&self.descriptors[frame.index()]);
-        set(self.own, mode).publish(frame)
+        self.own.set(mode).publish(frame)
     }
 
     /// For the backend that has just loaded `frame`: keeps the claim, as a latch.
@@ -309,7 +279,7 @@ impl<'s> Latches<'s> {
             let bit = bits & bits.wrapping_neg();
             bits ^= bit;
             for (index, slot) in self.others(bit) {
-                if let Some(entry) = modes.iter().find_map(|&mode| set(slot, mode).find(frame)) {
+                if let Some(entry) = modes.iter().find_map(|&mode| slot.set(mode).find(frame)) {
                     return Some(Holder { slot: SlotId(index as u16), entry });
                 }
             }
@@ -330,8 +300,8 @@ impl<'s> Latches<'s> {
     #[inline(always)]
     pub fn release(&self, frame: FrameId) {
         self.release_unlisted(frame);
-        if let Some(entry) = self.own.claims.find_counted(frame) {
-            self.own.claims.retract(entry);
+        if let Some(entry) = self.own.claims().find_counted(frame) {
+            self.own.claims().retract(entry);
         }
     }
 
@@ -365,9 +335,8 @@ impl<'s> Latches<'s> {
             (0..self.descriptors.len() as u32).map(FrameId).for_each(&mut abandon_claim);
             self.own.has_unlisted_claims.store(0, SeqCst);
         }
-        for frames in [&self.own.claims, &self.own.shares, &self.own.pins, &self.own.flushes] {
-            frames.clear(wake);
-        }
+        self.own.claims().clear(wake);
+        Mode::ALL.iter().for_each(|&mode| self.own.set(mode).clear(wake));
         point(Point::ReapPinsCleared);
     }
 }

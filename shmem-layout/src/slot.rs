@@ -1,10 +1,33 @@
 //! A backend's own part of the segment. Only the backend, or its reaper, writes to it.
 
 use crate::atomic::Ordering::{Relaxed, SeqCst};
-use crate::atomic::{AtomicU8, AtomicU32, AtomicU64, COUNTED_POOLS, TICKETS};
-use crate::frame_set::FrameSet;
+use crate::atomic::{
+    AtomicU8, AtomicU32, AtomicU64, COUNTED_POOLS, FAR_ENTRIES, FAR_FLUSH_ENTRIES, TICKETS,
+};
+use crate::frame_set::{Entry, FrameSet};
 use crate::ids::FrameId;
 use crate::ticket::Ticket;
+
+/// A way to hold a frame without claiming it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// Keeps the page in its frame.
+    Pin,
+    /// Also keeps its bytes still.
+    Share,
+    /// A share latch for write-back. Policies do not see it as a pin, so background writes never
+    /// change which victim is chosen.
+    Flush,
+}
+
+impl Mode {
+    /// What an evictor or a cleanup latch must wait for.
+    pub const ALL: &[Mode] = &[Mode::Share, Mode::Pin, Mode::Flush];
+    /// What a writer must wait for.
+    pub const LATCHES: &[Mode] = &[Mode::Share, Mode::Flush];
+    /// What a policy must pass over.
+    pub const PINS: &[Mode] = &[Mode::Share, Mode::Pin];
+}
 
 /// A count with one writer, so that adding to it needs no atomic instruction.
 #[derive(Default)]
@@ -67,10 +90,10 @@ pub struct Slot {
     pub awaited_holder: AtomicU32,
     /// Its calls that had to sleep for another backend.
     pub waits: Counter,
-    pub(crate) shares: FrameSet,
-    pub(crate) pins: FrameSet,
-    pub(crate) flushes: FrameSet,
-    pub(crate) claims: FrameSet,
+    shares: FrameSet<[Entry; FAR_ENTRIES]>,
+    pins: FrameSet<[Entry; FAR_ENTRIES]>,
+    flushes: FrameSet<[Entry; FAR_FLUSH_ENTRIES]>,
+    claims: FrameSet<[Entry; FAR_ENTRIES]>,
     /// The runs that it is loading, outermost first.
     pub tickets: [Ticket; TICKETS],
     /// Pages found, by pool. Apart from the other counters, to save a hit an instruction.
@@ -105,6 +128,20 @@ impl Default for Slot {
 }
 
 impl Slot {
+    #[inline(always)]
+    pub(crate) fn set(&self, mode: Mode) -> &FrameSet {
+        match mode {
+            Mode::Pin => &self.pins,
+            Mode::Share => &self.shares,
+            Mode::Flush => &self.flushes,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn claims(&self) -> &FrameSet {
+        &self.claims
+    }
+
     /// Whether a backend, dead or alive, occupies the slot.
     pub fn is_taken(&self) -> bool {
         self.kind.load(SeqCst) != 0
@@ -112,16 +149,19 @@ impl Slot {
 
     /// Frames pinned or share-latched, each with the number of guards on it.
     pub fn pinned(&self) -> impl Iterator<Item = (FrameId, u32)> {
-        self.pins.iter().chain(self.shares.iter()).map(|(frame, entry)| (frame, entry.holds()))
+        self.set(Mode::Pin)
+            .iter()
+            .chain(self.set(Mode::Share).iter())
+            .map(|(frame, entry)| (frame, entry.holds()))
     }
 
     /// Frames that the backend claims, or is trying to.
     pub fn claimed(&self) -> impl Iterator<Item = FrameId> {
-        self.claims.iter().map(|(frame, _)| frame)
+        self.claims().iter().map(|(frame, _)| frame)
     }
 
     /// Frames that the backend is writing back.
     pub fn flushing(&self) -> impl Iterator<Item = FrameId> {
-        self.flushes.iter().map(|(frame, _)| frame)
+        self.set(Mode::Flush).iter().map(|(frame, _)| frame)
     }
 }

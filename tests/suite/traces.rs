@@ -44,6 +44,16 @@ fn assert_reads(sandbox: &Sandbox, flags: &str, trace: impl AsRef<[u8]>) {
 }
 
 #[test]
+fn a_file_of_byte_order_marks_is_an_empty_trace() {
+    let sandbox = Sandbox::new();
+    for mark in [&b"\xfe\xff"[..], b"\xff\xfe", b"\xef\xbb\xbf"] {
+        for count in 1..6 {
+            sim(&sandbox, "", mark.repeat(count)).fails(1, &["no request"]);
+        }
+    }
+}
+
+#[test]
 fn published_files_give_their_listed_counts() {
     let Some(traces) = shared_traces("the published formats") else { return };
     let sandbox = Sandbox::new();

@@ -17,7 +17,7 @@ use pagepool_daemon::internal::{ForkPermit, collect_any_child, frames_override, 
 use rustix::process::{PidfdFlags, pidfd_open, pidfd_send_signal};
 
 use super::daemon::Mortal;
-use super::ledger::{ACCOUNTS, GROUP, Ledger};
+use super::ledger::{ACCOUNTS, BOOKS, GROUP, Ledger};
 use super::oracle::Oracle;
 use super::worker::{self, Names};
 use super::{Args, Report, WORKERS};
@@ -114,8 +114,9 @@ impl<'a> Controller<'a> {
         let mut settings =
             Vec::from_iter(settings.map(|(name, value)| (name.to_owned(), value.to_owned())));
         let evicts = args.policy.is_none_or(|chosen| chosen.policy.evicts());
-        settings
-            .push(frames_override(if evicts { FRAMES_WITH_POOLS } else { 2 * ACCOUNTS }.into()));
+        settings.push(frames_override(
+            if evicts { FRAMES_WITH_POOLS } else { 2 * ACCOUNTS + BOOKS }.into(),
+        ));
         let daemon = dir.is_none().then(|| Mortal::new(settings)).transpose()?;
         let dir = dir.or(daemon.as_ref().map(Mortal::dir)).ok_or("no data directory")?.to_owned();
         let backend = pagepool::connect(&dir)?;
@@ -135,6 +136,9 @@ impl<'a> Controller<'a> {
             may_administer: daemon.is_some() && evicts,
         };
         backend.create(&names.accounts())?.extend(ACCOUNTS)?;
+        for name in (0..BOOKS).map(|book| names.book(book)) {
+            fs::write(names.dir.join(&name), &name)?;
+        }
         Ok(Self {
             names,
             oracle,
@@ -292,9 +296,9 @@ impl<'a> Controller<'a> {
     }
 
     fn drop_relations(&self, backend: &Backend) {
-        for name in
-            (0..WORKERS).map(|worker| self.names.scratch(worker)).chain([self.names.accounts()])
-        {
+        let books = (0..BOOKS).map(|book| self.names.book(book));
+        let scratches = (0..WORKERS).map(|worker| self.names.scratch(worker));
+        for name in scratches.chain(books).chain([self.names.accounts()]) {
             // A worker's relation need not exist.
             let _ = backend.drop_relation(&name);
         }

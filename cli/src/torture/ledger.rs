@@ -8,6 +8,7 @@ use crate::random::Random;
 pub const GROUP: usize = 4;
 pub const GROUPS: u32 = 24;
 pub const ACCOUNTS: u32 = GROUPS * GROUP as u32;
+pub const BOOKS: u32 = 24;
 pub const MAX_SCRATCH_PAGES: u32 = 12;
 
 #[derive(Clone, Copy, Debug)]
@@ -36,9 +37,17 @@ pub enum Operation {
     Audit {
         group: u32,
     },
-    /// Enough hits in a row to earn a bias, which a writer then has to revoke.
+    /// Latches a page again and again, and watches that its bytes stay still each time.
     Dwell {
         block: u32,
+    },
+    /// Dwells beside a thread that does the same as a backend of its own, and again after its end.
+    DwellWithThread {
+        block: u32,
+    },
+    /// Reads one of more files than the relation table has room for.
+    Browse {
+        book: u32,
     },
     /// Reads the scratch relation of a worker, who may be cutting or dropping it.
     Peek {
@@ -110,7 +119,9 @@ impl Ledger {
         match (random.below(10_000), pages) {
             (..5000, _) => Operation::Commit(transfer),
             (..5600, _) => Operation::Abort(transfer),
-            (..7500, _) => Operation::Audit { group },
+            (..7300, _) => Operation::Audit { group },
+            (..7450, _) => Operation::Browse { book: random.below(BOOKS) },
+            (..7500, _) => Operation::DwellWithThread { block },
             (..7550, _) => Operation::Dwell { block },
             (..8000, _) => {
                 let worker = random.below(super::WORKERS as u32) as usize;

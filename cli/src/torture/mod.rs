@@ -6,6 +6,7 @@ mod daemon;
 mod ledger;
 mod oracle;
 mod pools;
+mod watch;
 mod worker;
 
 use std::path::Path;

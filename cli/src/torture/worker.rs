@@ -4,16 +4,16 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use nix::errno::Errno;
 use pagepool::internal::control::{self, Request};
 use pagepool::internal::{self as pool, admin};
-use pagepool::{Backend, Error, Relation};
+use pagepool::{Access, Backend, Error, Relation};
 
 use super::account::{self, Entry};
 use super::ledger::{ACCOUNTS, Holdings, Ledger, Operation, Transfer, blocks_of};
 use super::oracle::Oracle;
+use super::watch;
 use crate::output::Failure;
-
-const DWELL_HITS: u32 = 10_000;
 
 /// Where the relations of one run are.
 pub struct Names {
@@ -26,6 +26,11 @@ pub struct Names {
 impl Names {
     pub fn accounts(&self) -> String {
         format!("{}-accounts", self.prefix)
+    }
+
+    /// A file that holds its own name.
+    pub fn book(&self, number: u32) -> String {
+        format!("{}-book-{number}", self.prefix)
     }
 
     pub fn scratch(&self, worker: usize) -> String {
@@ -75,6 +80,11 @@ struct Worker<'a> {
 
 /// Any error is a violation: nobody may notice the death of another.
 pub fn work(names: &Names, oracle: &Oracle, ledger: Ledger) -> Result<(), Failure> {
+    // Half of the workers are like classic daemons, which still print now and then.
+    let has_streams = ledger.worker % 2 == 0;
+    if !has_streams {
+        (0..3).try_for_each(nix::unistd::close)?;
+    }
     let backend = connect(&names.dir)?;
     let accounts = backend.open(&names.accounts())?;
     let scratch = match backend.open(&names.scratch(ledger.worker)) {
@@ -89,6 +99,9 @@ pub fn work(names: &Names, oracle: &Oracle, ledger: Ledger) -> Result<(), Failur
             .perform(operation)
             .map_err(|failure| format!("{operation:?}: {}", failure.message()))?;
         worker.acknowledge();
+        if !has_streams && nix::unistd::write(std::io::stderr(), b"") != Err(Errno::EBADF) {
+            return Err("a file has taken the place of standard error".into());
+        }
     }
     Ok(())
 }
@@ -129,9 +142,16 @@ impl Worker<'_> {
                     return Err("a batch is split".into());
                 }
             }
-            Operation::Dwell { block } => {
-                for _ in 0..DWELL_HITS {
-                    account::balance(&self.accounts.read(block)?)?;
+            Operation::Dwell { block } => watch::dwell(&self.accounts, block)?,
+            Operation::DwellWithThread { block } => {
+                watch::dwell_with_thread(&self.backend, &self.accounts, block)?
+            }
+            Operation::Browse { book } => {
+                let name = self.names.book(book);
+                let relation =
+                    self.backend.open_path(self.names.dir.join(&name), Access::ReadOnly)?;
+                if contents(&relation)? != name.as_bytes() {
+                    return Err("a file has another's bytes".into());
                 }
             }
             Operation::Peek { worker, block } => {
@@ -170,7 +190,11 @@ impl Worker<'_> {
                 _ = control::notify(pool::cluster(&self.backend).dir(), &Request::Checkpoint, &[])
             }
             Operation::Create => {
-                self.scratch = Some(self.backend.create(&self.names.scratch(self.ledger.worker))?)
+                let scratch = self.backend.create(&self.names.scratch(self.ledger.worker))?;
+                if scratch.overflow()?.extend(1)? != 0 {
+                    return Err("a new relation has the overflow fork of a dropped one".into());
+                }
+                self.scratch = Some(scratch);
             }
             Operation::Extend { pages } => _ = self.scratch()?.extend(pages)?,
             Operation::Stamp { block } => {
@@ -242,7 +266,8 @@ pub fn forgiving_interruptions(
                 if oracle.daemon_kills.load(SeqCst) > 0 =>
             {
                 oracle.interrupted_syncs.fetch_add(1, SeqCst);
-                match backend.open(&relation).and_then(|relation| relation.clear_sync_error()) {
+                let opened = backend.open_path(backend.data_dir().join(relation), Access::ReadOnly);
+                match opened.and_then(|relation| relation.clear_sync_error()) {
                     Err(Error::NotFound { .. } | Error::Dropped) => {}
                     cleared => cleared?,
                 }

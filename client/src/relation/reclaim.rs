@@ -1,7 +1,7 @@
 //! Making room in a full relation table, by forgetting a relation that nobody has open.
 
 use crate::session::Session;
-use crate::wait::Patience;
+use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
 use pagepool_shmem::{FileIdentity, Intent, RelationEntry, RelationId};
 use std::cmp::Reverse;
@@ -16,17 +16,25 @@ fn is_mirror(entry: &RelationEntry) -> bool {
 impl Session {
     /// Runs `enter` again if the relation table is full and an entry can be freed.
     pub(crate) fn making_room<T>(&self, enter: impl Fn() -> Result<T>) -> Result<T> {
+        let wait = &mut Wait::default();
         loop {
-            match enter() {
-                Err(Error::LimitReached { .. })
-                    if self.reclaim_one() || self.cluster().reap_dead() > 0 => {}
+            let full = match enter() {
+                Err(full @ Error::LimitReached { .. }) => full,
                 entered => return entered,
+            };
+            match self.reclaim_one() {
+                Some(true) => {}
+                _ if self.cluster().reap_dead() > 0 => {}
+                Some(false) if !wait.is_over(self) => wait.back_off(),
+                // Another backend may have freed the last one that could be.
+                _ => return enter().map_err(|_| full),
             }
         }
     }
 
-    /// Frees the entry that is least likely to be missed, among those that can be freed.
-    fn reclaim_one(&self) -> bool {
+    /// Frees the entry that is least likely to be missed, among those that can be freed. `false` if
+    /// those are all busy for the moment, and `None` if there is none.
+    fn reclaim_one(&self) -> Option<bool> {
         let rank = |entry: &RelationEntry| {
             let id = entry.id().filter(|&id| !self.is_open(id) || is_mirror(entry))?;
             let is_troubled = entry.is_failing.load(Relaxed) != 0 || entry.has_sync_trouble();
@@ -41,8 +49,15 @@ impl Session {
         };
         let mut ranked =
             BinaryHeap::from_iter(self.segment().used_relations().iter().filter_map(rank));
-        std::iter::from_fn(|| ranked.pop())
-            .any(|Reverse((.., id))| matches!(self.reclaim(id), Ok(true) | Err(Error::Dropped)))
+        let mut outcome = None;
+        while let Some(Reverse((.., id))) = ranked.pop() {
+            match self.reclaim(id) {
+                Ok(true) | Err(Error::Dropped) => return Some(true),
+                Ok(false) | Err(Error::LockTimeout { .. }) => outcome = Some(false),
+                Err(_) => {}
+            }
+        }
+        outcome
     }
 
     /// `false` if the relation is in use after all.

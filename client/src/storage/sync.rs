@@ -112,9 +112,13 @@ impl Session {
             let request = Request::Witness(SyncId { relation: id.0, number: unresolved });
             control::request_descriptor(self.cluster().dir(), &request).map(File::from)
         });
-        let witness = witness
-            .transpose()
-            .map_err(|_| Error::SyncInterrupted { relation: self.relation_label(id) })?;
+        let witness = match witness.transpose() {
+            // No write of the pool's is at stake.
+            Err(_) if entry.was_writable.load(SeqCst) == 0 => None,
+            witness => {
+                witness.map_err(|_| Error::SyncInterrupted { relation: self.relation_label(id) })?
+            }
+        };
         let covered = entry.writes.load(SeqCst);
         entry.syncs_begun.store(number, SeqCst);
         if unresolved == 0 {

@@ -8,6 +8,7 @@ use std::cell::Cell;
 
 pub const NEAR_ENTRIES: usize = 1;
 pub const FAR_ENTRIES: usize = 2;
+pub const FAR_FLUSH_ENTRIES: usize = 2;
 pub const VISITOR_BITS: usize = 2;
 pub const COUNTED_POOLS: usize = 0;
 pub const TICKETS: usize = 0;

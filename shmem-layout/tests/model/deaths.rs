@@ -3,7 +3,7 @@
 use crate::crash::Point::{self, *};
 use crate::crash::kill_after;
 use crate::ids::SlotId;
-use crate::latch::Mode;
+use crate::slot::Mode;
 use crate::world::{NEW_PAGE, Role, World, explore, explore_within};
 use std::sync::Mutex;
 

@@ -4,7 +4,7 @@
 use crate::atomic::ORDERS_LOADS;
 use crate::atomic::Ordering::{Relaxed, SeqCst};
 use crate::descriptor::ClaimKind;
-use crate::latch::Mode;
+use crate::slot::Mode;
 use crate::world::{FRAME, NEW_PAGE, PAGE, World, explore, explore_new_and_returning};
 
 #[test]

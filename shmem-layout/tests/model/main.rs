@@ -9,6 +9,8 @@ mod atomic;
 mod crash;
 #[path = "../../src/descriptor.rs"]
 mod descriptor;
+#[path = "../../src/dirty_map.rs"]
+mod dirty_map;
 #[path = "../../src/frame_set.rs"]
 mod frame_set;
 #[path = "../../src/ids.rs"]
@@ -25,6 +27,7 @@ mod slot;
 mod ticket;
 
 mod deaths;
+mod dirty_pages;
 mod holds;
 mod optimistic;
 mod world;

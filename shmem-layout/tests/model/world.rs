@@ -6,8 +6,9 @@ use crate::atomic::Ordering::{Relaxed, SeqCst};
 use crate::crash::{Point, point};
 use crate::descriptor::{ClaimKind, Descriptor, State};
 use crate::ids::{FrameId, SlotId, Tag};
-use crate::latch::{Latches, Mode};
+use crate::latch::Latches;
 use crate::lock::Lock;
+use crate::slot::Mode;
 use crate::slot::Slot;
 use loom::cell::UnsafeCell;
 use std::sync::Arc;
@@ -38,7 +39,7 @@ pub struct World {
 unsafe impl Sync for World {}
 
 impl World {
-    fn new(slots: u32) -> Self {
+    pub fn new(slots: u32) -> Self {
         let world = Self {
             descriptors: Default::default(),
             slots: (0..slots).map(|_| Slot::default()).collect(),

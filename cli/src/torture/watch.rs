@@ -1,0 +1,52 @@
+//! Readers that check that nothing changes under their share latch.
+
+use std::hint::{black_box, spin_loop};
+use std::thread;
+
+use pagepool::internal::{self as pool, BackendKind};
+use pagepool::{Backend, Error, Relation};
+
+use super::WORKERS;
+use super::account::{self, Entry};
+use crate::output::Failure;
+
+const HITS: u32 = 2000;
+/// One latch in so many is held while other processes get the core.
+const HITS_PER_YIELD: u32 = 500;
+
+pub fn dwell(accounts: &Relation, block: u32) -> Result<(), Failure> {
+    for hit in 0..HITS {
+        let page = accounts.read(block)?;
+        let entries = || std::array::from_fn(|worker| Entry::read(black_box(&page), worker));
+        let before: [Entry; WORKERS] = entries();
+        if hit % HITS_PER_YIELD == 0 {
+            thread::yield_now()
+        } else {
+            spin_loop()
+        }
+        if entries() != before {
+            return Err(format!("block {block} changed under a share latch").into());
+        }
+        account::balance(&page)?;
+    }
+    Ok(())
+}
+
+/// The end of a thread must take nothing from the rest of its process, a lock or a fence.
+pub fn dwell_with_thread(
+    backend: &Backend,
+    accounts: &Relation,
+    block: u32,
+) -> Result<(), Failure> {
+    let (cluster, name) = (pool::cluster(backend), accounts.name());
+    let in_thread = || match cluster.attach(BackendKind::Client) {
+        // A user's daemon need not have a slot to spare.
+        Err(Error::LimitReached { .. }) => Ok(()),
+        backend => dwell(&backend?.open(name)?, block),
+    };
+    thread::scope(|scope| {
+        let thread = scope.spawn(in_thread);
+        dwell(accounts, block).and(thread.join().map_err(|_| "a thread panicked")?)
+    })?;
+    dwell(accounts, block)
+}
