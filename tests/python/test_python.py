@@ -6,12 +6,13 @@ import os
 import random
 import sys
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy
 import pytest
 
 import pagepool
-from support import PAGE, ROOT, clients, run
+from support import PAGE, ROOT, clients, run, wait_until
 
 
 def numbered(backend, pages):
@@ -196,3 +197,22 @@ def test_the_stubs_match_the_module(tmp_path):
     environment = os.environ | {"MYPYPATH": os.environ["PYTHONPATH"]}
     report = run(sys.executable, "-m", "mypy.stubtest", "pagepool", env=environment, cwd=tmp_path)
     assert "Success" in report
+
+
+def test_a_relation_is_closed_with_its_object(backend, tmp_path):
+    path = tmp_path / "file"
+    path.write_bytes(b"old")
+    backend.open_path(path, writable=True).write_at(0, b"our")
+    with path.open("ab") as file:
+        file.write(b" and theirs")
+    assert backend.open_path(path).read_at(0, 100) == b"our and theirs"
+
+
+def test_a_relation_outlives_the_reclaiming_of_its_entry(start):
+    with start(max_relations=1).connect() as backend:
+        with ThreadPoolExecutor(1) as thread:
+            first = thread.submit(backend.open, "first", create=True).result()
+            thread.submit(first.write_at, 0, b"kept").result()
+        wait_until(lambda: len(clients()) == 1)
+        backend.open("second", create=True)
+        assert first.read_at(0, 4) == b"kept"

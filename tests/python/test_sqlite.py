@@ -241,3 +241,26 @@ def test_a_forked_child_keeps_no_lock_of_a_dead_parent(start, children, mode):
         assert value(plain(), SUM) == 200
     finally:
         child.pipe.send("end")
+
+
+def test_no_file_takes_the_place_of_a_closed_stream(start, children):
+    def work(parent):
+        os.closerange(0, 3)
+        connection = filled("wal")
+        taken = [fd for fd in range(3) if os.path.exists(f"/proc/self/fd/{fd}")]
+        # SQLite's own VFS, which opens the log, puts /dev/null there.
+        parent.send({os.readlink(f"/proc/self/fd/{fd}") for fd in taken} - {"/dev/null"})
+        connection.close()
+
+    start()
+    assert children.fork(work).receive() == set()
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="it needs root")
+def test_root_leaves_no_file_that_the_owner_cannot_open(start):
+    start()
+    filled("wal").close()
+    os.chown("app.db", 54321, 54321)
+    with closing(connect()) as connection:
+        connection.execute("UPDATE t SET n = 2")
+        assert {path.stat().st_uid for path in Path().glob("app.db*")} == {54321}

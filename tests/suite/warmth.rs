@@ -40,3 +40,19 @@ fn a_clean_restart_loads_the_pages_that_were_resident() {
     sandbox.ctl("stop").succeeds();
     assert!(!sandbox.path("data/pagepool.resident").exists());
 }
+
+#[test]
+fn a_clients_panic_leaves_the_policy_its_history() {
+    let sandbox = Sandbox::running("-B 8 -c buffer_pool_algorithm=lru");
+    let pages = sandbox.relation("pages", 12);
+    // The miss at the end tells the policy of the hits before it.
+    (0..8).chain(0..4).chain([8]).for_each(|block| drop(pages.read(block).unwrap()));
+    let mut client = sandbox.child(|parent| {
+        let pages = parent.connect().open("pages").unwrap();
+        drop(pages.read(0).unwrap());
+        panic!("of its own");
+    });
+    assert_eq!(client.wait().code(), Some(101));
+    (9..12).chain(0..4).for_each(|block| drop(pages.read(block).unwrap()));
+    assert_eq!(sandbox.pool().reads, 12);
+}

@@ -97,13 +97,15 @@ impl Rule {
     }
 }
 
-/// One trap, one fault and two switches.
+/// One trap, one fault and a few switches.
 pub struct Plan {
     path: PathBuf,
     trap: Rule,
     fault: Rule,
     skips_rollback: &'static AtomicU64,
     records_disk: &'static AtomicU64,
+    /// Zero while syncs go through, else one more than the number that have stalled.
+    stall: &'static AtomicU64,
 }
 
 fn inode(file: &File) -> u64 {
@@ -115,10 +117,10 @@ impl Plan {
     pub fn open(path: &Path) -> io::Result<Self> {
         let file =
             File::options().read(true).write(true).create(true).truncate(false).open(path)?;
-        let words = shared_words(&file, 2 * FIELDS + 2)?;
+        let words = shared_words(&file, 2 * FIELDS + 3)?;
         let (trap, fault) = (Rule(&words[..FIELDS]), Rule(&words[FIELDS..2 * FIELDS]));
-        let (skips_rollback, records_disk) = (&words[2 * FIELDS], &words[2 * FIELDS + 1]);
-        Ok(Self { path: path.to_owned(), trap, fault, skips_rollback, records_disk })
+        let [skips_rollback, records_disk, stall] = std::array::from_fn(|n| &words[2 * FIELDS + n]);
+        Ok(Self { path: path.to_owned(), trap, fault, skips_rollback, records_disk, stall })
     }
 
     /// The plan that this process obeys.
@@ -188,11 +190,28 @@ impl Plan {
         self.disk().map_or(Ok(()), std::fs::create_dir_all)
     }
 
+    /// Has every sync last until this is turned off.
+    pub fn stall_syncs(&self, stalls: bool) {
+        self.stall.store(stalls.into(), SeqCst);
+    }
+
+    /// How many syncs have stalled since that was turned on.
+    pub fn syncs_stalled(&self) -> u64 {
+        self.stall.load(SeqCst).saturating_sub(1)
+    }
+
     pub(super) fn disk(&self) -> Option<PathBuf> {
         (self.records_disk.load(SeqCst) != 0).then(|| self.path.with_extension("disk"))
     }
 
     pub(super) fn admit(&self, operation: Operation, file: &File) -> io::Result<()> {
+        if operation == Operation::Sync {
+            let _ =
+                self.stall.fetch_update(SeqCst, SeqCst, |count| (count > 0).then_some(count + 1));
+            while self.stall.load(SeqCst) != 0 {
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+        }
         let errno = self
             .fault
             .covers(operation as u64, || inode(file))

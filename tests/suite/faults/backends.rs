@@ -7,7 +7,6 @@ use std::{fs, process};
 use nix::sched::CloneFlags;
 use pagepool::Error;
 
-use super::NO_WRITER;
 use crate::death::half_done_writer;
 use crate::guards::Way::{Exclusive, Share};
 use crate::guards::{holder, taker};

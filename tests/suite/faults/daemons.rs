@@ -3,7 +3,6 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use super::NO_WRITER;
 use crate::death::{half_done_writer, kill_daemon};
 use crate::harness::*;
 

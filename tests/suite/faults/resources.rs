@@ -5,30 +5,18 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::{fs, thread};
 
-use nix::mount::{MsFlags, mount};
-use nix::sched::CloneFlags;
 use nix::sys::resource::{Resource, setrlimit};
 use pagepool::Error;
 use pagepool::internal::DataDir;
 use pagepool::internal::control::{self, Request, SOCKET_FILE, SyncId};
 
-use super::ctl_from_child;
 use crate::harness::*;
-
-/// Gives this process a `/dev/shm` of its own, if it may.
-fn mount_small_shm() -> bool {
-    let (none, private) = (None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE);
-    let tmpfs = Some("tmpfs");
-    enter_namespaces(CloneFlags::CLONE_NEWNS)
-        && mount(none, "/", none, private, none).is_ok()
-        && mount(tmpfs, "/dev/shm", tmpfs, MsFlags::empty(), Some("size=64m")).is_ok()
-}
 
 #[test]
 fn row_14_a_pool_larger_than_dev_shm_falls_back_and_every_frame_works() {
     let sandbox = Sandbox::new();
     let mut starter = sandbox.child(|parent| {
-        parent.send(mount_small_shm().then(|| {
+        parent.send(mount_tmpfs("/dev/shm", "64m").then(|| {
             let warnings = ctl_from_child("start -c shared_buffers=128MB -c max_backends=2");
             (warnings, fs::read_dir("/dev/shm").unwrap().count())
         }));

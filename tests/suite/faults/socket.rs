@@ -10,7 +10,6 @@ use pagepool::internal::control::{
 };
 use pagepool::internal::{DataDir, LockFile};
 
-use super::NO_WRITER;
 use crate::harness::*;
 
 fn of_another_layout(intent: Intent) -> Greeting {

@@ -137,6 +137,14 @@ impl Parent {
         self.0.receive().expect("no message from the test")
     }
 
+    /// Answers [`Sandbox::run_with_mounts`](super::Sandbox::run_with_mounts), or ends the child.
+    pub fn needs(&self, is_mounted: bool) {
+        self.send(is_mounted);
+        if !is_mounted {
+            process::exit(0);
+        }
+    }
+
     /// Says that `step` is reached, and waits for [`Child::resume`], [`Child::finish`] or the
     /// test's end.
     pub fn pause(&mut self, step: &str) {

@@ -25,6 +25,7 @@ mod command;
 #[allow(unsafe_code)]
 mod isolation;
 mod janitor;
+mod mounts;
 mod process;
 mod sandbox;
 #[allow(unsafe_code)]
@@ -37,6 +38,7 @@ pub use allocations::allocations_in;
 pub use child::{Child, Parent};
 pub use command::Invocation;
 pub use isolation::{enter_namespaces, forbid_descriptors_from, fork_off, skip};
+pub use mounts::{ctl_from_child, mount_overlay, mount_tmpfs};
 pub use nix::sys::signal::Signal;
 pub use process::{Process, is_alive, is_asleep, is_stopped, signal};
 pub use sandbox::Sandbox;
@@ -58,6 +60,9 @@ macro_rules! assert_fails {
         }
     };
 }
+
+/// Keeps pages dirty until somebody asks for them to be written.
+pub const NO_WRITER: &str = "-c trickle_write_batch_size=0";
 
 /// When any wait counts as a hang. A passing test never comes near it, even on a busy machine.
 pub const DEADLINE: Duration = Duration::from_secs(60);

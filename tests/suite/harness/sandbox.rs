@@ -122,6 +122,17 @@ impl Sandbox {
         Child::spawn(self.command(THIS_BINARY), role)
     }
 
+    /// Runs a child to its end. It first says whether it could mount what it needs.
+    #[track_caller]
+    pub fn run_with_mounts(&self, role: Role) {
+        let mut child = self.child(role);
+        if !child.receive::<bool>() {
+            super::skip(thread::current().name().unwrap_or("a test"), "no privilege to mount");
+            assert!(std::env::var_os("CI").is_none(), "CI skips nothing");
+        }
+        child.finish();
+    }
+
     /// Attaches this thread as a new backend.
     #[track_caller]
     pub fn connect(&self) -> Backend {

@@ -136,6 +136,81 @@ fn row_17_a_file_that_cannot_be_written_stays_dirty_and_hinders_no_other() {
 }
 
 #[test]
+fn files_that_cannot_be_written_never_take_all_the_spare_frames() {
+    let (sandbox, plan) = faulty_sandbox("-B 4 -c trickle_write_batch_size=0");
+    for name in ["first", "second", "healthy"] {
+        sandbox.write(&format!("data/{name}"), random_bytes(1, 40 * PAGE));
+    }
+    plan.set_fault(Some(fault(Operation::Write)));
+    let mut child = sandbox.child(|parent| {
+        let backend = parent.connect();
+        let [first, second] = ["first", "second"].map(|name| backend.open(name).unwrap());
+        first.write_at(0, &[1; 4 * PAGE]).unwrap();
+        assert_fails!(first.write_at(4 * PAGE as u64, b"more"), Error::Io { .. });
+        assert_fails!(first.write_at(40 * PAGE as u64, b"longer"), Error::Io { .. });
+        assert_eq!(first.blocks().unwrap(), 40);
+        // Hits, on a file that nobody knows to be failing yet.
+        (0..32).for_each(|block| drop(second.read(block).unwrap()));
+        let change = |&block: &u32| second.write_at(u64::from(block) * PAGE as u64, b"x").is_ok();
+        assert_eq!((0..32).filter(change).count(), 16);
+        assert!(contents(&backend.open("healthy").unwrap()) == random_bytes(1, 40 * PAGE));
+    });
+    child.finish();
+    plan.set_fault(None);
+    sandbox.ctl("stop").succeeds();
+    assert_eq!(sandbox.read("data/second")[15 * PAGE], b'x');
+}
+
+#[test]
+fn a_sync_covers_what_another_program_wrote() {
+    let (sandbox, plan) = faulty_sandbox(FLAGS);
+    plan.record_disk().unwrap();
+    let mut child = sandbox.child(|parent| {
+        let backend = parent.connect();
+        let on_disk = |name: &str| surviving_files(Plan::current().unwrap()).remove(name);
+        std::fs::write("data/a", "before the open").unwrap();
+        let a = backend.open("a").unwrap();
+        a.sync().unwrap();
+        assert_eq!(on_disk("a").unwrap(), b"before the open");
+        std::fs::write("data/a", "under its feet!").unwrap();
+        a.sync().unwrap();
+        assert_eq!(on_disk("a").unwrap(), b"under its feet!");
+        drop(a);
+        std::fs::write("data/a", "between two opens").unwrap();
+        drop(backend.open("a").unwrap());
+        backend.checkpoint().unwrap();
+        assert_eq!(on_disk("a").unwrap(), b"between two opens");
+    });
+    child.finish();
+}
+
+#[test]
+fn the_first_checkpoint_syncs_what_a_lost_segment_wrote() {
+    let flags = format!("{FLAGS} -c shared_memory_type=memfd");
+    let (sandbox, plan) = faulty_sandbox(&flags);
+    plan.record_disk().unwrap();
+    sandbox.pagepool("put a").input("written").succeeds();
+    sandbox.ctl("evict a").succeeds();
+    sandbox.ctl("stop -m immediate").succeeds();
+    sandbox.ctl("start -c shared_buffers=1TB").exits_with(1);
+    sandbox.start(&flags);
+    assert!(surviving_files(&plan).is_empty());
+    sandbox.ctl("checkpoint").succeeds();
+    assert_eq!(surviving_files(&plan)["a"], b"written");
+}
+
+#[test]
+fn a_relation_is_synced_before_its_entry_is_reclaimed() {
+    let (sandbox, plan) = faulty_sandbox(&format!("{FLAGS} -c max_relations=1"));
+    plan.record_disk().unwrap();
+    for name in ["a", "b"] {
+        sandbox.pagepool("put").arg(name).input(name).succeeds();
+    }
+    sandbox.ctl("checkpoint").succeeds();
+    assert_eq!(Vec::from_iter(surviving_files(&plan).into_values()), [b"a", b"b"]);
+}
+
+#[test]
 fn row_18_one_failed_sync_sticks_until_it_is_cleared() {
     let (sandbox, plan) = faulty_sandbox("-B 8");
     let pages = sandbox.relation("pages", 1);
