@@ -21,6 +21,9 @@ const LONGEST_NAP: Duration = Duration::from_millis(4);
 /// Tries after the time is up, so that a waiter that was itself stopped does not fail at once.
 const LATE_TRIES: u32 = 2;
 
+/// A sync is waited for this long, since a frozen process looks like one that waits for the disk.
+const LONGEST_SYNC: Duration = Duration::from_secs(600);
+
 /// A wait that is shorter than this asks nobody whether to give up.
 const UNINTERRUPTED: Duration = Duration::from_millis(60);
 
@@ -186,7 +189,7 @@ impl Session {
             let _plugged = StreamsPlugged::now();
             let stat = std::fs::read(format!("/proc/{}/stat", slot.pid.load(Relaxed)));
             let state = |stat: Vec<u8>| stat.rsplit(|&byte| byte == b')').next()?.get(1).copied();
-            stat.ok().and_then(state) == Some(b'T')
+            matches!(stat.ok().and_then(state), Some(b'T' | b't'))
         };
         let slot = self.segment().slots.get(holder.index());
         slot.is_some_and(|slot| slot.is_syncing.load(Relaxed) != 0 && !is_stopped(slot))
@@ -203,7 +206,12 @@ impl Session {
         if holder == self.latches().me() {
             return Err(Error::SelfDeadlock { what: what() });
         }
-        if page == Tag::NONE && wait.has_slept && wait.limit.is_none() && self.is_in_sync(holder) {
+        if page == Tag::NONE
+            && wait.has_slept
+            && wait.limit.is_none()
+            && wait.excused < LONGEST_SYNC
+            && self.is_in_sync(holder)
+        {
             (wait.excused, wait.late_tries) = (wait.elapsed(), 0);
         }
         if wait.is_over(self) {

@@ -25,7 +25,7 @@ points! {
     LockTaken FreeFramePopped PolicyChoseVictim VictimInvalidated TableUnlinked TableTagged
     TableLinked PageRead PageValidated PolicyToldFreed FreeFramePushed
     WriteBegun PageWritten WriteCounted DirtyCleared SyncStarted SyncReturned SyncRecorded
-    RelationFileOpened RelationFilled RelationPublished FileGrown LengthPublished
+    RelationFileOpened RelationFilled RelationPublished SpaceReserved FileGrown LengthPublished
     FenceRaised DiscardClaimed IntentPublished FileShrunk FrameDiscarded IntentCleared
     CatalogDrafted CatalogReplaced TargetsSet FrameHandedOver PoolsPlaced RelationsAssigned
     PolicySwitched ClosingSet FramesRetired

@@ -37,6 +37,8 @@ pub struct FileTimes {
     changed: AtomicU64,
     /// When the pool's last change ended.
     last_own_change: AtomicU64,
+    /// Its maker died in a later one.
+    was_cut_short: AtomicU32,
 }
 
 fn digest(time: u64) -> u32 {
@@ -55,7 +57,20 @@ impl FileTimes {
 
     /// After it, with the time.
     pub fn end_change(&self, now: u64) {
-        self.last_own_change.store(now, SeqCst);
+        self.last_own_change.fetch_max(now, SeqCst);
+        if self.was_cut_short.load(SeqCst) != 0 {
+            self.was_cut_short.store(0, SeqCst);
+        }
+    }
+
+    /// For the reaper of a backend that died in a change, in place of [`FileTimes::end_change`].
+    pub(crate) fn cut_short(&self) {
+        self.was_cut_short.store(1, SeqCst);
+    }
+
+    /// When the pool's last change ended.
+    pub fn last_own_change(&self) -> u64 {
+        self.last_own_change.load(SeqCst)
     }
 
     /// The pool's changes that have begun. Read it before the timestamps that go with it.
@@ -89,14 +104,27 @@ impl FileTimes {
         self.standing.fetch_max(verdict as u32, SeqCst);
     }
 
-    /// Judges timestamps that were read after `own_changes` was.
-    pub fn judge(&self, own_changes: u32, times: Times) -> Verdict {
+    /// Judges timestamps that were read after `own_changes` was. `is_quiet` says whether none of the
+    /// pool's changes is under way.
+    pub fn judge(
+        &self,
+        own_changes: u32,
+        times: Times,
+        is_quiet: impl FnOnce() -> bool,
+    ) -> Verdict {
         let (modified, changed) = (self.modified.load(SeqCst), self.changed.load(SeqCst));
         let counts = [(modified >> 32) as u32, (changed >> 32) as u32, self.own_changes()];
+        // In this order, so that the time is that of every change that the timestamps can show.
+        let is_later_than_ours = || {
+            is_quiet()
+                && self.was_cut_short.load(SeqCst) == 0
+                && times.modified.min(times.changed) > self.last_own_change()
+        };
         let verdict = match counts == [own_changes; 3] {
             true if modified != word(own_changes, times.modified) => Verdict::Changed,
             true if changed == word(own_changes, times.changed) => Verdict::Same,
-            false if times.changed <= self.last_own_change.load(SeqCst) => Verdict::Same,
+            false if times.changed <= self.last_own_change() => Verdict::Same,
+            false if is_later_than_ours() => Verdict::Changed,
             _ => Verdict::Doubtful,
         };
         verdict.max(match self.standing.load(SeqCst) {

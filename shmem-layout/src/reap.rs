@@ -5,7 +5,7 @@ use crate::atomic::AtomicU32;
 use crate::atomic::Ordering::SeqCst;
 use crate::crash::{Point, point};
 use crate::descriptor::ClaimKind;
-use crate::ids::{FrameId, SlotId};
+use crate::ids::{FrameId, RelationId, SlotId};
 use crate::segment::Segment;
 
 impl Segment<'_> {
@@ -48,6 +48,9 @@ impl Segment<'_> {
         slot.awaited.store(0, SeqCst);
         slot.awaited_holder.store(0, SeqCst);
         slot.is_syncing.store(0, SeqCst);
+        if let Some(relation) = self.relation(RelationId(slot.changing.load(SeqCst))) {
+            relation.times.cut_short();
+        }
         slot.changing.store(0, SeqCst);
         slot.waits.reset();
         self.free_taps(dead);

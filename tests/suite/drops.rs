@@ -96,7 +96,7 @@ fn nobody_keeps_a_closed_file_that_was_deleted_from_outside() {
 
 #[test]
 fn the_pages_of_a_deleted_file_can_be_given_up() {
-    for way in ["drop --path gone/file", "drop ABSOLUTE", "remove", "remove its successor"] {
+    for way in ["drop --path gone/file", "drop ABSOLUTE", "remove"] {
         let sandbox = Sandbox::running(&format!("-B 4 {NO_WRITER}"));
         let (backend, path) = (sandbox.connect(), sandbox.write("gone/file", "old"));
         let file = backend.open_path(&path, Access::ReadWrite).unwrap();
@@ -105,14 +105,36 @@ fn the_pages_of_a_deleted_file_can_be_given_up() {
         sandbox.ctl("stop").fails(1, &["pagepool drop --path", "gone/file"]);
         match way {
             "remove" => file.remove().unwrap(),
-            "remove its successor" => {
-                let path = sandbox.write("gone/file", "other");
-                backend.open_path(path, Access::ReadWrite).unwrap().remove().unwrap();
-            }
             _ => _ = sandbox.pagepool(&way.replace("ABSOLUTE", path.to_str().unwrap())).succeeds(),
         }
         sandbox.ctl("stop").succeeds();
     }
+}
+
+#[test]
+fn removing_a_file_takes_nothing_from_one_that_had_its_path_before() {
+    let sandbox = Sandbox::running(&format!("-B 4 {NO_WRITER}"));
+    let open = || sandbox.connect().open_path(sandbox.write("log", "old"), Access::ReadWrite);
+    let rotated = open().unwrap();
+    rotated.write_at(0, b"new").unwrap();
+    fs::rename(sandbox.path("log"), sandbox.path("log.1")).unwrap();
+    open().unwrap().remove().unwrap();
+    rotated.sync().unwrap();
+    assert_eq!(sandbox.read("log.1"), b"new");
+}
+
+#[test]
+fn a_file_that_was_only_read_may_become_unreadable() {
+    let sandbox = Sandbox::running("-B 4");
+    sandbox.write("file", "text");
+    let mut child = sandbox.child(|parent| {
+        drop_privileges();
+        let backend = parent.connect();
+        drop(backend.open_path("file", Access::ReadOnly).unwrap());
+        fs::set_permissions("file", std::os::unix::fs::PermissionsExt::from_mode(0)).unwrap();
+        backend.checkpoint().unwrap();
+    });
+    child.finish();
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::fs;
 use std::io::ErrorKind::StorageFull;
 use std::os::unix::fs::MetadataExt;
 
+use pagepool::internal::faults::{Point, Trap};
 use pagepool::{Access, Backend, Error, Relation};
 
 use crate::harness::*;
@@ -67,6 +68,20 @@ fn a_sparse_relation_takes_space_for_each_page_at_its_first_change() {
 }
 
 #[test]
+fn space_that_a_killed_backend_had_reserved_comes_back() {
+    let sandbox = Sandbox::new();
+    let plan = sandbox.plan();
+    sandbox.start("-B 4");
+    let (point, signal) = (Point::SpaceReserved, Signal::SIGKILL);
+    plan.set_trap(Some(Trap { point, pid: None, skip: 0, signal, persistent: false }));
+    let mut child =
+        sandbox.child(|parent| _ = parent.connect().create("pages").unwrap().extend(1024));
+    assert!(!child.wait().success());
+    assert_eq!(sandbox.connect().open("pages").unwrap().len().unwrap(), 0);
+    assert!(sandbox.path("data/pages").metadata().unwrap().blocks() * 512 < PAGE as u64);
+}
+
+#[test]
 fn a_daemon_on_a_full_disk_serves_checkpoints_and_stops() {
     Sandbox::new().run_with_mounts(|parent| {
         parent.needs(mount_tmpfs("data", "256k"));
@@ -105,6 +120,11 @@ fn a_pool_full_of_pages_that_cannot_be_written_still_serves_other_files() {
         sandbox.assert_sound();
 
         fs::rename(sandbox.path("aside"), sandbox.path("data/stuck")).unwrap();
+        sandbox.ctl("checkpoint").succeeds();
+        let backend = sandbox.connect();
+        let (healthy, mut batch) = (backend.open("healthy").unwrap(), backend.batch().unwrap());
+        (96..128).for_each(|block| _ = batch.write_range(&healthy, block, 0..1).unwrap());
+        drop(batch);
         sandbox.ctl("stop").succeeds();
         assert_same_bytes(&sandbox.read("data/stuck")[..stuck.len()], &stuck, policy);
     }

@@ -5,6 +5,8 @@ use std::io::Write;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 
+use nix::sys::personality::{self, Persona};
+use nix::time::{ClockId, clock_gettime};
 use pagepool::{Access, Error};
 
 use crate::harness::*;
@@ -52,7 +54,6 @@ fn the_next_opener_sees_the_file_as_it_is() {
                 file.write_at(0, b"ours").unwrap();
             }
             drop(file);
-            await_tick(&sandbox);
             change(&path);
             let found = contents(&backend.open_path(&path, access).unwrap());
             assert_same_bytes(&found, &fs::read(&path).unwrap(), &path.to_string_lossy());
@@ -63,25 +64,65 @@ fn the_next_opener_sees_the_file_as_it_is() {
 
 #[test]
 fn a_backend_that_died_has_nothing_open() {
+    for leaves_dirty_page in [false, true] {
+        let sandbox = Sandbox::running(&format!("-B 64 {NO_WRITER}"));
+        let path = sandbox.write("data/pages", [1; LENGTH]);
+        let mut writer = sandbox.child(|parent| {
+            let pages = parent.connect().open("pages").unwrap();
+            pages.write_at(0, &[3; LENGTH]).unwrap();
+            pages.sync().unwrap();
+            if parent.receive() {
+                pages.write_at(0, &[4; LENGTH]).unwrap();
+            }
+            parent.pause("written");
+        });
+        writer.send(leaves_dirty_page);
+        writer.reach("written");
+        let (backend, daemon) = (sandbox.connect(), sandbox.status().pid);
+        // Otherwise the daemon might reap it first.
+        signal(daemon, Signal::SIGSTOP);
+        writer.kill();
+        let killed = std::time::SystemTime::now();
+        wait_until("the change is later", || {
+            CHANGES[0](&path);
+            path.metadata().unwrap().modified().unwrap() > killed
+        });
+        if leaves_dirty_page {
+            assert_fails!(backend.checkpoint(), Error::FileChanged { .. });
+            assert_fails!(backend.open("pages"), Error::FileChanged { .. });
+        } else {
+            assert_eq!(contents(&backend.open("pages").unwrap()), [2; LENGTH]);
+        }
+    }
+}
+
+#[test]
+fn a_batch_may_outlive_the_handle_that_it_used() {
     let sandbox = Sandbox::running("-B 8");
+    let backend = sandbox.connect();
+    let mut batch = backend.batch().unwrap();
     let path = sandbox.write("data/pages", [1; LENGTH]);
-    let mut writer = sandbox.child(|parent| {
-        let pages = parent.connect().open("pages").unwrap();
-        pages.write_at(0, &[3; LENGTH]).unwrap();
-        pages.sync().unwrap();
-        parent.pause("written");
+    for block in 0..2 {
+        fs::set_permissions(&path, Permissions::from_mode(0o600)).unwrap();
+        batch.write(&backend.open("pages").unwrap(), block).unwrap().fill(2);
+    }
+    batch.commit().unwrap();
+}
+
+#[test]
+fn on_an_old_kernel_a_change_right_after_the_close_gets_a_later_time() {
+    let sandbox = Sandbox::running("-B 8");
+    let mut child = sandbox.child(|parent| {
+        personality::set(Persona::UNAME26).unwrap();
+        let backend = parent.connect();
+        for _ in 0..20 {
+            backend.create("pages").unwrap().extend(1024).unwrap();
+            let coarse = clock_gettime(ClockId::CLOCK_REALTIME_COARSE).unwrap();
+            let modified = fs::metadata("data/pages").unwrap().modified().unwrap();
+            assert!(std::time::UNIX_EPOCH + coarse.into() > modified);
+        }
     });
-    writer.reach("written");
-    let (backend, daemon) = (sandbox.connect(), sandbox.status().pid);
-    // Otherwise the daemon might reap it first.
-    signal(daemon, Signal::SIGSTOP);
-    writer.kill();
-    let killed = std::time::SystemTime::now();
-    wait_until("the change is later", || {
-        CHANGES[0](&path);
-        path.metadata().unwrap().modified().unwrap() > killed
-    });
-    assert_eq!(contents(&backend.open("pages").unwrap()), [2; LENGTH]);
+    child.finish();
 }
 
 #[test]

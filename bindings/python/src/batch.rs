@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use pyo3::prelude::*;
 use pyo3::types::{PyByteArray, PyBytes, PyMemoryView};
 use std::cell::RefCell;
+use std::rc::Rc;
 use std::sync::Arc;
 
 struct Copy {
@@ -24,6 +25,8 @@ struct Open {
     copies: Vec<Copy>,
     /// Released at the end, so that a write that comes too late is an error.
     lent: Vec<Py<PyMemoryView>>,
+    /// They stay open until the batch has ended, even if their objects go before.
+    relations: Vec<Rc<pagepool::Relation>>,
 }
 
 impl Open {
@@ -62,7 +65,7 @@ impl Batch {
             let batch = unsafe {
                 std::mem::transmute::<pagepool::Batch<'_>, pagepool::Batch<'static>>(batch)
             };
-            let open = Open { batch, copies: Vec::new(), lent: Vec::new() };
+            let open = Open { batch, copies: Vec::new(), lent: Vec::new(), relations: Vec::new() };
             Ok(Kept::new(&seat, session, RefCell::new(Some(open))))
         })?;
         Ok(Self { connection: connection.clone(), open: Mutex::new(Some(Arc::new(open))) })
@@ -82,7 +85,11 @@ impl Batch {
             let relation = session.relation(py, &relation.recipe)?;
             let mut open =
                 open.try_borrow_mut().map_err(|_| usage(py, "the batch is in a call already"))?;
-            work(session, open.as_mut().ok_or_else(|| usage(py, ENDED))?, &relation)
+            let open = open.as_mut().ok_or_else(|| usage(py, ENDED))?;
+            if !open.relations.iter().any(|known| Rc::ptr_eq(known, &relation)) {
+                open.relations.push(relation.clone());
+            }
+            work(session, open, &relation)
         })
     }
 

@@ -187,7 +187,7 @@ impl Relation {
         self.session.batch.ensure_closed("write outside the batch")?;
         let end = offset.saturating_add(bytes.len() as u64);
         if !bytes.is_empty() && end > self.len()? {
-            self.ensure_can_write_at(offset)?;
+            self.ensure_can_write_from(offset)?;
             self.session.grow(self.id, Space::From(offset), |length| length.max(end))?;
         }
         let mut rest = bytes;
@@ -201,12 +201,13 @@ impl Relation {
         Ok(())
     }
 
-    /// Meets what would fail a write at `offset` before the relation has grown for it.
-    fn ensure_can_write_at(&self, offset: u64) -> Result<()> {
+    /// Meets what would fail a write from `offset` to the end, before the relation has grown for it.
+    fn ensure_can_write_from(&self, offset: u64) -> Result<()> {
         let session = self.session();
         session.ensure_not_failing(self.id)?;
-        let tag = self.tag((offset / self.page_size()).try_into().unwrap_or(u32::MAX));
-        if let Some((frame, _)) = session.segment().table.probe(tag) {
+        let first = (offset / self.page_size()).try_into().unwrap_or(u32::MAX);
+        for tag in (first..self.blocks()?).map(|block| self.tag(block)) {
+            let Some((frame, _)) = session.segment().table.probe(tag) else { continue };
             let demand = Demand { kind: ClaimKind::Write, patience: Patience::Wait, own_pins: 0 };
             drop(session.claim_frame(frame, tag, demand, &mut Wait::default())?);
         }

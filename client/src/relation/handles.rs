@@ -4,7 +4,7 @@
 use super::location::Location;
 use crate::session::Session;
 use crate::wait::Patience;
-use pagepool_shmem::RelationId;
+use pagepool_shmem::{RelationId, Verdict};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -70,9 +70,10 @@ impl Drop for Lease {
         }
         session.close(id, || {
             // Other programs may use the file from now on. What fails here is left to a checkpoint.
-            if self.is_by_path && !session.is_open(id) {
+            if self.is_by_path {
                 let _ = session.write_back(&session.dirty_pages_of(id), Patience::Try);
             }
+            session.outlast_tick(id);
         });
     }
 }
@@ -104,7 +105,7 @@ impl Session {
         self.segment().relations[id.index()].last_used.store(now, SeqCst);
     }
 
-    /// Runs `after_last` if this backend no longer has the relation open, and that still exists.
+    /// Runs `after_last` if nobody has the relation open any more, and it still exists.
     fn close(&self, id: RelationId, after_last: impl FnOnce()) {
         if !self.handles.remove(id) {
             return;
@@ -114,9 +115,9 @@ impl Session {
             self.note_use(id);
             segment.openers(id.index()).remove(me);
             if !self.is_open(id) {
-                self.catch_up_on_times(id);
+                self.catch_up_on_times(id, Verdict::Doubtful);
+                after_last();
             }
-            after_last();
         }
         if !self.handles.has_any_at(id.index()) {
             segment.id_holders(id.index()).remove(me);

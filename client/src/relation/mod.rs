@@ -21,5 +21,6 @@ pub use handle::{Access, Relation};
 pub(crate) use handles::Handles;
 pub(crate) use location::Location;
 pub(crate) use open::Opening;
+pub(crate) use resize::ATTEMPT;
 pub use scan::Scan;
 pub(crate) use temporary::Temporaries;

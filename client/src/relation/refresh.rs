@@ -90,6 +90,10 @@ impl Session {
         let blocks = moved_end.unwrap_or(known).div_ceil(size) as u32;
         let mut on_disk = vec![0; size as usize];
         for (tag, frame) in self.frames_of(id, 0..blocks)? {
+            // This backend's batch has outlived its handle, and may be changing the page.
+            if self.descriptor(frame).state().owner() == Some(self.latches().me()) {
+                continue;
+            }
             let is_share = self.latches().own_entry(frame, Mode::Share).is_some();
             let mode = if is_share { Mode::Share } else { Mode::Flush };
             let Ok(hold) =

@@ -55,16 +55,16 @@ impl Session {
             fork.as_ref().map(|fork| self.open_fork_to_remove(fork)).transpose()?.flatten();
         let overflow = opened.as_ref().map(|opened| Fork { id: opened.id, name: fork.as_ref() });
         let main = Fork { id, name: Some(location).filter(|location| location.is_name()) };
-        self.remove_forks(main, overflow, || true)?;
-        // The drop stands, and a checkpoint reports whatever is left.
-        let _ = self.remove_orphans(location);
-        Ok(())
+        self.remove_forks(main, overflow, || true)
     }
 
     /// Removes the relation `name`, and those that had the name until their file went from outside.
     pub(crate) fn drop_named(&self, name: &Location) -> Result<()> {
         if let Some(opened) = self.open_to_remove(name)? {
-            return self.remove_relation(opened.id, name);
+            self.remove_relation(opened.id, name)?;
+            // The drop stands, and a checkpoint reports whatever is left.
+            let _ = self.remove_orphans(name);
+            return Ok(());
         }
         self.remove_widowed_fork(name)?;
         match self.remove_orphans(name)? {

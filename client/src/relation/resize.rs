@@ -12,13 +12,17 @@ use crate::wait::Wait;
 use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::{MAX_BLOCKS, MAX_PATH};
-use pagepool_shmem::{Intent, RelationEntry, RelationId};
+use pagepool_shmem::{Intent, RelationEntry, RelationId, Verdict};
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 /// How long a truncate keeps what it has while it waits for the rest. The holder of one page may
 /// be waiting for another, so it then lets go of everything and begins again.
-const ATTEMPT: Duration = Duration::from_millis(20);
+pub(crate) const ATTEMPT: Duration = Duration::from_millis(20);
+
+/// Disk space past the end of a file that is not worth giving back.
+const SLACK: u64 = 64 << 10;
 
 pub(crate) struct LockedRelation<'a> {
     pub(crate) entry: &'a RelationEntry,
@@ -66,17 +70,22 @@ impl Session {
                     point(Point::RepairRelationFile);
                     conclude(entry, intent);
                 }
-                None if entry.has_loader() => {}
+                None if entry.was_writable.load(SeqCst) == 0 => {}
                 // An extend may have grown the file and not said so.
                 None => match self.file_metadata(id) {
                     Ok(file) => {
                         entry.length.fetch_max(file.len().min(self.max_length()), SeqCst);
+                        // Or only reserved the space, which setting the length gives back.
+                        if file.blocks() * 512 > file.len().next_multiple_of(SLACK) + SLACK {
+                            entry.times.raise_standing(Verdict::Doubtful);
+                            let _ = self.set_file_length(id, file.len());
+                        }
                     }
                     Err(Error::FileReplaced { .. }) => {}
                     Err(error) => return Err(error),
                 },
             }
-            entry.writes.fetch_add(1, SeqCst);
+            entry.writes.fetch_add(entry.was_writable.load(SeqCst).into(), SeqCst);
             entry.is_leaving.store(0, SeqCst);
             entry.set_fence(None);
             locked.repaired();
@@ -154,7 +163,7 @@ impl Session {
     }
 
     /// Repeats `attempt` for as long as it times out, until `lock_timeout` has passed in all.
-    pub(super) fn patiently<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+    pub(crate) fn patiently<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         let wait = &mut Wait::default();
         wait.elapsed();
         loop {

@@ -20,10 +20,13 @@ impl Session {
         let pages = self.dirty_pages(self.segment().frames().map(|(frame, _)| frame));
         let mut outcome = self.write_back(&pages, Patience::Wait).map(drop);
         for id in self.segment().used_relations().iter().filter_map(RelationEntry::id) {
-            if self.is_gone_and_needs_no_sync(id) {
+            if self.is_out_of_reach_and_not_ours(id) {
                 continue;
             }
-            self.catch_up_on_times(id);
+            self.catch_up_on_times(
+                id,
+                if self.is_open(id) { Verdict::Doubtful } else { Verdict::Changed },
+            );
             match self.relation_length(id).and_then(|_| self.sync_file(id)) {
                 // A drop that is under way has taken the file away, and waiting for it shows that.
                 Err(Error::FileReplaced { .. })
@@ -37,13 +40,13 @@ impl Session {
         outcome.and(self.sync_directory()).and(self.ensure_live())
     }
 
-    /// Whether the file has left its path, and this segment has nothing in it to sync.
-    fn is_gone_and_needs_no_sync(&self, id: RelationId) -> bool {
+    /// Whether the file cannot be opened any more, and this segment has nothing in it to sync.
+    fn is_out_of_reach_and_not_ours(&self, id: RelationId) -> bool {
         let entry = &self.segment().relations[id.index()];
         entry.synced.load(SeqCst) < entry.inherited.load(SeqCst)
             && !entry.has_unsynced_changes()
             && !entry.has_sync_trouble()
-            && !self.is_at_its_path(id)
+            && self.file(id, Access::ReadOnly).is_err()
     }
 
     pub(crate) fn sync_relation(&self, id: RelationId) -> Result<()> {

@@ -2,11 +2,15 @@
 
 use crate::relation::Access;
 use crate::session::Session;
-use crate::sys::identity::{now, times};
+use crate::sys::identity::{now, times, timestamp_tick};
 use crate::{Error, Result};
 use pagepool_shmem::{RelationId, Verdict};
 use std::fs::File;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+/// Comparing this many bytes with the file takes less than a tick.
+const QUICK_TO_COMPARE: u64 = 4 << 20;
 
 impl Session {
     /// Runs a system call that changes the relation's file, and so its timestamps.
@@ -36,15 +40,30 @@ impl Session {
     }
 
     /// Brings the record up to date after the pool's own changes. Failing that, it is less exact.
-    pub(crate) fn catch_up_on_times(&self, id: RelationId) {
+    /// `at_most` is the worst that is made of what has happened since them.
+    pub(crate) fn catch_up_on_times(&self, id: RelationId, at_most: Verdict) {
         if let Some(entry) = self.segment().relation(id).filter(|entry| !entry.has_loader())
             && !entry.times.is_current()
             && let Ok(open) = self.file(id, Access::ReadOnly)
         {
             if !self.is_being_changed(id) {
-                entry.times.raise_standing(self.judge_times(id, &open.file));
+                entry.times.raise_standing(self.judge_times(id, &open.file).min(at_most));
             }
             self.record_times(id, &open.file);
+        }
+    }
+
+    /// For the last to close a relation. Where timestamps are coarse, another program's change would
+    /// not show if it came within the same tick as the pool's last.
+    pub(crate) fn outlast_tick(&self, id: RelationId) {
+        let entry = &self.segment().relations[id.index()];
+        let age = Duration::from_nanos(now().saturating_sub(entry.times.last_own_change()));
+        match timestamp_tick().checked_sub(age) {
+            None => {}
+            Some(_) if entry.length.load(SeqCst) <= QUICK_TO_COMPARE => {
+                entry.times.raise_standing(Verdict::Doubtful)
+            }
+            Some(rest) => std::thread::sleep(rest),
         }
     }
 
@@ -52,7 +71,9 @@ impl Session {
     pub(crate) fn judge_times(&self, id: RelationId, file: &File) -> Verdict {
         let record = &self.segment().relations[id.index()].times;
         let own_changes = record.own_changes();
-        file.metadata().map_or(Verdict::Doubtful, |file| record.judge(own_changes, times(&file)))
+        file.metadata().map_or(Verdict::Doubtful, |file| {
+            record.judge(own_changes, times(&file), || !self.is_being_changed(id))
+        })
     }
 
     /// Before a write to a file that nobody has open: fails if the result would be a mixture.

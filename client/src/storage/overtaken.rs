@@ -5,6 +5,7 @@
 //! reached it, unless the page itself can be written by then. The page stays dirty.
 
 use crate::page::{Demand, Purpose};
+use crate::relation::ATTEMPT;
 use crate::session::Session;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
@@ -44,7 +45,7 @@ impl Session {
         let mut outcome = written;
         for page in overtaken {
             let written = match copies.binary_search_by_key(&page, |copy| copy.page) {
-                Ok(index) => self.write_copy(&copies[index]),
+                Ok(index) => self.patiently(|| self.write_page_or_copy(&copies[index])),
                 Err(_) => Ok(()),
             };
             outcome = outcome.and_then(|count| written.map(|()| count));
@@ -91,12 +92,18 @@ impl Session {
         Ok(copy)
     }
 
+    /// One short attempt. A reader that is in the way keeps the page still, so the log catches up.
+    fn write_page_or_copy(&self, copy: &PageCopy) -> Result<()> {
+        let (written, overtaken) = self.write_flushed(&[copy.page], Patience::Wait);
+        if overtaken.is_empty() { written.map(drop) } else { self.write_copy(copy) }
+    }
+
     /// Writes the copy, unless the file has got that version of the page or a later one meanwhile.
     fn write_copy(&self, copy: &PageCopy) -> Result<()> {
         let (tag, frame) = copy.page;
         // A share latch would let a later version be written at the same moment, and overwritten.
         let demand = Demand { kind: ClaimKind::Write, patience: Patience::Wait, own_pins: 0 };
-        let Ok(claim) = self.claim_frame(frame, tag, demand, &mut Wait::default())? else {
+        let Ok(claim) = self.claim_frame(frame, tag, demand, &mut Wait::at_most(ATTEMPT))? else {
             return Ok(());
         };
         let (descriptor, written) =

@@ -4,6 +4,7 @@
 use crate::session::Session;
 use crate::wait::Patience;
 use crate::{Error, Result};
+use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::SPARE_FRAMES;
 use pagepool_shmem::{Flag, FrameId, PoolId, RelationId};
 use std::sync::atomic::Ordering::SeqCst;
@@ -38,6 +39,7 @@ impl Session {
                 self.reserve_bytes(id, old..hole_start)?;
                 self.reserve_bytes(id, hole_end..new)?;
             }
+            point(Point::SpaceReserved);
             self.set_file_length(id, new)
         };
         // What was reserved before the disk filled up goes back to the others.
@@ -73,7 +75,7 @@ impl Session {
         Ok(())
     }
 
-    /// Fails unless half of the spare frames are clean, or can be made so.
+    /// While any file is failing, fails unless half of the spare frames are clean, or can be made so.
     fn keep_spares_for_readers(&self) -> Result<()> {
         let first = self.segment().geometry.frames;
         let spares = || (first..first + SPARE_FRAMES).map(FrameId);
@@ -82,7 +84,9 @@ impl Session {
             let taken = descriptors.filter(|it| it.state().writer().is_some() || it.is_dirty());
             taken.count() <= SPARE_FRAMES as usize / 2
         };
-        if has_room() {
+        let mut files = self.segment().used_relations().iter().filter(|entry| entry.id().is_some());
+        // Pages stay in the spare frames after the trouble is over.
+        if has_room() || files.all(|entry| entry.is_failing.load(SeqCst) == 0) {
             return Ok(());
         }
         let written = self.write_back(&self.dirty_pages(spares()), Patience::Try);

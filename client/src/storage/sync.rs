@@ -63,7 +63,8 @@ impl Session {
         if !entry.has_sync_trouble() {
             return Ok(());
         }
-        for (tag, frame) in self.frames_of(id, 0..blocks)? {
+        let ours = if entry.was_writable.load(SeqCst) != 0 { 0..blocks } else { 0..0 };
+        for (tag, frame) in self.frames_of(id, ours)? {
             if let Ok(hold) =
                 self.hold_frame(frame, tag, Mode::Flush, Patience::Wait, &mut Wait::default())?
             {

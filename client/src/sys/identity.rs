@@ -1,12 +1,14 @@
 //! Tells one file from another that reused its inode number, and from its own earlier state.
 
 use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, fstatfs};
+use nix::sys::utsname::uname;
+use nix::time::{ClockId, clock_getres};
 use pagepool_shmem::{FileIdentity, Times};
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 pub(crate) fn identity(file: &File) -> io::Result<FileIdentity> {
     let metadata = file.metadata()?;
@@ -33,6 +35,19 @@ pub(crate) fn times(metadata: &Metadata) -> Times {
 /// The time by the clock that stamps files.
 pub(crate) fn now() -> u64 {
     UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_nanos() as u64)
+}
+
+/// How long two changes to a file can have the same timestamps, although they were read in between.
+pub(crate) fn timestamp_tick() -> Duration {
+    let release = uname().map(|names| names.release().to_string_lossy().into_owned());
+    let release = release.unwrap_or_default();
+    let mut numbers = release.split(['.', '-']).map(|part| part.parse().unwrap_or(0));
+    if (numbers.next(), numbers.next()) >= (Some(6), Some(13)) {
+        return Duration::ZERO;
+    }
+    // Twice, since the coarse clock is itself up to a tick behind.
+    clock_getres(ClockId::CLOCK_REALTIME_COARSE)
+        .map_or(Duration::ZERO, |tick| 2 * Duration::from(tick))
 }
 
 /// Whether the file changed so lately that the next change could get the same timestamps.
