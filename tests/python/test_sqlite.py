@@ -247,9 +247,9 @@ def test_no_file_takes_the_place_of_a_closed_stream(start, children):
     def work(parent):
         os.closerange(0, 3)
         connection = filled("wal")
-        taken = [fd for fd in range(3) if os.path.exists(f"/proc/self/fd/{fd}")]
+        streams = [Path(f"/proc/self/fd/{fd}") for fd in range(3)]
         # SQLite's own VFS, which opens the log, puts /dev/null there.
-        parent.send({os.readlink(f"/proc/self/fd/{fd}") for fd in taken} - {"/dev/null"})
+        parent.send({str(link.readlink()) for link in streams if link.exists()} - {"/dev/null"})
         connection.close()
 
     start()

@@ -131,7 +131,7 @@ fn a_file_that_was_only_read_may_become_unreadable() {
         drop_privileges();
         let backend = parent.connect();
         drop(backend.open_path("file", Access::ReadOnly).unwrap());
-        fs::set_permissions("file", std::os::unix::fs::PermissionsExt::from_mode(0)).unwrap();
+        fs::set_permissions("file", std::os::unix::fs::PermissionsExt::from_mode(0o0)).unwrap();
         backend.checkpoint().unwrap();
     });
     child.finish();

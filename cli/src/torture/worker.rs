@@ -81,7 +81,7 @@ struct Worker<'a> {
 /// Any error is a violation: nobody may notice the death of another.
 pub fn work(names: &Names, oracle: &Oracle, ledger: Ledger) -> Result<(), Failure> {
     // Half of the workers are like classic daemons, which still print now and then.
-    let has_streams = ledger.worker % 2 == 0;
+    let has_streams = ledger.worker.is_multiple_of(2);
     if !has_streams {
         (0..3).try_for_each(nix::unistd::close)?;
     }
