@@ -34,9 +34,15 @@ impl Scratch {
             (name, Some(keeper))
         };
         let relation = host.backend.create(&name)?;
-        // Sparse, since most commands only read it.
-        relation.set_len(u64::from(pages) * host.backend.page_size() as u64)?;
+        relation.extend(pages)?;
         Ok(Self { name, relation, _keeper: keeper })
+    }
+
+    /// One that takes no disk space, for a command that changes few of its pages or none.
+    pub fn sparse(host: &Host, name: &str, pages: u32) -> Result<Self, Failure> {
+        let scratch = Self::create(host, name, 0)?;
+        scratch.relation.set_len(u64::from(pages) * host.backend.page_size() as u64)?;
+        Ok(scratch)
     }
 
     pub fn name(&self) -> &str {

@@ -97,6 +97,10 @@ impl Args {
         self.backends.unwrap_or(if self.workload == Workload::Tpcb { 10 } else { 1 })
     }
 
+    fn only_reads(&self) -> bool {
+        matches!(self.workload, Workload::Hit | Workload::Miss | Workload::Scan)
+    }
+
     fn duration(&self) -> Duration {
         self.seconds.unwrap_or(Duration::from_secs(if self.workload == Workload::Tpcb {
             10
@@ -107,9 +111,7 @@ impl Args {
 }
 
 pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
-    if args.file.is_some()
-        && !matches!(args.workload, Workload::Hit | Workload::Miss | Workload::Scan)
-    {
+    if args.file.is_some() && !args.only_reads() {
         return Err(Failure::usage("--file is for hit, miss and scan, which only read it"));
     }
     match args.workload {

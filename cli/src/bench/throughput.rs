@@ -85,7 +85,8 @@ pub(super) fn measure(
     if frames < pages && !args.outgrows_pool() {
         tracing::warn!("{pages} pages do not fit in {frames} frames, so this measures misses too");
     }
-    let scratch = Scratch::create(&host, "bench", if args.file.is_some() { 0 } else { pages })?;
+    let make = if args.only_reads() { Scratch::sparse } else { Scratch::create };
+    let scratch = make(&host, "bench", if args.file.is_some() { 0 } else { pages })?;
     let file = args.file.as_deref().map(std::path::absolute).transpose()?;
     let mut crew = host.fork(backends, |index| {
         Role::Bench(Job {

@@ -105,7 +105,7 @@ fn replay(dir: Option<&Path>, args: &Args, case: Case) -> Result<Report, Failure
     if pool.reads > 0 {
         tracing::warn!("this daemon's pool has been used, so frames may differ from a fresh one's");
     }
-    let scratch = Scratch::create(&host, RELATION, args.blocks)?;
+    let scratch = Scratch::sparse(&host, RELATION, args.blocks)?;
     let mut crew =
         host.fork(args.backends, |_| Role::Replay { relation: scratch.name().to_owned() })?;
     crew.gather::<()>()?;

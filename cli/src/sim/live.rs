@@ -21,7 +21,7 @@ pub fn run(
     // The pages are holes in the file, so the smallest size spares memory and copying.
     let needs = Needs { default_frames: 1, backends: 1, settings: &[("page_size", "4kB")] };
     let host = Host::open(dir, pool, &needs)?;
-    let scratch = Scratch::create(&host, RELATION, totals.pages)?;
+    let scratch = Scratch::sparse(&host, RELATION, totals.pages)?;
     let mut crew = host.fork(1, |_| Role::Sim { relation: scratch.name().to_owned() })?;
     let before = host.pool()?;
     if before.reads > 0 {
