@@ -205,7 +205,7 @@ def test_a_file_that_may_not_be_written_can_be_read(start, children, tmp_path):
 
 
 @both_modes
-def test_row_21_locks_hold_when_the_process_closes_the_file_by_itself(start, children, mode):
+def test_locks_hold_when_the_process_closes_the_file_by_itself(start, children, mode):
     start()
     ours = filled(mode)
     ours.executescript("BEGIN IMMEDIATE; UPDATE t SET n = 2")

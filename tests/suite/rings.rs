@@ -55,7 +55,7 @@ fn a_large_put_and_a_vacuum_spare_it_too() {
 }
 
 #[test]
-fn row_27_a_scan_with_read_ahead_uses_only_its_ring() {
+fn a_scan_with_read_ahead_uses_only_its_ring() {
     let read_calls = || {
         let counts = std::fs::read_to_string("/proc/thread-self/io").ok()?;
         counts.lines().find_map(|line| line.strip_prefix("syscr: ")?.parse::<u64>().ok())

@@ -13,7 +13,7 @@ use crate::guards::{holder, taker};
 use crate::harness::*;
 
 #[test]
-fn row_03_four_waiters_go_on_when_the_holder_is_killed() {
+fn four_waiters_go_on_when_the_holder_is_killed() {
     let sandbox = Sandbox::running("-B 4");
     let pages = sandbox.relation("pages", 1);
     for (held, wanted) in
@@ -36,7 +36,7 @@ fn row_03_four_waiters_go_on_when_the_holder_is_killed() {
 }
 
 #[test]
-fn row_04_a_killed_writers_half_page_is_never_seen() {
+fn a_killed_writers_half_page_is_never_seen() {
     let sandbox = Sandbox::running(&format!("-B 4 {NO_WRITER}"));
     let mut writer = half_done_writer(&sandbox);
     let pages = sandbox.connect().open("pages").unwrap();
@@ -47,7 +47,7 @@ fn row_04_a_killed_writers_half_page_is_never_seen() {
 }
 
 #[test]
-fn row_06_a_stopped_holder_is_named_not_reaped_and_its_write_stands() {
+fn a_stopped_holder_is_named_not_reaped_and_its_write_stands() {
     let sandbox = Sandbox::running(&format!("-B 4 {NO_WRITER} -c lock_timeout=300ms"));
     let mut writer = half_done_writer(&sandbox);
     writer.freeze();
@@ -69,7 +69,7 @@ fn row_06_a_stopped_holder_is_named_not_reaped_and_its_write_stands() {
 }
 
 #[test]
-fn row_07_two_slots_serve_a_thousand_killed_clients() {
+fn two_slots_serve_a_thousand_killed_clients() {
     let sandbox = Sandbox::running("-B 4 -c max_backends=2");
     drop(sandbox.relation("pages", 1));
     let cluster = sandbox.cluster();
@@ -91,7 +91,7 @@ fn row_07_two_slots_serve_a_thousand_killed_clients() {
 }
 
 #[test]
-fn row_16_of_two_clients_with_pid_1_only_the_killed_one_loses_its_pins() {
+fn of_two_clients_with_pid_1_only_the_killed_one_loses_its_pins() {
     let sandbox = Sandbox::running("-B 4");
     let pages = sandbox.relation("pages", 2);
     let mut clients = Vec::new();
@@ -113,7 +113,7 @@ fn row_16_of_two_clients_with_pid_1_only_the_killed_one_loses_its_pins() {
         });
         client.send(block);
         let Some(pid) = client.receive::<Option<u32>>() else {
-            return skip("row 16", "no privilege to make a pid namespace");
+            return skip("two clients with pid 1", "no privilege to make a pid namespace");
         };
         clients.push((pid, client));
     }
@@ -128,7 +128,7 @@ fn row_16_of_two_clients_with_pid_1_only_the_killed_one_loses_its_pins() {
 }
 
 #[test]
-fn row_26_a_writer_gets_past_overlapping_readers() {
+fn a_writer_gets_past_overlapping_readers() {
     let sandbox = Sandbox::running("-B 4");
     let pages = sandbox.relation("pages", 1);
     // No new reader may come while the eight leave one by one, so the writer's wait has an end.
@@ -145,7 +145,7 @@ fn row_26_a_writer_gets_past_overlapping_readers() {
 }
 
 #[test]
-fn row_26_a_killed_waiting_writer_blocks_no_reader() {
+fn a_killed_waiting_writer_blocks_no_reader() {
     let sandbox = Sandbox::running("-B 4");
     let pages = sandbox.relation("pages", 1);
     let mut readers = [(); 8].map(|()| holder(&sandbox, Share));
@@ -162,7 +162,7 @@ fn row_26_a_killed_waiting_writer_blocks_no_reader() {
 }
 
 #[test]
-fn row_22_a_killed_parent_is_reaped_while_its_fork_lives() {
+fn a_killed_parent_is_reaped_while_its_fork_lives() {
     let sandbox = Sandbox::running("-B 4");
     let pages = sandbox.relation("pages", 1);
     let mut holder = sandbox.child(|parent| {
@@ -183,7 +183,7 @@ fn row_22_a_killed_parent_is_reaped_while_its_fork_lives() {
 }
 
 #[test]
-fn row_04_a_killed_writers_half_page_is_never_flushed() {
+fn a_killed_writers_half_page_is_never_flushed() {
     for memory in ["named", "memfd"] {
         let sandbox = Sandbox::running(&format!(
             "-B 4 -c shared_memory_type={memory} -c trickle_write_batch_size=0"
@@ -201,7 +201,7 @@ fn row_04_a_killed_writers_half_page_is_never_flushed() {
 }
 
 #[test]
-fn row_22_a_fork_cannot_use_or_release_what_it_inherits() {
+fn a_fork_cannot_use_or_release_what_it_inherits() {
     let sandbox = Sandbox::running("-B 4");
     let pages = sandbox.relation("pages", 2);
     let mut child = sandbox.child(|parent| {

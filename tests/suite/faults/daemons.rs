@@ -7,7 +7,7 @@ use crate::death::{half_done_writer, kill_daemon};
 use crate::harness::*;
 
 #[test]
-fn row_09_a_busy_and_a_stopped_client_lose_nothing_to_a_killed_daemon() {
+fn a_busy_and_a_stopped_client_lose_nothing_to_a_killed_daemon() {
     let sandbox = Sandbox::running("-B 8");
     let mut stopped = half_done_writer(&sandbox);
     stopped.freeze();
@@ -50,7 +50,7 @@ fn row_09_a_busy_and_a_stopped_client_lose_nothing_to_a_killed_daemon() {
 }
 
 #[test]
-fn row_10_a_worker_that_outlives_the_daemon_holds_nothing_of_it() {
+fn a_worker_that_outlives_the_daemon_holds_nothing_of_it() {
     let sandbox = Sandbox::running("-B 4");
     let spawn = sandbox.ctl("spawn -- sh -c").arg("trap '' TERM; exec sleep 600");
     let worker: u32 = spawn.succeeds().text().trim().parse().unwrap();
@@ -66,7 +66,7 @@ fn row_10_a_worker_that_outlives_the_daemon_holds_nothing_of_it() {
 }
 
 #[test]
-fn row_11_a_pid_file_that_names_a_stranger_is_ignored() {
+fn a_pid_file_that_names_a_stranger_is_ignored() {
     let sandbox = Sandbox::running("-B 4");
     kill_daemon(&sandbox);
     let mut stranger = sandbox.child(|parent| parent.pause("alive"));
@@ -80,7 +80,7 @@ fn row_11_a_pid_file_that_names_a_stranger_is_ignored() {
 }
 
 #[test]
-fn row_15_a_daemon_outlasts_the_names_of_its_segment_and_socket() {
+fn a_daemon_outlasts_the_names_of_its_segment_and_socket() {
     let sandbox = Sandbox::running(&format!("-B 4 {NO_WRITER}"));
     let pages = sandbox.relation("pages", 0);
     pages.write_at(0, b"before").unwrap();
@@ -98,7 +98,7 @@ fn row_15_a_daemon_outlasts_the_names_of_its_segment_and_socket() {
 }
 
 #[test]
-fn row_15_no_second_segment_starts_beside_a_nameless_one_with_clients() {
+fn no_second_segment_starts_beside_a_nameless_one_with_clients() {
     let sandbox = Sandbox::running("-B 4");
     let mut client = half_done_writer(&sandbox);
     fs::remove_file(sandbox.segment_file().unwrap()).unwrap();
@@ -126,7 +126,7 @@ fn copy_files(sandbox: &Sandbox, from: &str, to: &str) {
 }
 
 #[test]
-fn row_28_a_copy_put_in_the_directorys_place_gets_no_stale_page() {
+fn a_copy_put_in_the_directorys_place_gets_no_stale_page() {
     let sandbox = killed_after_a_backup();
     fs::rename(sandbox.data_dir(), sandbox.path("aside")).unwrap();
     copy_files(&sandbox, "backup", "data");
@@ -139,7 +139,7 @@ fn row_28_a_copy_put_in_the_directorys_place_gets_no_stale_page() {
 }
 
 #[test]
-fn row_28_a_restore_in_place_is_refused_until_the_segment_is_removed() {
+fn a_restore_in_place_is_refused_until_the_segment_is_removed() {
     let sandbox = killed_after_a_backup();
     let name = sandbox.segment_file().unwrap().file_name().unwrap().to_str().unwrap().to_owned();
     let changed = || fs::metadata(sandbox.path("data/pagepool.lock")).unwrap().ctime_nsec();
@@ -157,7 +157,7 @@ fn row_28_a_restore_in_place_is_refused_until_the_segment_is_removed() {
 }
 
 #[test]
-fn row_28_a_new_size_flushes_the_old_segment_first() {
+fn a_new_size_flushes_the_old_segment_first() {
     let sandbox = killed_after_a_backup();
     let old = sandbox.segment_file().unwrap();
     assert_eq!(sandbox.read("data/pages"), b"older");
@@ -167,7 +167,7 @@ fn row_28_a_new_size_flushes_the_old_segment_first() {
 }
 
 #[test]
-fn row_11_of_twenty_racing_starts_one_wins() {
+fn of_twenty_racing_starts_one_wins() {
     let sandbox = Sandbox::new();
     let mut starts = [(); 20].map(|()| sandbox.ctl("start -B 4 -c max_backends=2").spawn());
     let mut codes = starts.each_mut().map(|start| start.wait().code().unwrap());

@@ -8,7 +8,7 @@ use pagepool::{Access, Error};
 use crate::harness::*;
 
 #[test]
-fn row_20_all_names_of_a_file_share_its_frames() {
+fn all_names_of_a_file_share_its_frames() {
     let sandbox = Sandbox::running("-B 4");
     let backend = sandbox.connect();
     let original = backend.create("original").unwrap();
@@ -32,7 +32,7 @@ fn row_20_all_names_of_a_file_share_its_frames() {
 }
 
 #[test]
-fn row_20_a_dropped_relations_pages_never_reach_its_successor() {
+fn a_dropped_relations_pages_never_reach_its_successor() {
     let sandbox = Sandbox::running("-B 4");
     let old = sandbox.relation("pages", 0);
     old.write_at(0, &[1; 3 * 8192]).unwrap();
@@ -50,7 +50,7 @@ fn row_20_a_dropped_relations_pages_never_reach_its_successor() {
 }
 
 #[test]
-fn row_12_a_data_directory_may_have_a_longer_path_than_a_socket() {
+fn a_data_directory_may_have_a_longer_path_than_a_socket() {
     let sandbox = Sandbox::new();
     let dir = "répertoire de données ".repeat(9);
     sandbox.ctl("start -B 4 -D").arg(&dir).succeeds();

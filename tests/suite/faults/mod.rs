@@ -1,4 +1,4 @@
-//! Failures that users of similar systems have met, each as a numbered row.
+//! Failures that users of similar systems have met.
 
 mod backends;
 mod daemons;

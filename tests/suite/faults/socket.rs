@@ -43,7 +43,7 @@ fn last_words(stream: &UnixStream) -> String {
 }
 
 #[test]
-fn row_13_a_client_of_another_layout_gets_no_segment_but_can_stop_the_daemon() {
+fn a_client_of_another_layout_gets_no_segment_but_can_stop_the_daemon() {
     let sandbox = Sandbox::running(&format!("-B 4 {NO_WRITER}"));
     sandbox.pagepool("put pages").input("dirty").succeeds();
     let theirs = of_another_layout(Intent::Messages);
@@ -56,7 +56,7 @@ fn row_13_a_client_of_another_layout_gets_no_segment_but_can_stop_the_daemon() {
 }
 
 #[test]
-fn row_13_a_daemon_of_another_layout_is_refused_but_can_be_stopped() {
+fn a_daemon_of_another_layout_is_refused_but_can_be_stopped() {
     let sandbox = Sandbox::new();
     fs::create_dir(sandbox.data_dir()).unwrap();
     let mut daemon = sandbox.child(|parent| {
@@ -89,7 +89,7 @@ fn peak_memory(pid: u32) -> u64 {
 }
 
 #[test]
-fn row_29_nonsense_ends_its_own_connection_and_costs_no_memory() {
+fn nonsense_ends_its_own_connection_and_costs_no_memory() {
     let sandbox = Sandbox::running("-B 4");
     let daemon = sandbox.status().pid;
     let before = peak_memory(daemon);

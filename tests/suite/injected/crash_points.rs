@@ -59,7 +59,7 @@ fn steps_possibly_done(player: &Child) -> [usize; 2] {
 }
 
 #[test]
-fn row_01_a_backend_killed_at_every_crash_point_harms_nobody() {
+fn a_backend_killed_at_every_crash_point_harms_nobody() {
     let sandbox = Sandbox::new();
     let plan = sandbox.plan();
     sandbox.start(FLAGS);
@@ -177,7 +177,7 @@ fn a_stop_whose_process_is_killed_is_completed() {
 }
 
 #[test]
-fn row_08_a_daemon_killed_during_set_up_does_not_hinder_the_next() {
+fn a_daemon_killed_during_set_up_does_not_hinder_the_next() {
     let sandbox = Sandbox::new();
     let plan = sandbox.plan();
     plan.set_trap(trap(Point::SegmentFormatted, None, Signal::SIGKILL));

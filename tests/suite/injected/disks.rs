@@ -111,7 +111,7 @@ fn a_power_cut_keeps_all_that_a_checkpoint_or_sync_covered() {
 }
 
 #[test]
-fn row_17_a_file_that_cannot_be_written_stays_dirty_and_hinders_no_other() {
+fn a_file_that_cannot_be_written_stays_dirty_and_hinders_no_other() {
     for (errno, short) in [(libc::ENOSPC, false), (libc::EIO, false), (libc::ENOSPC, true)] {
         let (sandbox, plan) = faulty_sandbox("-B 8");
         sandbox.write("data/healthy", random_bytes(1, 40 * PAGE));
@@ -211,7 +211,7 @@ fn a_relation_is_synced_before_its_entry_is_reclaimed() {
 }
 
 #[test]
-fn row_18_one_failed_sync_sticks_until_it_is_cleared() {
+fn one_failed_sync_sticks_until_it_is_cleared() {
     let (sandbox, plan) = faulty_sandbox("-B 8");
     let pages = sandbox.relation("pages", 1);
     pages.write_at(0, b"kept").unwrap();

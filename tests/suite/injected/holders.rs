@@ -45,7 +45,7 @@ fn sandbox_with_pages(flags: &str) -> (Sandbox, Plan) {
 }
 
 #[test]
-fn row_02_reaping_never_waits_for_a_dead_holder_of_a_lock() {
+fn reaping_never_waits_for_a_dead_holder_of_a_lock() {
     for point in [Point::TableTagged, Point::FreeFramePopped] {
         for (waiters, holder_dies_first) in [(1, false), (1, true), (31, true)] {
             let (sandbox, plan) = sandbox_with_pages("-B 64 -c max_backends=40");
@@ -65,7 +65,7 @@ fn row_02_reaping_never_waits_for_a_dead_holder_of_a_lock() {
 }
 
 #[test]
-fn row_08_a_waiter_takes_over_the_read_of_a_killed_backend() {
+fn a_waiter_takes_over_the_read_of_a_killed_backend() {
     let (sandbox, plan) = sandbox_with_pages("-B 4");
     let mut loader = reader(&sandbox);
     freeze_at(&plan, &loader, Point::TableLinked);
@@ -80,7 +80,7 @@ fn row_08_a_waiter_takes_over_the_read_of_a_killed_backend() {
 }
 
 #[test]
-fn row_05_a_child_that_crashes_at_every_start_is_respawned_ever_later() {
+fn a_child_that_crashes_at_every_start_is_respawned_ever_later() {
     let sandbox = Sandbox::new();
     let plan = sandbox.plan();
     plan.set_trap(Some(Trap {
@@ -99,7 +99,7 @@ fn row_05_a_child_that_crashes_at_every_start_is_respawned_ever_later() {
 }
 
 #[test]
-fn row_19_no_write_back_outlasts_a_truncate() {
+fn no_write_back_outlasts_a_truncate() {
     for writer_dies in [false, true] {
         let (sandbox, plan) = sandbox_with_pages("-B 8");
         let backend = sandbox.connect();
