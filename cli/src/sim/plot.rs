@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use plotters::coord::Shift;
+use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 
 use super::report::Row;
@@ -45,7 +46,16 @@ pub fn file(path: PathBuf) -> Result<PathBuf, &'static str> {
     Ok(path)
 }
 
-/// Seven colours and three shapes tell 21 curves apart.
+/// Seven colours and three patterns of line, each with its shape of mark, tell 21 curves apart.
+fn line(area: &Area<'_>, curve: usize, points: Vec<(i32, i32)>) -> Result<(), Failure> {
+    let style = COLOURS[curve % COLOURS.len()].stroke_width(2);
+    Ok(match curve / COLOURS.len() % 3 {
+        0 => area.draw(&PathElement::new(points, style)),
+        1 => area.draw(&DashedPathElement::new(points, 7, 5, style)),
+        _ => area.draw(&DashedPathElement::new(points, 2, 4, style)),
+    }?)
+}
+
 fn mark(area: &Area<'_>, curve: usize, at: (i32, i32)) -> Result<(), Failure> {
     let colour = COLOURS[curve % COLOURS.len()];
     Ok(match curve / COLOURS.len() % 3 {
@@ -81,9 +91,7 @@ fn panel(
         .draw()?;
     // The best last, on top.
     for (index, curve) in curves.iter().enumerate().rev() {
-        let style =
-            COLOURS[index % COLOURS.len()].stroke_width(if index < COLOURS.len() { 2 } else { 1 });
-        chart.draw_series(LineSeries::new(curve.iter().copied(), style))?;
+        line(root, index, curve.iter().map(|point| chart.backend_coord(point)).collect())?;
         for point in curve.iter().step_by(curve.len().div_ceil(MOST_MARKS)) {
             mark(root, index, chart.backend_coord(point))?;
         }
@@ -97,12 +105,9 @@ fn legend(root: &Area<'_>, names: &[&str]) -> Result<(), Failure> {
     root.draw_text("best first", &style.color(&BLACK.mix(0.6)), (left, 52))?;
     for (index, name) in names.iter().enumerate() {
         let y = 84 + index as i32 * (420 / names.len() as i32).min(24);
-        root.draw(&PathElement::new(
-            [(left, y), (left + 30, y)],
-            COLOURS[index % COLOURS.len()].stroke_width(2),
-        ))?;
-        mark(root, index, (left + 15, y))?;
-        root.draw_text(&printable(name), &style, (left + 38, y - 6))?;
+        line(root, index, vec![(left, y), (left + 44, y)])?;
+        mark(root, index, (left + 22, y))?;
+        root.draw_text(&printable(name), &style, (left + 52, y - 6))?;
     }
     Ok(())
 }
