@@ -17,7 +17,6 @@ mod relation;
 mod replay;
 mod sim;
 mod torture;
-mod trace;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -51,7 +50,3 @@ pub fn embedded_main(arguments: Vec<OsString>, launcher: Vec<OsString>) -> ExitC
 /// The parser of `pagepool replay`, for fuzz targets. Not a stable interface.
 #[doc(hidden)]
 pub use replay::parse as test_case;
-
-/// The trace reader of `pagepool sim`, for fuzz targets. Not a stable interface.
-#[doc(hidden)]
-pub use trace::{Options as TraceOptions, read as read_trace};

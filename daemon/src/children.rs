@@ -15,11 +15,11 @@ use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, setsid};
 use pagepool::Backend;
 use pagepool::internal::control::{Response, encode};
 use pagepool::internal::{self as pool, BackendKind, Cluster, ResidentSet};
+use pagepool_text::quoted;
 use tracing::{error, info, warn};
 
 use crate::process::{self, is_terminated_within};
 use crate::settings::PoolSettings;
-use crate::text::quoted;
 use crate::worker::{Job, WorkerContext};
 
 /// A write to a closed socket, or past the limit on file size, must be an error and not a death.

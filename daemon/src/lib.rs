@@ -40,7 +40,6 @@ mod settings;
 mod sql;
 mod start;
 mod systemd;
-mod text;
 mod worker;
 
 pub use embedded::{Builder, Daemon};
@@ -56,10 +55,8 @@ pub mod internal {
     pub use crate::process::{ForkPermit, collect_any_child, wait_for};
     pub use crate::segment::has_leftover_segment;
     pub use crate::settings::stored::{check_settings, remembered_overrides, store_settings};
-    pub use crate::settings::units::{parse_size, rounded_size};
     pub use crate::settings::{Override, frames_override};
     pub use crate::start::{Started, start_detached};
-    pub use crate::text::decode_text;
     pub use crate::worker::{Launched, WORK_TIMEOUT, command, launch};
 
     /// Admin SQL.

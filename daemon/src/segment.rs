@@ -9,11 +9,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use pagepool::internal::{self as pool, BackendKind, Cluster, DataDir, LockFile, Phase, Policies};
+use pagepool_text::rounded_size;
 use tracing::info;
 
 use crate::error::{Context, Error, Result};
 use crate::memory;
-use crate::settings::units::rounded_size;
 use crate::settings::{MemoryType, Settings};
 
 /// How long the children of a killed daemon get to let go of their slots.

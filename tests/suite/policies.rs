@@ -84,6 +84,21 @@ fn a_policy_from_a_library_runs_in_every_process() {
 }
 
 #[test]
+fn a_path_with_signs_of_toml_survives_set_start_and_restart() {
+    let sandbox = Sandbox::new();
+    let library = build_fifo(&sandbox, "ann's \"#1\" \\n/libfifo.so", ("", ""));
+    let setting = format!("shared_preload_libraries={}", library.display());
+    sandbox.ctl("set").arg(&setting).succeeds();
+    sandbox.start("-B 2 -c buffer_pool_algorithm=fifo");
+    sandbox.ctl("stop").succeeds();
+
+    sandbox.write("data/pagepool.toml", "");
+    sandbox.ctl("start -B 2 -c buffer_pool_algorithm=fifo -c").arg(&setting).succeeds();
+    sandbox.ctl("restart").succeeds();
+    assert_eq!(sandbox.pool().policy, "fifo");
+}
+
+#[test]
 fn a_library_that_breaks_the_interface_is_refused_with_the_reason() {
     let sandbox = Sandbox::new();
     let flaws = [

@@ -233,6 +233,18 @@ fn ctl_reads_scripts_as_people_save_them() {
 }
 
 #[test]
+fn a_script_in_an_unknown_encoding_runs_only_if_its_letters_do_not_matter() {
+    let sandbox = Sandbox::new();
+    sandbox.start("");
+    let create = "CREATE BUFFER POOL side HANDLER lru SIZE '128kB';\r\n".as_bytes();
+    let cyrillic = b"\xe7\xe0\xea\xe0\xe7\xfb";
+    let doubtful = [create, b"CREATE TABLE ", cyrillic].concat();
+    sandbox.ctl("sql").input(doubtful).fails(1, &["line 2", "save the statements as UTF-8"]);
+    // The pool can be created, so nothing of the refused script has run.
+    sandbox.ctl("sql").input([create, b"-- ", cyrillic].concat()).succeeds();
+}
+
+#[test]
 fn ctl_gives_json_and_stops_at_an_error() {
     let sandbox = Sandbox::new();
     sandbox.ctl("sql checkpoint").fails(1, &["ctl start"]);

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use pagepool::internal::Cluster;
 use pagepool::internal::control::{self, REPLY_TIMEOUT, Request, Response, Status, open_data_dir};
-use pagepool_daemon::internal::rounded_size;
+use pagepool_text::rounded_size;
 
 use super::lifecycle::{not_running, with_recovery_note};
 use super::{Outcome, perform, say, succeed};

@@ -3,7 +3,8 @@
 use std::process::ExitCode;
 
 use pagepool::internal::SegmentState;
-use pagepool_daemon::internal::{Kept, NamedSegment, rounded_size, segment_names};
+use pagepool_daemon::internal::{Kept, NamedSegment, segment_names};
+use pagepool_text::rounded_size;
 use serde::Serialize;
 
 use super::{Format, Outcome, succeed, warn};

@@ -7,8 +7,8 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use pagepool::internal::Cluster;
-use pagepool_daemon::internal::decode_text;
 use pagepool_daemon::internal::sql::{self, Executor, MAX_SCRIPT_BYTES, Reply, Rows, SqlError};
+use pagepool_text::{Letters, quoted};
 use serde_json::json;
 
 use super::{Format, Outcome, warn};
@@ -74,16 +74,37 @@ fn read_script(argument: Option<OsString>) -> Result<String, Failure> {
             read.map_err(|error| format!("could not read standard input: {error}"))?;
         }
     }
-    if str::from_utf8(&bytes).is_err() && !bytes.contains(&0) {
-        warn("the statements are not UTF-8, so they are read as Windows-1252");
+    let decoded = pagepool_text::decode(&bytes);
+    let script = decoded.text.replace("\r\n", "\n").replace('\r', "\n");
+    if decoded.letters != Letters::Certain {
+        check_letters(&script, decoded.letters)?;
     }
-    Ok(decode_text(&bytes).replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(script)
+}
+
+/// A misread comment does no harm, but a misread name would be stored.
+fn check_letters(script: &str, letters: Letters) -> Result<(), Failure> {
+    let word = sql::first_foreign_word(script).map_err(|error| failure(script, error))?;
+    let Some((offset, word)) = word else { return Ok(()) };
+    if letters == Letters::Likely {
+        let word = quoted(&word);
+        warn(&format!("the statements are not UTF-8, so they are read as Windows-1252: {word}"));
+        return Ok(());
+    }
+    Err(Failure::new(format!(
+        "line {}: a name or a value is in an unknown encoding; save the statements as UTF-8",
+        line_at(script, offset)
+    )))
+}
+
+fn line_at(script: &str, offset: usize) -> usize {
+    script[..offset].split('\n').count()
 }
 
 fn failure(script: &str, error: SqlError) -> Failure {
     let SqlError { sqlstate, message, hint, offset } = error;
     let line = offset.filter(|_| script.trim_end().contains('\n'));
-    let line = line.map(|offset| format!("line {}: ", script[..offset].split('\n').count()));
+    let line = line.map(|offset| format!("line {}: ", line_at(script, offset)));
     let hint = hint.map(|hint| format!("; {hint}")).unwrap_or_default();
     Failure::new(format!("{}{message}{hint} (SQLSTATE {sqlstate})", line.unwrap_or_default()))
 }

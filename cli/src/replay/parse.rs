@@ -1,5 +1,6 @@
 //! Reads a test case as people save it. A pure function of the bytes, so that it can be fuzzed.
 
+use pagepool_text::is_blank;
 use serde::{Deserialize, Serialize};
 
 /// The largest test case, in bytes.
@@ -100,7 +101,7 @@ fn read_steps(bytes: &[u8], steps: &mut Vec<Step>) -> Result<(), LineError> {
         let message = format!("a test case may have at most {} MB; split it", MAX_BYTES >> 20);
         return Err(LineError { line: 1, message });
     }
-    let text = pagepool_daemon::internal::decode_text(bytes);
+    let text = pagepool_text::decode(bytes).text;
     let mut scanner = Scanner { rest: &text, line: 1 };
     loop {
         while scanner.eat(&[';', ',', '；', '，'])? {}
@@ -206,12 +207,6 @@ impl<'a> Scanner<'a> {
 
 fn is_line_end(character: char) -> bool {
     matches!(character, '\n' | '\r' | '\u{85}' | '\u{2028}' | '\u{2029}')
-}
-
-/// Beyond white space: the byte-order marks of joined files, the zero-width spaces of web pages
-/// and the end-of-file mark of DOS.
-fn is_blank(character: char) -> bool {
-    character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
 }
 
 fn quote(text: &str) -> String {

@@ -3,13 +3,13 @@
 use std::sync::mpsc;
 use std::thread;
 
+use pagepool_sim::trace::Totals;
+use pagepool_sim::{Error, Optimum, Simulation};
 use rayon::prelude::*;
 
-use super::belady::Future;
-use super::simulation::Simulation;
+use super::source::Source;
 use super::{Choice, Run};
 use crate::output::{self, Failure};
-use crate::trace::{Source, Totals};
 
 /// Chunks by which the reader may be ahead.
 const READ_AHEAD: usize = 2;
@@ -19,11 +19,11 @@ pub fn simulate(source: &mut Source, runs: &[Run]) -> Result<(Totals, Vec<u64>),
     check_memory(runs)?;
     let threads = rayon::ThreadPoolBuilder::new().build()?;
     let mut simulations = Vec::from_iter(runs.iter().map(|run| match run.choice {
-        Choice::Pool(policy) => Some(Simulation::new(policy.policy, run.frames)),
+        Choice::Pool(policy) => Some(Simulation::with_policy(policy.policy, run.frames)),
         Choice::Belady => None,
     }));
     let optimal_runs = runs.iter().filter(|run| run.choice == Choice::Belady).count();
-    let mut future = Future::default();
+    let mut optimum = Optimum::default();
 
     let totals = thread::scope(|scope| {
         let (sender, chunks) = mpsc::sync_channel::<Vec<u32>>(READ_AHEAD);
@@ -34,11 +34,11 @@ pub fn simulate(source: &mut Source, runs: &[Run]) -> Result<(Totals, Vec<u64>),
             }
         };
         thread::Builder::new().spawn_scoped(scope, || threads.install(feed_all))?;
-        source.read(&mut |blocks| {
+        source.read(|blocks| {
             if optimal_runs > 0 {
-                future.feed(blocks)?;
+                optimum.feed(blocks)?;
             }
-            sender.send(blocks.to_vec()).map_err(|_| "a simulation failed".to_owned())
+            sender.send(blocks.to_vec()).map_err(|_| Error::new("a simulation failed"))
         })
     })?;
 
@@ -46,7 +46,7 @@ pub fn simulate(source: &mut Source, runs: &[Run]) -> Result<(Totals, Vec<u64>),
     let misses = |(run, simulation): (&Run, Option<Simulation>)| match simulation {
         Some(simulation) => simulation.misses(),
         None => {
-            let misses = future.misses(run.frames);
+            let misses = optimum.misses(run.frames);
             bar.inc(1);
             misses
         }

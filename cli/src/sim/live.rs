@@ -3,12 +3,13 @@
 use std::path::Path;
 
 use pagepool::{Backend, Error};
+use pagepool_sim::trace::Totals;
 
 use super::Row;
+use super::source::Source;
 use crate::args::PoolArgs;
 use crate::backends::{Channel, Host, Needs, Role, Scratch};
 use crate::output::Failure;
-use crate::trace::{Source, Totals};
 
 const RELATION: &str = "trace";
 
@@ -28,8 +29,10 @@ pub fn run(
         tracing::warn!("this daemon's pool has been used, so misses may differ from a fresh one's");
     }
     let mut refused = 0;
-    source.read(&mut |blocks| {
-        refused += crew.ask::<u64>(0, &blocks).map_err(|failure| failure.message().to_owned())?;
+    source.read(|blocks| {
+        refused += crew
+            .ask::<u64>(0, &blocks)
+            .map_err(|failure| pagepool_sim::Error::new(failure.message()))?;
         Ok(())
     })?;
     let misses = host.pool()?.reads - before.reads + refused;

@@ -1,25 +1,24 @@
 //! `pagepool sim`: the misses of many policies and sizes on one trace.
 
 mod batch;
-mod belady;
 mod live;
 mod plot;
 mod report;
-mod simulation;
 mod size;
+mod source;
 
 use std::path::{Path, PathBuf};
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
 pub use live::work;
-pub use simulation::Simulation;
+use pagepool_sim::trace::Totals;
 
 use crate::args::PoolArgs;
 use crate::output::{self, Failure};
 use crate::policies::Chosen;
-use crate::trace::{self, Source, Totals};
 use report::{Format, Row};
 use size::Size;
+use source::{Source, TraceArgs};
 
 /// Sizes in one command.
 const MAX_SIZES: usize = 1000;
@@ -53,7 +52,7 @@ pub struct Args {
     #[arg(long)]
     csv: bool,
     #[command(flatten)]
-    input: trace::Options,
+    input: TraceArgs,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -111,7 +110,7 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
 fn simulate(args: &Args) -> Result<(Totals, Vec<Row>), Failure> {
     let needs_pages = args.sizes().iter().any(Size::needs_pages);
     let mut source = Source::open(&args.trace, &args.input, needs_pages)?;
-    let pages = if needs_pages { source.read(&mut |_| Ok(()))?.pages } else { 0 };
+    let pages = if needs_pages { source.read(|_| Ok(()))?.pages } else { 0 };
     let runs = args.runs(pages)?;
     let (totals, misses) = batch::simulate(&mut source, &runs)?;
     let rows = runs.iter().zip(misses).map(|(run, misses)| {
@@ -127,7 +126,7 @@ fn simulate(args: &Args) -> Result<(Totals, Vec<Row>), Failure> {
 /// One run after another, since only a process with one thread may fork a daemon.
 fn run_live(dir: Option<&Path>, args: &Args) -> Result<(Totals, Vec<Row>), Failure> {
     let mut source = Source::open(&args.trace, &args.input, true)?;
-    let totals = source.read(&mut |_| Ok(()))?;
+    let totals = source.read(|_| Ok(()))?;
     let pool = |run: Run| match run.choice {
         // A daemon at -D supplies whatever the user left out.
         Choice::Pool(policy) => Some(PoolArgs {

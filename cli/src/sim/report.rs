@@ -1,9 +1,9 @@
 //! Prints the results.
 
+use pagepool_sim::trace::Totals;
 use serde::Serialize;
 
 use crate::output::{self, Failure, Table};
-use crate::trace::Totals;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Format {

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 use pagepool::internal::control::{Launch, Program, Response, WorkerStatus, send};
+use pagepool_text::quoted;
 use tracing::{debug, warn};
 
 use super::Postmaster;
@@ -17,7 +18,6 @@ use super::backoff::Backoff;
 use super::peers::{PeerId, wire_form};
 use crate::children;
 use crate::error::{Error, Result};
-use crate::text::quoted;
 use crate::worker::WorkerContext;
 
 const MAX_WORKERS: usize = 4096;

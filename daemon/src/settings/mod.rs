@@ -3,7 +3,6 @@
 mod file;
 pub mod stored;
 mod table;
-pub mod units;
 mod values;
 
 use std::collections::BTreeMap;
@@ -11,13 +10,12 @@ use std::path::Path;
 
 use pagepool::Backend;
 use pagepool::internal::{self as pool, Geometry, limits};
+use pagepool_text::{Size, quoted, split_unit};
 
 use crate::error::{Context, Error, Result};
 use crate::files::SETTINGS_FILE;
-use crate::text::quoted;
 pub use table::Settings;
 use table::{Applies, SETTINGS, Setting};
-use units::Size;
 use values::PoolSize;
 pub use values::{HugePages, MemoryType};
 
@@ -103,16 +101,16 @@ impl Settings {
         let mut settings = Self::default();
         // The last word on each setting counts, so an override also hides a bad line.
         let mut lines = BTreeMap::new();
-        for (line, number) in file::lines(text).zip(1..) {
+        for entry in file::entries(text) {
+            let number = entry.lines.start + 1;
             let line_error = |message| file_error(format!("line {number}: {message}"));
-            if let Some(assignment) = file::parse_line(line).map_err(line_error)? {
-                let setting = find(&assignment.name).map_err(line_error)?;
-                lines.insert(setting.name, (number, assignment.value));
-            }
+            let assignment = entry.assignment.map_err(line_error)?;
+            let setting = find(&assignment.name).map_err(line_error)?;
+            lines.insert(setting.name, (number, assignment.value));
         }
         let mut bare_pool_size = false;
         let mut pool_size_overridden = false;
-        let is_bare = |value: &str| units::split_unit(value).1.is_empty();
+        let is_bare = |value: &str| split_unit(value).1.is_empty();
         for (name, value) in overrides {
             let name = settings.set(name, value).map_err(setting_error)?;
             lines.remove(name);

@@ -83,14 +83,11 @@ pub fn remembered_overrides(dir: &Path) -> Result<Vec<Override>> {
         path: path.clone(),
         message: "not in a format that this release reads; remove it".to_owned(),
     };
-    let mut lines = file::lines(&text);
-    if lines.next().is_some_and(|first| first != OVERRIDES_HEADING) {
+    if file::lines(&text).next().is_some_and(|first| first != OVERRIDES_HEADING) {
         return Err(unreadable());
     }
-    let mut overrides = Vec::new();
-    for line in lines {
-        let assignment = file::parse_line(line).map_err(|_| unreadable())?;
-        overrides.extend(assignment.map(|assignment| (assignment.name, assignment.value)));
-    }
-    Ok(overrides)
+    let assignments = file::entries(&text).into_iter().map(|entry| entry.assignment);
+    assignments
+        .map(|read| read.map(|set| (set.name, set.value)).map_err(|_| unreadable()))
+        .collect()
 }

@@ -1,8 +1,8 @@
 //! Every setting. To add one, add its entry here and its row in `docs/daemon.md`.
 
 use pagepool::internal::limits;
+use pagepool_text::{Size, Time};
 
-use super::units::{Size, Time};
 use super::values::{self, HugePages, Libraries, MemoryType, PoolSize, Switch};
 
 /// When a new value takes effect.

@@ -5,8 +5,7 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 
 use pagepool::internal::{Policies, limits};
-
-use super::units::{Size, Time, parse_size, parse_time, split_unit, whole_number};
+use pagepool_text::{Size, Time, parse_size, parse_time, split_unit, whole_number};
 
 type Parsed<T> = Result<T, String>;
 
@@ -98,7 +97,7 @@ pub struct Libraries(Vec<String>);
 
 impl Libraries {
     pub fn parse(text: &str) -> Parsed<Self> {
-        // A list may also be written as a TOML array.
+        // A list may be written like a TOML array outside the file too.
         let paths = text.split(',').map(|path| path.trim_matches([' ', '\t', '[', ']', '"', '\'']));
         let paths = Vec::from_iter(paths.filter(|path| !path.is_empty()).map(str::to_owned));
         (!text.contains(['\n', '\0']))

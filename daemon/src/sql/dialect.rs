@@ -1,9 +1,10 @@
 //! Rewrites what PostgreSQL's users commonly write in a query into what SQLite reads.
 
+use pagepool_text::quoted;
+
 use super::error::{Result, SqlError, state};
 use super::lexer::{self, Kind, Token};
 use super::statement::Query;
-use crate::text::quoted;
 
 /// Each cast looks back over its operand, so their number bounds the work.
 const MAX_CASTS: usize = 200;

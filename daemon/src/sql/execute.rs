@@ -7,6 +7,7 @@ use pagepool::Backend;
 use pagepool::internal::admin::{self, Change};
 use pagepool::internal::control::{self, REPLY_TIMEOUT, Request, Response};
 use pagepool::internal::{BackendKind, Cluster};
+use pagepool_text::{Time, parse_time, quoted};
 
 use super::error::{Result, SqlError, state};
 use super::handlers::{check_extension, policy_of};
@@ -14,8 +15,6 @@ use super::reply::{Reply, Rows, Value};
 use super::statement::{Located, PoolChange, Statement};
 use super::{query, tables};
 use crate::settings::stored::store_settings;
-use crate::settings::units::{Time, parse_time};
-use crate::text::quoted;
 use crate::worker::WORK_TIMEOUT;
 
 /// The longest that a query may run. `SET statement_timeout` can shorten it.

@@ -1,9 +1,9 @@
 //! The names that policies have in SQL.
 
 use pagepool::internal::Cluster;
+use pagepool_text::quoted;
 
 use super::error::{Result, SqlError, state};
-use crate::text::quoted;
 
 const HANDLER_SUFFIX: &str = "_pool_handler";
 const EXTENSION_PREFIX: &str = "pg_bp_";

@@ -1,5 +1,7 @@
 //! Splits a script into tokens, leaving out white space and comments.
 
+use pagepool_text::is_blank;
+
 use super::error::{Result, SqlError, state};
 
 /// The longest script.
@@ -92,14 +94,15 @@ pub fn tokens(script: &str) -> Result<Vec<Token<'_>>> {
     Ok(tokens)
 }
 
+/// The offset and the text of the first name or value with more than ASCII in it.
+pub fn first_foreign_word(script: &str) -> Result<Option<(usize, String)>> {
+    let token = tokens(script)?.into_iter().find(|token| !token.text.is_ascii());
+    Ok(token.map(|token| (token.offset, token.value())))
+}
+
 pub fn too_long() -> SqlError {
     let message = format!("the statements are longer than {MAX_SCRIPT_BYTES} bytes");
     SqlError::new(state::PROGRAM_LIMIT_EXCEEDED, message).hint("send them in several parts")
-}
-
-/// Joined files have byte-order marks inside, and DOS ended a file with Ctrl-Z.
-fn is_blank(character: char) -> bool {
-    character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
 }
 
 fn is_in_word(character: char) -> bool {

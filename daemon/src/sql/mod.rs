@@ -20,6 +20,6 @@ mod wire;
 
 pub use error::SqlError;
 pub use execute::Executor;
-pub use lexer::MAX_SCRIPT_BYTES;
+pub use lexer::{MAX_SCRIPT_BYTES, first_foreign_word};
 pub use parser::parse;
 pub use reply::{Reply, Rows, Value};

@@ -1,11 +1,11 @@
 //! From a script to statements. Nothing here recurses, so no input can exhaust the stack.
 
+use pagepool_text::{parse_size, quoted};
+
 use super::dialect;
 use super::error::{Result, SqlError, state};
 use super::lexer::{self, Kind, Token};
 use super::statement::{Located, PoolChange, Statement, TableOptions};
-use crate::settings::units::parse_size;
-use crate::text::quoted;
 
 const STATEMENTS: &str = "CREATE, ALTER, DROP, SELECT, WITH, VALUES, TABLE, SHOW or CHECKPOINT";
 const TRANSACTION_WORDS: &[&str] =

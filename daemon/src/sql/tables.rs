@@ -7,11 +7,11 @@ use nix::unistd::fsync;
 use pagepool::internal::admin::{self, Change};
 use pagepool::internal::cluster;
 use pagepool::{Backend, Error};
+use pagepool_text::quoted;
 
 use super::error::{Result, SqlError, state};
 use super::execute::skipping;
 use super::statement::TableOptions;
-use crate::text::quoted;
 
 pub fn create(
     backend: &Backend,

@@ -13,7 +13,7 @@ use pagepool::internal::control::{self, Request, SOCKET_FILE, SyncId};
 use crate::harness::*;
 
 #[test]
-fn row_14_a_pool_larger_than_dev_shm_falls_back_and_every_frame_works() {
+fn a_pool_larger_than_dev_shm_falls_back_and_every_frame_works() {
     let sandbox = Sandbox::new();
     let mut starter = sandbox.child(|parent| {
         parent.send(mount_tmpfs("/dev/shm", "64m").then(|| {
@@ -22,10 +22,10 @@ fn row_14_a_pool_larger_than_dev_shm_falls_back_and_every_frame_works() {
         }));
     });
     let Some((warnings, files_left)) = starter.receive::<Option<(String, usize)>>() else {
-        return skip("row 14", "no privilege to mount a small /dev/shm");
+        return skip("a pool larger than /dev/shm", "no privilege to mount a small /dev/shm");
     };
     let status = sandbox.status();
-    let size = pagepool_daemon::internal::rounded_size(status.segment_bytes);
+    let size = pagepool_text::rounded_size(status.segment_bytes);
     assert_mentions(&warnings, &["warning: /dev/shm has 64", &size, "memfd"]);
     assert_eq!((files_left, status.segment_name), (0, None));
     let mut reader = sandbox.child(|parent| {
@@ -38,7 +38,7 @@ fn row_14_a_pool_larger_than_dev_shm_falls_back_and_every_frame_works() {
 }
 
 #[test]
-fn row_14_without_huge_pages_try_goes_on_and_on_fails_with_the_size() {
+fn without_huge_pages_try_goes_on_and_on_fails_with_the_size() {
     let sandbox = Sandbox::new();
     let mut starter = sandbox.child(|parent| {
         nix::sys::prctl::set_thp_disable(true).unwrap();
@@ -62,7 +62,7 @@ fn row_14_without_huge_pages_try_goes_on_and_on_fails_with_the_size() {
 }
 
 #[test]
-fn row_23_a_pool_is_full_only_when_every_frame_is_pinned() {
+fn a_pool_is_full_only_when_every_frame_is_pinned() {
     for policy in evicting_policies() {
         let sandbox = Sandbox::running(&format!("-B 16 -c buffer_pool_algorithm={policy}"));
         let pages = sandbox.relation("pages", 64);
@@ -95,7 +95,7 @@ fn descriptors(pid: u32) -> usize {
 }
 
 #[test]
-fn row_24_sixty_four_descriptors_are_enough() {
+fn sixty_four_descriptors_are_enough() {
     let sandbox = Sandbox::new();
     let mut client = sandbox.child(|parent| {
         setrlimit(Resource::RLIMIT_NOFILE, 64, 64).unwrap();
@@ -150,7 +150,7 @@ fn row_24_sixty_four_descriptors_are_enough() {
 }
 
 #[test]
-fn row_25_a_drop_looks_at_no_more_of_a_large_pool_than_of_a_small_one() {
+fn a_drop_looks_at_no_more_of_a_large_pool_than_of_a_small_one() {
     for (size, is_large) in [("8MB", false), ("1GB", true)] {
         let sandbox = Sandbox::running(&format!("-c shared_buffers={size} -c max_relations=1024"));
         let mut dropper = sandbox.child(|parent| {

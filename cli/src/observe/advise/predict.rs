@@ -1,12 +1,12 @@
 //! Runs a sample through every policy at five sizes.
 
 use pagepool::internal::{Policy, limits};
+use pagepool_sim::Simulation;
 use rayon::prelude::*;
 use serde::Serialize;
 
 use super::sample::Sample;
 use crate::output::Failure;
-use crate::sim::Simulation;
 
 /// The sizes, in quarters of the present one.
 const QUARTERS: [u64; 5] = [1, 2, 4, 8, 16];
@@ -25,7 +25,7 @@ pub struct Prediction {
 
 fn predict(sample: &Sample, policy: Policy, frames: u64) -> Prediction {
     let scaled = (frames as f64 * sample.share).round().max(1.0) as u32;
-    let mut simulation = Simulation::new(policy, scaled);
+    let mut simulation = Simulation::with_policy(policy, scaled);
     simulation.feed(&sample.resident);
     let at_start = simulation.misses();
     simulation.feed(&sample.blocks);

@@ -1,7 +1,7 @@
 //! Choosing among a pool's predictions, and saying how to apply the choice.
 
 use pagepool::internal::Geometry;
-use pagepool_daemon::internal::rounded_size;
+use pagepool_text::rounded_size;
 use serde::Serialize;
 
 use super::predict::Prediction;

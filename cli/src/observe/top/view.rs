@@ -1,7 +1,7 @@
 //! Draws a [`Watch`]. It fits 80 by 24, and gives more room to the lists and the map.
 
 use pagepool::internal::FrameUse;
-use pagepool_daemon::internal::rounded_size;
+use pagepool_text::rounded_size;
 use ratatui::buffer::Buffer;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};

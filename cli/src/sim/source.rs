@@ -6,9 +6,61 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressStyle};
+use pagepool_sim::Error;
+use pagepool_sim::trace::{self, Format, Options, Totals};
 
-use super::{Options, Sink, Totals};
 use crate::output::{self, Failure};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum FormatName {
+    /// One key a line
+    #[value(aliases = ["txt", "lirs"])]
+    Text,
+    /// Columns, with any common separator
+    #[value(alias = "tsv")]
+    Csv,
+    /// Lines of `start count ignored number`
+    #[value(alias = "lis")]
+    Arc,
+    /// libCacheSim's binary records
+    #[value(name = "oracleGeneral", alias = "oracle")]
+    OracleGeneral,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Trace input")]
+pub struct TraceArgs {
+    /// The trace's format [default: by its content and name]
+    #[arg(long = "trace-format", value_name = "FORMAT", ignore_case = true)]
+    trace_format: Option<FormatName>,
+    /// The id column, by name or by number from 1; several make one key
+    #[arg(long = "column", value_name = "C", value_delimiter = ',')]
+    columns: Vec<String>,
+    /// Whether the first row names the columns [default: by its content]
+    #[arg(long, value_name = "yes|no", hide_possible_values = true,
+          value_parser = clap::builder::BoolishValueParser::new())]
+    header: Option<bool>,
+    /// Compare keys as text, even if most are numbers
+    #[arg(long)]
+    text_keys: bool,
+}
+
+impl TraceArgs {
+    fn options(&self, path: &Path) -> Options {
+        let mut options = Options::default();
+        options.format = self.trace_format.map(|name| match name {
+            FormatName::Text => Format::Text,
+            FormatName::Csv => Format::Csv,
+            FormatName::Arc => Format::Arc,
+            FormatName::OracleGeneral => Format::OracleGeneral,
+        });
+        options.columns = self.columns.clone();
+        options.header = self.header;
+        options.text_keys = self.text_keys;
+        options.file_name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        options
+    }
+}
 
 pub struct Source {
     file: File,
@@ -21,7 +73,7 @@ pub struct Source {
 
 impl Source {
     /// `-` is standard input. A pipe that will be read again is copied to a temporary file.
-    pub fn open(path: &Path, options: &Options, will_reread: bool) -> Result<Self, Failure> {
+    pub fn open(path: &Path, args: &TraceArgs, will_reread: bool) -> Result<Self, Failure> {
         let (name, file) = if path == Path::new("-") {
             if io::stdin().is_terminal() {
                 return Err(Failure::usage("standard input is a terminal; pipe a trace into it"));
@@ -46,13 +98,14 @@ impl Source {
                 format!("could not copy {name} to a temporary file: {error}; set TMPDIR")
             })?;
         }
-        let file_name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-        let options = Options { file_name, ..options.clone() };
-        Ok(Self { file, name, options, extent, first_totals: None })
+        Ok(Self { file, name, options: args.options(path), extent, first_totals: None })
     }
 
     /// Reads the whole trace, with a progress bar.
-    pub fn read(&mut self, sink: Sink) -> Result<Totals, Failure> {
+    pub fn read(
+        &mut self,
+        sink: impl FnMut(&[u32]) -> Result<(), Error>,
+    ) -> Result<Totals, Failure> {
         let bar = match self.extent {
             Some((start, end)) => {
                 self.file.seek(io::SeekFrom::Start(start))?;
@@ -61,7 +114,7 @@ impl Source {
             None => ProgressBar::no_length()
                 .with_style(ProgressStyle::with_template("{spinner} {bytes} read")?),
         };
-        let totals = super::read(bar.wrap_read(&self.file), &self.options, sink);
+        let totals = trace::read(bar.wrap_read(&self.file), &self.options, sink);
         bar.finish_and_clear();
         let totals = totals.map_err(|error| format!("{}: {error}", self.name))?;
         if *self.first_totals.get_or_insert(totals) != totals {

@@ -3,91 +3,94 @@
 //! Each distinct key gets the next block number, from zero, so memory grows with a trace's pages
 //! and not with its length. An error is one line, for the caller to put after the trace's name.
 
-mod encoding;
 mod layout;
 mod oracle;
 mod requests;
 mod rows;
-mod source;
 mod text;
 
 use std::io::{self, Cursor, Read};
 
-pub use requests::{Sink, Totals};
-pub use source::Source;
-
+use crate::Error;
 use requests::Requests;
+pub use requests::Totals;
 
 /// How much of a trace is looked at to tell its format.
 const HEAD_BYTES: u64 = 256 << 10;
 /// Layers of compression that are undone.
 const MAX_LAYERS: usize = 4;
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+/// How a trace is written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Format {
-    /// One key a line
-    #[value(aliases = ["txt", "lirs"])]
+    /// One key a line.
     Text,
-    /// Columns, with any common separator
-    #[value(alias = "tsv")]
+    /// Columns, with any common separator.
     Csv,
-    /// Lines of `start count ignored number`
-    #[value(alias = "lis")]
+    /// Lines of `start count ignored number`.
     Arc,
-    /// libCacheSim's binary records
-    #[value(name = "oracleGeneral", alias = "oracle")]
+    /// libCacheSim's binary records.
     OracleGeneral,
 }
 
 /// What the user says about a trace. The rest is detected.
-#[derive(clap::Args, Clone, Default)]
-#[command(next_help_heading = "Trace input")]
+///
+/// Errors call these options what `pagepool sim` calls them.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct Options {
-    /// The trace's format [default: by its content and name]
-    #[arg(long = "trace-format", value_name = "FORMAT", ignore_case = true)]
-    trace_format: Option<Format>,
-    /// The id column, by name or by number from 1; several make one key
-    #[arg(long = "column", value_name = "C", value_delimiter = ',')]
-    columns: Vec<String>,
-    /// Whether the first row names the columns [default: by its content]
-    #[arg(long, value_name = "yes|no", hide_possible_values = true,
-          value_parser = clap::builder::BoolishValueParser::new())]
-    header: Option<bool>,
-    /// Compare keys as text, even if most are numbers
-    #[arg(long)]
-    text_keys: bool,
-    /// In lower case.
-    #[arg(skip)]
-    file_name: String,
+    /// `--trace-format`: the trace's format.
+    pub format: Option<Format>,
+    /// `--column`: the id column, by name or by number from 1. Several make one key.
+    pub columns: Vec<String>,
+    /// `--header`: whether the first row names the columns.
+    pub header: Option<bool>,
+    /// `--text-keys`: compare keys as text, even if most are numbers.
+    pub text_keys: bool,
+    /// The name of the file, whose extensions help to tell the format.
+    pub file_name: String,
 }
 
 impl Options {
     fn has_extension(&self, extension: &str) -> bool {
-        self.file_name.split('.').skip(1).any(|part| part == extension)
+        self.file_name.split('.').skip(1).any(|part| part.eq_ignore_ascii_case(extension))
     }
 }
 
-/// Passes the requests of `input` to `sink`, a chunk at a time.
-pub fn read(input: impl Read, options: &Options, sink: Sink) -> Result<Totals, String> {
-    let (head, input) = decompress(Box::new(input))?;
-    let mut requests = Requests::new(sink);
-    let encoding = encoding::of(&head);
-    let is_oracle = match options.trace_format {
+/// Passes the requests of `input` to `sink`, a chunk at a time. An error from `sink` ends the
+/// reading. The input may be compressed with gzip or zstd.
+pub fn read(
+    input: impl Read,
+    options: &Options,
+    mut sink: impl FnMut(&[u32]) -> Result<(), Error>,
+) -> Result<Totals, Error> {
+    let mut sink = |blocks: &[u32]| sink(blocks).map_err(|error| error.0);
+    read_requests(Box::new(input), options, Requests::new(&mut sink)).map_err(Error)
+}
+
+fn read_requests(
+    input: Input,
+    options: &Options,
+    mut requests: Requests,
+) -> Result<Totals, String> {
+    let (head, input) = decompress(input)?;
+    let is_text = pagepool_text::is_text(&head);
+    let is_oracle = match options.format {
         Some(format) => format == Format::OracleGeneral,
-        None => {
-            encoding.is_none() && (options.has_extension("oraclegeneral") || oracle::fits(&head))
-        }
+        None => !is_text && (options.has_extension("oracleGeneral") || oracle::fits(&head)),
     };
     if is_oracle {
         if !options.columns.is_empty() {
             return Err("an oracleGeneral trace has no columns; leave out --column".to_owned());
         }
         oracle::read(input, &mut requests)?;
+    } else if is_text {
+        text::read(pagepool_text::decode_stream(&head, input), options, &mut requests)?;
     } else {
-        let encoding = encoding.ok_or(
-            "it is neither text nor oracleGeneral; save it as CSV, or give --trace-format",
-        )?;
-        text::read(encoding::decode(input, encoding), options, &mut requests)?;
+        let message =
+            "it is neither text nor oracleGeneral; save it as CSV, or give --trace-format";
+        return Err(message.to_owned());
     }
     requests.finish()
 }
@@ -132,9 +135,6 @@ fn unreadable(error: io::Error) -> String {
     }
 }
 
-/// A user's text for an error message: quoted and cut short.
-fn quoted(text: &[u8]) -> String {
-    const SHOWN: usize = 40;
-    let shown = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
-    format!("{shown:?}{}", if text.len() > SHOWN { "..." } else { "" })
+fn quoted(cell: &[u8]) -> String {
+    pagepool_text::quoted(&String::from_utf8_lossy(cell))
 }

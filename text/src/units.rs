@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::text::quoted;
+use crate::quoted;
 
 const SIZE_UNITS: [(&str, u64); 5] =
     [("TB", 1 << 40), ("GB", 1 << 30), ("MB", 1 << 20), ("kB", 1 << 10), ("B", 1)];
@@ -12,14 +12,14 @@ const TIME_UNITS: [(&str, u64); 5] =
     [("d", 86_400_000), ("h", 3_600_000), ("min", 60_000), ("s", 1000), ("ms", 1)];
 
 /// Splits `1.5 GB` into `1.5` and `gb`.
-pub(super) fn split_unit(text: &str) -> (&str, String) {
+pub fn split_unit(text: &str) -> (&str, String) {
     let unit_at = text.find(char::is_alphabetic).unwrap_or(text.len());
     let (number, unit) = text.split_at(unit_at);
     (number.trim(), unit.trim().to_lowercase())
 }
 
 /// A whole number, which TOML lets people write as `1_000`.
-pub(super) fn whole_number(text: &str) -> Option<u64> {
+pub fn whole_number(text: &str) -> Option<u64> {
     text.replace('_', "").parse().ok()
 }
 

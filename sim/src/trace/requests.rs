@@ -8,12 +8,15 @@ const CHUNK: usize = 1 << 16;
 const MAX_PAGES: usize = 1 << 31;
 
 /// Takes a chunk of block numbers. Its error ends the reading.
-pub type Sink<'a> = &'a mut dyn FnMut(&[u32]) -> Result<(), String>;
+type Sink<'a> = &'a mut dyn FnMut(&[u32]) -> Result<(), String>;
 
 /// The size of a trace.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Totals {
+    /// All requests.
     pub requests: u64,
+    /// The distinct pages among them.
     pub pages: u32,
 }
 

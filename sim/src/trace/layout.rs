@@ -37,7 +37,7 @@ impl Layout {
         let sample = Sample::best(head, options);
         let (preamble, header) = sample.preamble(options)?;
         let data = Vec::from_iter(sample.rows[preamble..].iter().filter(|row| !is_note(row)));
-        let is_arc = match options.trace_format {
+        let is_arc = match options.format {
             Some(format) => format == Format::Arc,
             None => {
                 let is_named = options.has_extension("lis") && sample.width == 4;
@@ -74,7 +74,7 @@ impl Sample {
         let last_line_end = head.iter().rposition(|&byte| byte == b'\n');
         let is_cut = head.len() as u64 == HEAD_BYTES;
         let head = &head[..last_line_end.filter(|_| is_cut).unwrap_or(head.len())];
-        if options.trace_format == Some(Format::Text) {
+        if options.format == Some(Format::Text) {
             return Self::new(head, NO_SEPARATOR, false);
         }
         let tables = SEPARATORS.iter().map(|&separator| Self::new(head, separator, true));

@@ -1,15 +1,17 @@
 //! One policy over one pool that holds no data, driven as a lone backend drives the real one.
 
-use pagepool::internal::Policy;
+use pagepool::internal::{Policies, Policy, limits};
 use pagepool_policies::{Frames, Hint, Notice};
 use zerocopy::IntoBytes;
+
+use crate::Error;
 
 /// The high half of every page key: the id of a new daemon's first relation. Some policies hash
 /// their keys, so the simulator must show them the ones that a live run does.
 const RELATION: u64 = 0x10000 << 32;
 const ABSENT: u32 = u32::MAX;
 
-/// Feed it a trace's block numbers, which are dense, in chunks of any length.
+/// A pool that counts its misses.
 pub struct Simulation {
     policy: Policy,
     size: u32,
@@ -21,22 +23,39 @@ pub struct Simulation {
 }
 
 impl Simulation {
-    pub fn new(policy: Policy, size: u32) -> Self {
+    /// An empty pool with the built-in policy of this name.
+    pub fn new(policy: &str, frames: u32) -> Result<Self, Error> {
+        let policy = Policies::default().named(policy).map_err(|error| Error(error.to_string()))?;
+        if !limits::FRAMES.contains(&frames) {
+            return Err(Error(format!("a pool has 1 to {} frames", limits::FRAMES.end())));
+        }
+        Ok(Self::with_policy(policy, frames))
+    }
+
+    /// For the commands, which also load policies from libraries. Not a stable interface.
+    #[doc(hidden)]
+    pub fn with_policy(policy: Policy, size: u32) -> Self {
         let mut state = vec![0; policy.state_size(size).div_ceil(8)];
         let mut frames = Table { usage: vec![0; size as usize], blocks: Vec::new() };
         policy.init(&mut state.as_mut_bytes()[..policy.state_size(size)], size, &mut frames);
         Self { policy, size, state, frames, frame_of: Vec::new(), misses: 0 }
     }
 
-    /// The memory that it needs for its frames. Each page of the trace adds four bytes.
+    /// The memory that it needs for its frames. Not a stable interface.
+    #[doc(hidden)]
     pub fn bytes(policy: Policy, size: u32) -> u64 {
         policy.state_size(size) as u64 + 5 * u64::from(size)
     }
 
+    /// The misses so far, those of the empty pool included.
     pub fn misses(&self) -> u64 {
         self.misses
     }
 
+    /// Requests each of `blocks` in turn.
+    ///
+    /// Number pages from zero, as [`trace::read`](crate::trace::read) does, because every number up
+    /// to the highest takes four bytes of memory.
     pub fn feed(&mut self, blocks: &[u32]) {
         let Self { policy, size, ref mut frames, ref mut frame_of, .. } = *self;
         let state = &mut self.state.as_mut_bytes()[..policy.state_size(size)];
@@ -118,5 +137,18 @@ impl Frames for Table {
     #[inline]
     fn claim(&mut self, frame: u32) -> bool {
         !self.is_pinned(frame)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wrong_name_or_size_is_an_error() {
+        let refusal = |name, frames| Simulation::new(name, frames).err().unwrap().to_string();
+        assert!(refusal("best", 1).contains("yaclock"));
+        assert!(refusal("lru", 0).contains("frames"));
+        assert!(refusal("lru", u32::MAX).contains("frames"));
     }
 }
