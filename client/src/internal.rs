@@ -19,12 +19,13 @@ pub use crate::slot_locks::{check_slot_locks, segment_name};
 pub use crate::stats::{BackendInfo, BackendKind, RelationInfo};
 pub use crate::survey::{SegmentState, Survey, mark_in_use, try_keep_unused};
 pub use crate::sys::file_lock::HeldLock;
-pub use crate::sys::fork::{Generation, has_mapped_segment};
+pub use crate::sys::fork::{Generation, has_mapped_segment, hold_off_forks};
 pub use crate::sys::identity::has_just_changed;
 pub use crate::sys::shared_words::shared_words;
 pub use crate::sys::standard_streams::{
     StreamsPlugged, above_streams, open_closed_streams, raised,
 };
+pub use crate::sys::transfer::read_up_to;
 pub use crate::trace::{Record, Recorder};
 pub use pagepool_shmem::{Geometry, Phase, limits};
 

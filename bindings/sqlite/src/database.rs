@@ -6,7 +6,7 @@ use crate::failure::{OrCode, Result};
 use crate::ffi;
 use crate::locks::{self, Level};
 use crate::wal_index::WalIndex;
-use pagepool::internal::Mirror;
+use pagepool::internal::read_up_to;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -94,8 +94,7 @@ impl Database {
         {
             return Ok(());
         }
-        let done =
-            Mirror::read_file(self.descriptor.file(), offset, buffer).or_code(ffi::IOERR_READ)?;
+        let done = read_up_to(self.descriptor.file(), offset, buffer).or_code(ffi::IOERR_READ)?;
         buffer[done..].fill(0);
         if done < buffer.len() { Err(ffi::IOERR_SHORT_READ) } else { Ok(()) }
     }

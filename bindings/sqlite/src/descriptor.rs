@@ -7,17 +7,14 @@ use crate::failure::{OrCode, Result};
 use crate::ffi::IOERR_LOCK;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
-use pagepool::internal::{StreamsPlugged, raised};
-use std::cell::RefCell;
+use pagepool::internal::{above_streams, hold_off_forks};
 use std::fs::{File, Metadata};
 use std::io;
 use std::mem::ManuallyDrop;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::rc::Rc;
-use std::sync::{Mutex, MutexGuard, Once, PoisonError};
 
 const EVERY_BYTE: Range<i64> = 0..i64::MAX;
 
@@ -33,42 +30,6 @@ pub struct Conflict {
     pub is_exclusive: bool,
     /// Taken by a connection of this library, as against plain SQLite's POSIX locks.
     pub is_ours: bool,
-}
-
-struct Registry {
-    open: Vec<RawFd>,
-    /// Closing these now could drop the POSIX locks of a plain connection in this process.
-    parked: Vec<File>,
-}
-
-static REGISTRY: Mutex<Registry> = Mutex::new(Registry { open: Vec::new(), parked: Vec::new() });
-
-thread_local! {
-    static HELD_ACROSS_FORK: RefCell<Option<MutexGuard<'static, Registry>>> = const { RefCell::new(None) };
-}
-
-fn registry() -> MutexGuard<'static, Registry> {
-    REGISTRY.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-extern "C" fn before_fork() {
-    HELD_ACROSS_FORK.set(Some(registry()));
-}
-
-extern "C" fn in_parent() {
-    HELD_ACROSS_FORK.take();
-}
-
-extern "C" fn in_child() {
-    let Some(mut registry) = HELD_ACROSS_FORK.take() else { return };
-    // The parent may use these again.
-    registry.parked.clear();
-    // SAFETY: each number stays open, so its owner keeps a valid descriptor, on which all I/O fails.
-    unsafe {
-        let dead = libc::open(c"/".as_ptr(), libc::O_PATH | libc::O_CLOEXEC);
-        registry.open.drain(..).for_each(|fd| _ = libc::dup3(dead, fd, libc::O_CLOEXEC));
-        libc::close(dead);
-    }
 }
 
 fn request(hold: Hold, bytes: Range<i64>) -> libc::flock {
@@ -94,32 +55,23 @@ pub struct Descriptor(ManuallyDrop<Rc<File>>);
 
 impl Descriptor {
     pub fn open(path: &Path, is_writable: bool, may_create: bool) -> io::Result<Self> {
-        static INSTALL: Once = Once::new();
-        // SAFETY: the handlers are plain functions, and this library is never unloaded.
-        INSTALL.call_once(|| unsafe {
-            libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child));
-        });
-        // Before the registry, whose fork handler may run after the one that guards the plugs.
-        let _plugged = StreamsPlugged::now();
-        let mut registry = registry();
+        let mut uninherited = hold_off_forks();
         let identity = |file: io::Result<Metadata>| file.ok().map(|file| (file.dev(), file.ino()));
         let serves = |file: &File| {
             let mode = if is_writable { libc::O_RDWR } else { libc::O_RDONLY };
             identity(file.metadata()) == identity(path.metadata())
                 && fcntl(file, FcntlArg::F_GETFL).is_ok_and(|flags| flags & libc::O_ACCMODE == mode)
         };
-        let file = match registry.parked.iter().position(serves) {
-            Some(index) => registry.parked.swap_remove(index),
-            None => raised(
-                File::options()
-                    .read(true)
-                    .write(is_writable)
-                    .create(is_writable && may_create)
-                    .mode(0o644)
-                    .open(path)?,
-            )?,
+        let file = match uninherited.parked.iter().position(serves) {
+            Some(index) => uninherited.parked.swap_remove(index),
+            None => above_streams(|| {
+                let mut options = File::options();
+                options.read(true).write(is_writable).create(is_writable && may_create);
+                options.mode(0o644).open(path)
+            })?,
         };
-        registry.open.push(file.as_raw_fd());
+        // SAFETY: only `drop` lets go of the file, and it has it forgotten first.
+        unsafe { uninherited.disable_in_children(&file) };
         Ok(Self(ManuallyDrop::new(Rc::new(file))))
     }
 
@@ -155,15 +107,16 @@ impl Drop for Descriptor {
             conflict(file, crate::locks::PLAIN_SHARED)
                 .is_ok_and(|lock| lock.is_some_and(|lock| !lock.is_ours))
         };
-        let mut registry = registry();
-        registry.parked.retain(is_in_plain_use);
-        registry.open.retain(|&fd| fd != self.0.as_raw_fd());
+        let mut uninherited = hold_off_forks();
+        uninherited.parked.retain(is_in_plain_use);
+        uninherited.forget(&self.0);
         // SAFETY: `self` is not used again.
         let file = Rc::into_inner(unsafe { ManuallyDrop::take(&mut self.0) });
+        // Closing it would drop the POSIX locks of a plain connection in this process, so it is parked.
         // Otherwise the close itself drops our locks, so no plain connection gets in before it.
         if let Some(file) = file.filter(is_in_plain_use) {
             let _ = fcntl(&file, FcntlArg::F_OFD_SETLK(&request(Hold::None, EVERY_BYTE)));
-            registry.parked.push(file);
+            uninherited.parked.push(file);
         }
     }
 }

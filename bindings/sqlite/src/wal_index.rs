@@ -4,35 +4,20 @@ use crate::descriptor::{Descriptor, Hold};
 use crate::failure::{OrCode, Result, busy_unless};
 use crate::ffi::{IOERR_SHMMAP, IOERR_SHMOPEN};
 use crate::locks::WAL_USERS;
-use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
-use nix::unistd::{SysconfVar, geteuid, sysconf};
+use memmap2::{MmapOptions, MmapRaw};
+use nix::unistd::geteuid;
 use pagepool::internal::above_streams;
 use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::fs::{self, File};
-use std::num::NonZeroUsize;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
-use std::ptr::NonNull;
-
-/// A mapping from a page boundary of the file, and where its region starts in it.
-struct Region {
-    mapping: NonNull<c_void>,
-    length: usize,
-    start: usize,
-}
-
-impl Drop for Region {
-    fn drop(&mut self) {
-        // SAFETY: SQLite uses a region only until it unmaps the index or closes the file.
-        let _ = unsafe { munmap(self.mapping, self.length) };
-    }
-}
 
 pub struct WalIndex {
     file: File,
     path: PathBuf,
-    regions: BTreeMap<usize, Region>,
+    /// SQLite uses a region only until it unmaps the index or closes the file.
+    regions: BTreeMap<usize, MmapRaw>,
 }
 
 impl WalIndex {
@@ -79,20 +64,10 @@ impl WalIndex {
                 nix::fcntl::posix_fallocate(&self.file, offset as _, size as _)
                     .or_code(IOERR_SHMMAP)?;
             }
-            let page =
-                sysconf(SysconfVar::PAGE_SIZE).or_code(IOERR_SHMMAP)?.unwrap_or(4096) as usize;
-            let start = offset % page;
-            let length = NonZeroUsize::new(start + size).ok_or(IOERR_SHMMAP)?;
-            let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
-            // SAFETY: the kernel picks a free address.
-            let mapping = unsafe {
-                mmap(None, length, access, MapFlags::MAP_SHARED, &self.file, (offset - start) as _)
-            };
-            let mapping = mapping.or_code(IOERR_SHMMAP)?;
-            self.regions.insert(number, Region { mapping, length: length.get(), start });
+            let mapping = MmapOptions::new().offset(offset as u64).len(size).map_raw(&self.file);
+            self.regions.insert(number, mapping.or_code(IOERR_SHMMAP)?);
         }
-        let region = &self.regions[&number];
-        Ok(region.mapping.as_ptr().wrapping_byte_add(region.start))
+        Ok(self.regions[&number].as_mut_ptr().cast())
     }
 
     pub fn close(self, database: &Descriptor, deletes: bool) -> Result<()> {

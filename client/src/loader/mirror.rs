@@ -2,11 +2,10 @@
 
 use super::Loader;
 use crate::relation::{Location, Relation};
+use crate::sys::transfer::read_up_to;
 use crate::{Backend, Error, Result};
 use pagepool_shmem::RelationEntry;
 use std::fs::File;
-use std::io::ErrorKind;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -28,24 +27,10 @@ impl Mirror {
         let (session, location) = (&backend.session, Location::path(path)?);
         let mirrored = file.clone();
         let loader = Loader::new(session.max_length(), move |block, page| {
-            Ok(Self::read_file(&file, u64::from(block) * page.len() as u64, page).map(drop)?)
+            Ok(read_up_to(&file, u64::from(block) * page.len() as u64, page).map(drop)?)
         });
         let loader = Loader { pool: pool.map(Into::into), ..loader };
         Ok(Self { relation: loader.open(session, location, Some(&mirrored))? })
-    }
-
-    /// Reads from the file itself, and says how many bytes: fewer only at its end.
-    pub fn read_file(file: &File, offset: u64, buffer: &mut [u8]) -> std::io::Result<usize> {
-        let mut done = 0;
-        while done < buffer.len() {
-            match file.read_at(&mut buffer[done..], offset + done as u64) {
-                Ok(0) => break,
-                Ok(bytes) => done += bytes,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(done)
     }
 
     /// Fills `buffer` through the pool. `false` if that would take a wait, as the file does not.

@@ -8,10 +8,10 @@
 use super::location::Location;
 use super::open::Opening;
 use super::resize::LockedRelation;
-use crate::loader::Mirror;
 use crate::page::Purpose;
 use crate::session::Session;
 use crate::sys::identity::{has_just_changed, times};
+use crate::sys::transfer::read_up_to;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
 use pagepool_shmem::{Mode, RelationEntry, RelationId, Verdict};
@@ -105,7 +105,7 @@ impl Session {
             // SAFETY: the latch keeps the bytes still.
             let page = &unsafe { &*self.segment().page(frame) }[..inside];
             let differs = !hold.descriptor.is_dirty()
-                && !Mirror::read_file(file, start, &mut on_disk[..inside])
+                && !read_up_to(file, start, &mut on_disk[..inside])
                     .is_ok_and(|read| on_disk[..read] == *page);
             self.let_go(hold, mode, Purpose::Quiet);
             if differs {

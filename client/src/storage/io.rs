@@ -4,6 +4,7 @@ use crate::faults::{self, Operation};
 use crate::relation::Access;
 use crate::session::Session;
 use crate::sys::identity::identity;
+use crate::sys::transfer::repeat;
 use crate::{Error, Result};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate, posix_fallocate};
@@ -18,43 +19,29 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::Ordering::SeqCst;
 
-fn read_exactly(file: &File, mut offset: u64, mut pieces: &mut [IoSliceMut<'_>]) -> io::Result<()> {
-    while !pieces.is_empty() {
+fn read_exactly(file: &File, offset: u64, mut pieces: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+    let length = pieces.iter().map(|piece| piece.len()).sum();
+    let done = repeat(length, |done| {
+        let offset = offset + done as u64;
         let read = || match pieces {
             [only] => file.read_at(only, offset),
             _ => Ok(nix::sys::uio::preadv(file, pieces, offset as i64)?),
         };
-        match faults::perform(Operation::Read, file, read) {
-            Ok(0) => {
-                return Err(io::Error::new(
-                    ErrorKind::UnexpectedEof,
-                    "something else has shortened the file",
-                ));
-            }
-            Ok(done) => {
-                offset += done as u64;
-                IoSliceMut::advance_slices(&mut pieces, done);
-            }
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(())
+        faults::perform(Operation::Read, file, read)
+            .inspect(|&bytes| IoSliceMut::advance_slices(&mut pieces, bytes))
+    })?;
+    let shortened =
+        || io::Error::new(ErrorKind::UnexpectedEof, "something else has shortened the file");
+    if done == length { Ok(()) } else { Err(shortened()) }
 }
 
-fn write_all(file: &File, mut offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
-    while !pieces.is_empty() {
-        match faults::write(file, pieces, offset) {
-            Ok(0) => return Err(ErrorKind::WriteZero.into()),
-            Ok(done) => {
-                offset += done as u64;
-                IoSlice::advance_slices(&mut pieces, done);
-            }
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(())
+fn write_all(file: &File, offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
+    let length = pieces.iter().map(|piece| piece.len()).sum();
+    let done = repeat(length, |done| {
+        faults::write(file, pieces, offset + done as u64)
+            .inspect(|&bytes| IoSlice::advance_slices(&mut pieces, bytes))
+    })?;
+    if done == length { Ok(()) } else { Err(ErrorKind::WriteZero.into()) }
 }
 
 /// Allocates `bytes` of the file, without a change to its length where the file system can.

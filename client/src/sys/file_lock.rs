@@ -7,29 +7,23 @@
 
 use super::fork::{Generation, hold_off_forks};
 use super::standard_streams::above_streams;
+use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
-use nix::sys::mman::{MapFlags, MmapAdvise, ProtFlags, madvise, mmap, munmap};
-use std::ffi::c_void;
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
-use std::ptr::NonNull;
 
 /// A lock on some bytes of a file, held until this is dropped.
 #[derive(Debug)]
 pub struct HeldLock {
-    anchor: NonNull<c_void>,
+    anchor: Option<MmapRaw>,
     /// Closed in a forked child.
     descriptor: Option<RawFd>,
     generation: Generation,
 }
-
-// SAFETY: the address is only ever given back to the kernel.
-unsafe impl Send for HeldLock {}
 
 /// Whether others may hold the same bytes.
 #[derive(Clone, Copy)]
@@ -122,14 +116,9 @@ impl HeldLock {
     }
 
     fn anchor(file: &File) -> io::Result<Self> {
-        // SAFETY: the kernel picks a free address, and the mapping permits no access.
-        let anchor = unsafe {
-            mmap(None, NonZeroUsize::MIN, ProtFlags::PROT_NONE, MapFlags::MAP_SHARED, file, 0)
-        }?;
-        let held = Self { anchor, descriptor: None, generation: Generation::current() };
-        // SAFETY: this only marks the mapping made above.
-        unsafe { madvise(anchor, 1, MmapAdvise::MADV_DONTFORK) }?;
-        Ok(held)
+        let anchor = MmapOptions::new().len(1).map_raw_read_only(file)?;
+        anchor.advise(Advice::DontFork)?;
+        Ok(Self { anchor: Some(anchor), descriptor: None, generation: Generation::current() })
     }
 }
 
@@ -137,10 +126,8 @@ impl Drop for HeldLock {
     fn drop(&mut self) {
         // A child has neither, and may have put something else at the address or the number.
         if !self.generation.is_current() {
-            return;
+            return std::mem::forget(self.anchor.take());
         }
-        // SAFETY: nothing refers to the mapping.
-        let _ = unsafe { munmap(self.anchor, 1) };
         if let Some(descriptor) = self.descriptor {
             let mut uninherited = hold_off_forks();
             uninherited.descriptors.retain(|&listed| listed != descriptor);

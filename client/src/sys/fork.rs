@@ -1,17 +1,39 @@
 //! Makes `fork` harmless. In the child, private zero pages replace every mapped segment, so that
 //! inherited guards release nothing and inherited handles find a retired, empty pool. Descriptors
-//! that carry a lock of the parent's are closed.
+//! that carry a lock of the parent's are closed or disabled.
 
 use std::cell::RefCell;
+use std::fs::File;
 use std::ops::Range;
-use std::os::fd::{OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, Once, PoisonError};
 
 /// What a child must not inherit.
-pub(super) struct Uninherited {
+pub struct Uninherited {
     pub(super) mappings: Vec<Range<usize>>,
+    /// Closed in the child.
     pub(super) descriptors: Vec<RawFd>,
+    /// Replaced in the child by one on which all I/O fails, since its owner will use the number.
+    disabled: Vec<RawFd>,
+    /// Files that nobody uses now but the parent may use again. They are closed in the child.
+    pub parked: Vec<File>,
+}
+
+impl Uninherited {
+    /// Keeps children from sharing `file` and its locks.
+    ///
+    /// # Safety
+    ///
+    /// The file stays open until it is passed to [`Uninherited::forget`].
+    pub unsafe fn disable_in_children(&mut self, file: &File) {
+        self.disabled.push(file.as_raw_fd());
+    }
+
+    /// Undoes [`Uninherited::disable_in_children`].
+    pub fn forget(&mut self, file: &File) {
+        self.disabled.retain(|&fd| fd != file.as_raw_fd());
+    }
 }
 
 /// What stands in for closed standard streams, and how many calls rely on it.
@@ -21,8 +43,12 @@ pub(super) struct Plugs {
 }
 
 // Locked in this order.
-static UNINHERITED: Mutex<Uninherited> =
-    Mutex::new(Uninherited { mappings: Vec::new(), descriptors: Vec::new() });
+static UNINHERITED: Mutex<Uninherited> = Mutex::new(Uninherited {
+    mappings: Vec::new(),
+    descriptors: Vec::new(),
+    disabled: Vec::new(),
+    parked: Vec::new(),
+});
 static PLUGS: Mutex<Plugs> = Mutex::new(Plugs { open: Vec::new(), users: 0 });
 
 static GENERATION: AtomicU64 = AtomicU64::new(0);
@@ -38,7 +64,7 @@ thread_local! {
 pub struct Generation(u64);
 
 impl Generation {
-    /// This process's. It changes only at forks after the first segment was mapped.
+    /// This process's. It changes only at forks after the first call of [`hold_off_forks`].
     pub fn current() -> Self {
         Self(GENERATION.load(Relaxed))
     }
@@ -59,7 +85,7 @@ fn install_handlers() {
 }
 
 /// No thread forks while the guard lives.
-pub(super) fn hold_off_forks() -> MutexGuard<'static, Uninherited> {
+pub fn hold_off_forks() -> MutexGuard<'static, Uninherited> {
     install_handlers();
     lock(&UNINHERITED)
 }
@@ -94,6 +120,15 @@ extern "C" fn in_child() {
     for fd in uninherited.descriptors.drain(..) {
         // SAFETY: its owner sees the new generation, and never uses the number again.
         unsafe { libc::close(fd) };
+    }
+    uninherited.parked.clear();
+    if !uninherited.disabled.is_empty() {
+        // SAFETY: each number stays open, so its owner keeps a valid descriptor.
+        unsafe {
+            let dead = libc::open(c"/".as_ptr(), libc::O_PATH | libc::O_CLOEXEC);
+            uninherited.disabled.drain(..).for_each(|fd| _ = libc::dup3(dead, fd, libc::O_CLOEXEC));
+            libc::close(dead);
+        }
     }
     for range in uninherited.mappings.drain(..) {
         let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;

@@ -10,4 +10,5 @@ pub(crate) mod seat;
 pub(crate) mod shared_words;
 pub(crate) mod standard_streams;
 pub(crate) mod system_v;
+pub(crate) mod transfer;
 pub(crate) mod write_out;
