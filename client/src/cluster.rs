@@ -9,7 +9,7 @@ use crate::slot_locks::SlotLocks;
 use crate::stats::BackendKind;
 use crate::sys::fork::Generation;
 use crate::sys::mapping::{HUGE_PAGE, Mapping, Memory};
-use crate::sys::seat::Seat;
+use crate::sys::owned_slot::OwnedSlot;
 use crate::sys::standard_streams::above_streams;
 use crate::{Error, Result, control, pool};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -289,7 +289,7 @@ impl Cluster {
     /// descriptor say, the backend counts as alive until the next try.
     pub(crate) fn reap_if_dead(&self, slot: SlotId) -> bool {
         self.segment().slots.get(slot.index()).is_some_and(|slot| slot.is_taken())
-            && matches!(Seat::take(self, slot), Ok(Some(_)))
+            && matches!(OwnedSlot::take(self, slot), Ok(Some(_)))
     }
 
     /// For a change that the phase forbids. A stop is void once its daemon has died.

@@ -7,8 +7,8 @@ use crate::relation::{Handles, Temporaries};
 use crate::stats::BackendKind;
 use crate::storage::{Files, LogFlushHook};
 use crate::sys::file_lock::HeldLock;
-use crate::sys::seat::Seat;
-use crate::trace::Rings;
+use crate::sys::owned_slot::OwnedSlot;
+use crate::trace::Queues;
 use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{
@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 const SLOT_PATIENCE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Session {
-    seat: Seat,
+    owned_slot: OwnedSlot,
     /// `None` in a local segment.
     _directory_lock: Option<HeldLock>,
     pub(crate) batch: OpenBatch,
@@ -32,12 +32,12 @@ pub(crate) struct Session {
     pub(crate) temporaries: Temporaries,
     pub(crate) lock_timeout: Cell<Option<Duration>>,
     pub(crate) log_flush_hook: LogFlushHook,
-    pub(crate) rings: Rings,
+    pub(crate) queues: Queues,
     pub(crate) interruption: OnceCell<Box<dyn Fn() -> bool>>,
 }
 
 /// Takes the lowest free slot of its class, else one whose backend has died.
-fn take_seat(cluster: &Cluster, kind: BackendKind) -> Result<Seat> {
+fn take_slot(cluster: &Cluster, kind: BackendKind) -> Result<OwnedSlot> {
     let segment = cluster.segment();
     let clients = segment.geometry.client_slots();
     let slots =
@@ -48,11 +48,11 @@ fn take_seat(cluster: &Cluster, kind: BackendKind) -> Result<Seat> {
         for slot in
             slots.clone().filter(|slot| !is_taken(slot)).chain(slots.clone().filter(is_taken))
         {
-            let seat = Seat::take(cluster, SlotId(slot as u16));
-            if let Some(seat) =
-                seat.map_err(|source| Error::io("lock a slot in", cluster.dir().path(), source))?
+            let owned_slot = OwnedSlot::take(cluster, SlotId(slot as u16));
+            if let Some(owned_slot) = owned_slot
+                .map_err(|source| Error::io("lock a slot in", cluster.dir().path(), source))?
             {
-                return Ok(seat);
+                return Ok(owned_slot);
             }
         }
         if Instant::now() >= deadline {
@@ -70,9 +70,9 @@ fn take_seat(cluster: &Cluster, kind: BackendKind) -> Result<Seat> {
 impl Session {
     pub(crate) fn attach(cluster: &Cluster, kind: BackendKind) -> Result<Self> {
         cluster.policies()?;
-        let seat = take_seat(cluster, kind)?;
-        let (header, slot) = (seat.segment().header, seat.latches().slot());
-        header.slots_used.fetch_max(seat.latches().me().link(), SeqCst);
+        let owned_slot = take_slot(cluster, kind)?;
+        let (header, slot) = (owned_slot.segment().header, owned_slot.latches().slot());
+        header.slots_used.fetch_max(owned_slot.latches().me().link(), SeqCst);
         slot.pid.store(std::process::id(), SeqCst);
         slot.kind.store(kind as u32, SeqCst);
         point(Point::SlotTaken);
@@ -86,7 +86,7 @@ impl Session {
             || cluster.lock_file().keep_for(cluster.token())?.ok_or(Error::Stopped);
         let directory_lock = (!cluster.is_local()).then(keep_directory).transpose()?;
         Ok(Self {
-            seat,
+            owned_slot,
             _directory_lock: directory_lock,
             batch: OpenBatch::new(),
             access_log: AccessLog::new(),
@@ -95,28 +95,28 @@ impl Session {
             temporaries: Temporaries::default(),
             lock_timeout: Cell::new(None),
             log_flush_hook: LogFlushHook::default(),
-            rings: Rings::default(),
+            queues: Queues::default(),
             interruption: OnceCell::new(),
         })
     }
 
     #[inline(always)]
     pub(crate) fn segment(&self) -> &Segment<'_> {
-        self.seat.segment()
+        self.owned_slot.segment()
     }
 
     #[inline(always)]
     pub(crate) fn latches(&self) -> &Latches<'_> {
-        self.seat.latches()
+        self.owned_slot.latches()
     }
 
     #[inline(always)]
     pub(crate) fn undo_log(&self) -> &UndoLog<'_> {
-        self.seat.undo_log()
+        self.owned_slot.undo_log()
     }
 
     pub(crate) fn cluster(&self) -> &Cluster {
-        self.seat.cluster()
+        self.owned_slot.cluster()
     }
 
     #[inline(always)]

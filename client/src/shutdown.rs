@@ -5,7 +5,7 @@ use crate::session::Session;
 use crate::wait::Wait;
 use crate::{Error, Result};
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{ClaimKind, Phase, Refusal, RelationEntry};
+use pagepool_shmem::{ClaimKind, Denial, Phase, RelationEntry};
 
 impl Session {
     pub(crate) fn shut_down(&self) -> Result<()> {
@@ -54,7 +54,7 @@ impl Session {
             loop {
                 match Claim::new(self, frame, ClaimKind::Evict) {
                     Ok(claim) => break claim.descriptor().invalidate(),
-                    Err(Refusal::Claimed(state))
+                    Err(Denial::Claimed(state))
                         if self.pause_for_claim(wait, frame, state).is_ok() => {}
                     // A stopped loader. All is on disk by now, so that is no reason to fail.
                     Err(_) => break,

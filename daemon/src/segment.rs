@@ -20,14 +20,14 @@ use crate::settings::{MemoryType, Settings};
 const ORPHAN_GRACE: Duration = Duration::from_secs(2);
 
 /// The segment that this daemon serves.
-pub struct Segment {
+pub struct ServedSegment {
     pub cluster: Cluster,
     /// None for a memfd.
     pub name: Option<String>,
     pub bytes: u64,
 }
 
-impl Segment {
+impl ServedSegment {
     /// Adopts the segment that a killed daemon left, or else creates one.
     pub fn obtain(
         dir: &DataDir,

@@ -16,7 +16,7 @@ use crate::slot::{Mode, Slot};
 
 /// Why a frame could not be held or claimed. Nothing is left published.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refusal {
+pub enum Denial {
     /// Somebody claims it; this is the state word that said so.
     Claimed(State),
     /// It does not hold the page.
@@ -78,11 +78,11 @@ impl<'s> Latches<'s> {
         descriptor: &Descriptor,
         tag: Tag,
         mode: Mode,
-    ) -> Result<&'s Entry, Refusal> {
-        let entry = self.own.set(mode).publish(frame).ok_or(Refusal::Full)?;
+    ) -> Result<&'s Entry, Denial> {
+        let entry = self.own.set(mode).publish(frame).ok_or(Denial::Full)?;
         self.admit(descriptor, tag, mode).map(|()| entry).map_err(|state| {
             self.let_go(entry, mode);
-            if state.owner().is_some() { Refusal::Claimed(state) } else { Refusal::Absent }
+            if state.owner().is_some() { Denial::Claimed(state) } else { Denial::Absent }
         })
     }
 
@@ -131,9 +131,9 @@ impl<'s> Latches<'s> {
     }
 
     /// Holds a frame once more, whoever claims it, if this backend holds it in that way.
-    pub fn hold_again(&self, frame: FrameId, mode: Mode) -> Result<&'s Entry, Refusal> {
-        self.own_entry(frame, mode).ok_or(Refusal::Absent)?;
-        self.own.set(mode).publish_beside(frame).ok_or(Refusal::Full)
+    pub fn hold_again(&self, frame: FrameId, mode: Mode) -> Result<&'s Entry, Denial> {
+        self.own_entry(frame, mode).ok_or(Denial::Absent)?;
+        self.own.set(mode).publish_beside(frame).ok_or(Denial::Full)
     }
 
     /// Undoes [`Latches::hold_first`].
@@ -179,19 +179,19 @@ impl<'s> Latches<'s> {
     /// Claims `frame`, whatever it holds. The caller checks the tag and validity, then calls
     /// [`Latches::survey`].
     #[inline(always)]
-    pub fn claim(&self, frame: FrameId, kind: ClaimKind) -> Result<(), Refusal> {
+    pub fn claim(&self, frame: FrameId, kind: ClaimKind) -> Result<(), Denial> {
         let near = self.own.claims().near(frame);
         let entry = if near.frame.load(Relaxed) == 0 {
             // Only a reaper reads this entry, and the claim's own swap orders it.
             near.frame.store(frame.link(), Relaxed);
             near
         } else {
-            self.own.claims().publish_beside(frame).ok_or(Refusal::Full)?
+            self.own.claims().publish_beside(frame).ok_or(Denial::Full)?
         };
         point(Point::ClaimPublished);
         self.claim_unlisted(frame, kind).map_err(|state| {
             self.own.claims().retract(entry);
-            Refusal::Claimed(state)
+            Denial::Claimed(state)
         })
     }
 

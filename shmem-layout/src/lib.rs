@@ -46,7 +46,7 @@ pub use file_times::{FileTimes, Times, Verdict};
 pub use frame_set::Entry;
 pub use header::{Geometry, Header, Phase};
 pub use ids::{FrameId, PoolId, RelationId, SlotId, Tag};
-pub use latch::{Holder, Latches, Refusal};
+pub use latch::{Denial, Holder, Latches};
 pub use lock::Lock;
 pub use pool::{FreeList, PoolEntry};
 pub use relation::{CopyUp, FileIdentity, Intent, RelationEntry, RelationPath};

@@ -1,6 +1,6 @@
 //! Where backends report their accesses while somebody records them.
 //!
-//! The records go to a ring outside the segment, so that tracing takes no memory while it is off.
+//! The records go to a queue outside the segment, so that tracing takes no memory while it is off.
 
 use crate::atomic::Ordering::SeqCst;
 use crate::atomic::{AtomicU32, AtomicU64};
@@ -12,9 +12,9 @@ use crate::segment::Segment;
 pub struct Tap {
     /// The recorder's slot, as a link; zero while the tap is free.
     owner: AtomicU32,
-    /// The ring's System V id.
-    pub ring_id: AtomicU32,
-    /// Tells the ring from other memory that has that id.
+    /// The queue's System V id.
+    pub queue_id: AtomicU32,
+    /// Tells the queue from other memory that has that id.
     pub ring_token: AtomicU64,
     /// Pages whose [`Tap::rank`] is below this are recorded; zero for none.
     pub threshold: AtomicU64,

@@ -8,7 +8,7 @@ use crate::relation::Relation;
 use crate::session::Session;
 use crate::wait::Wait;
 use crate::{Error, Result};
-use pagepool_shmem::{ClaimKind, FrameId, Mode, Refusal, RelationId, Tag};
+use pagepool_shmem::{ClaimKind, Denial, FrameId, Mode, RelationId, Tag};
 use std::ops::{Range, RangeBounds};
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -77,11 +77,11 @@ impl Session {
         loop {
             let claim = match Claim::new(self, frame, ClaimKind::Evict) {
                 Ok(claim) if claim.holds(tag) => claim,
-                Err(Refusal::Claimed(state)) if self.descriptor(frame).tag() == tag => {
+                Err(Denial::Claimed(state)) if self.descriptor(frame).tag() == tag => {
                     self.pause_for_claim(wait, frame, state)?;
                     continue;
                 }
-                Err(Refusal::Full) => return Err(Error::too_many_held()),
+                Err(Denial::Full) => return Err(Error::too_many_held()),
                 _ => return Ok(None),
             };
             if latches.own_entry(frame, Mode::Pin).is_some() {

@@ -3,7 +3,7 @@
 use crate::Result;
 use crate::session::Session;
 use crate::wait::wake_sleepers;
-use pagepool_shmem::{ClaimKind, Descriptor, FrameId, Refusal, Tag};
+use pagepool_shmem::{ClaimKind, Denial, Descriptor, FrameId, Tag};
 
 pub(crate) struct Claim<'a> {
     session: &'a Session,
@@ -16,7 +16,7 @@ impl<'a> Claim<'a> {
         session: &'a Session,
         frame: FrameId,
         kind: ClaimKind,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, Denial> {
         session.latches().claim(frame, kind).map(|()| Self { session, frame })
     }
 

@@ -4,7 +4,7 @@ use super::exclusive::Demand;
 use crate::Result;
 use crate::session::Session;
 use crate::wait::{Patience, Wait};
-use pagepool_shmem::{ClaimKind, FrameId, Refusal, Tag};
+use pagepool_shmem::{ClaimKind, Denial, FrameId, Tag};
 
 impl Session {
     /// Writes the page `tag` back and frees its frame. `false` if it is not in the pool.
@@ -21,7 +21,7 @@ impl Session {
         self.write_back(&pages, Patience::Try)?;
         pages.into_iter().try_fold(0, |left, (tag, frame)| {
             let outcome = self.evict_frame(tag, frame, Patience::Try)?;
-            Ok(left + usize::from(matches!(outcome, Err(Refusal::Claimed(_)))))
+            Ok(left + usize::from(matches!(outcome, Err(Denial::Claimed(_)))))
         })
     }
 
@@ -30,7 +30,7 @@ impl Session {
         tag: Tag,
         frame: FrameId,
         patience: Patience,
-    ) -> Result<Result<(), Refusal>> {
+    ) -> Result<Result<(), Denial>> {
         let demand = Demand { kind: ClaimKind::Evict, patience, own_pins: 0 };
         match self.claim_frame(frame, tag, demand, &mut Wait::default())? {
             Ok(claim) => self.write_claimed(frame).and_then(|()| self.free_frame(claim)).map(Ok),

@@ -7,7 +7,7 @@ use crate::session::Session;
 use crate::sys::prefetch::prefetch;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
-use pagepool_shmem::{ClaimKind, FrameId, Mode, Refusal, Tag};
+use pagepool_shmem::{ClaimKind, Denial, FrameId, Mode, Tag};
 use std::rc::Rc;
 
 /// What a claimer needs of a frame's other holders.
@@ -71,7 +71,7 @@ impl Session {
                         self.note_hit(frame, claim.descriptor());
                         break claim;
                     }
-                    Err(Refusal::Absent) => self.free_if_empty(frame)?,
+                    Err(Denial::Absent) => self.free_if_empty(frame)?,
                     Err(_) => return Ok(None),
                 },
             }
@@ -88,16 +88,16 @@ impl Session {
         tag: Tag,
         demand: Demand,
         wait: &mut Wait,
-    ) -> Result<Result<Claim<'_>, Refusal>> {
+    ) -> Result<Result<Claim<'_>, Denial>> {
         let (latches, descriptor) = (self.latches(), self.descriptor(frame));
         let bears_pins = demand.kind == ClaimKind::Write;
         let is_try = demand.patience == Patience::Try;
-        let busy = || Ok(Err(Refusal::Claimed(descriptor.state())));
+        let busy = || Ok(Err(Denial::Claimed(descriptor.state())));
         if latches.own_entry(frame, Mode::Share).is_some()
             || !bears_pins && latches.own_holds(frame) > demand.own_pins
         {
             return match descriptor.tag() == tag {
-                false => Ok(Err(Refusal::Absent)),
+                false => Ok(Err(Denial::Absent)),
                 true if is_try => busy(),
                 true => Err(Error::SelfDeadlock { what: self.describe_frame(frame) }),
             };
@@ -108,7 +108,7 @@ impl Session {
                     wait.pass_on_wake_up(&descriptor.sleepers);
                     claim
                 }
-                Err(Refusal::Claimed(state)) if descriptor.tag() == tag => {
+                Err(Denial::Claimed(state)) if descriptor.tag() == tag => {
                     if !is_try {
                         self.pause_to_claim(wait, frame, state)?;
                     } else if !self.claim_is_passing(frame, state) {
@@ -116,8 +116,8 @@ impl Session {
                     }
                     continue;
                 }
-                Err(Refusal::Full) => return Err(Error::too_many_held()),
-                _ => return Ok(Err(Refusal::Absent)),
+                Err(Denial::Full) => return Err(Error::too_many_held()),
+                _ => return Ok(Err(Denial::Absent)),
             };
             let holders = latches.survey(frame);
             let modes = if bears_pins { Mode::LATCHES } else { Mode::ALL };

@@ -8,7 +8,7 @@ use crate::Result;
 use crate::relation::Relation;
 use crate::session::Session;
 use crate::wait::{Patience, Wait};
-use pagepool_shmem::{ClaimKind, Mode, Refusal, Tag};
+use pagepool_shmem::{ClaimKind, Denial, Mode, Tag};
 use std::fmt;
 use std::ops::Deref;
 
@@ -108,10 +108,10 @@ impl PinGuard<'_> {
             .map(|claim| ExclusiveGuard { claim, purpose: Purpose::Quiet }))
     }
 
-    fn unless_refused<T>(&self, outcome: Result<T, Refusal>) -> Result<Option<T>> {
+    fn unless_refused<T>(&self, outcome: Result<T, Denial>) -> Result<Option<T>> {
         match outcome {
             // Only a stop or a fork takes a page from under a pin.
-            Err(Refusal::Absent) => Err(self.relation.session().cluster().refusal()),
+            Err(Denial::Absent) => Err(self.relation.session().cluster().refusal()),
             outcome => Ok(outcome.ok()),
         }
     }

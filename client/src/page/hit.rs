@@ -5,7 +5,7 @@ use crate::pool::Route;
 use crate::session::Session;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
-use pagepool_shmem::{Descriptor, Entry, FrameId, Mode, Refusal, Slot, Tag};
+use pagepool_shmem::{Denial, Descriptor, Entry, FrameId, Mode, Slot, Tag};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -93,7 +93,7 @@ impl Session {
                             self.note_hit(frame, hold.descriptor);
                             return Ok(Some(hold));
                         }
-                        Err(Refusal::Absent) => self.free_if_empty(frame)?,
+                        Err(Denial::Absent) => self.free_if_empty(frame)?,
                         Err(_) => return Ok(None),
                     }
                 }
@@ -119,25 +119,25 @@ impl Session {
         mode: Mode,
         patience: Patience,
         wait: &mut Wait,
-    ) -> Result<Result<Hold<'_>, Refusal>> {
+    ) -> Result<Result<Hold<'_>, Denial>> {
         let descriptor = self.descriptor(frame);
         loop {
             let state = match self.latches().hold(frame, descriptor, tag, mode) {
                 Ok(entry) => return Ok(Ok(Hold { frame, descriptor, entry: Some(entry) })),
-                Err(Refusal::Claimed(state)) if descriptor.tag() == tag => state,
-                Err(Refusal::Full) => return Err(Error::too_many_held()),
-                Err(_) => return Ok(Err(Refusal::Absent)),
+                Err(Denial::Claimed(state)) if descriptor.tag() == tag => state,
+                Err(Denial::Full) => return Err(Error::too_many_held()),
+                Err(_) => return Ok(Err(Denial::Absent)),
             };
             // A claimer waits for our earlier hold, so waiting for it in turn would never end.
             match self.latches().hold_again(frame, mode) {
                 Ok(entry) => return Ok(Ok(Hold { frame, descriptor, entry: Some(entry) })),
-                Err(Refusal::Full) => return Err(Error::too_many_held()),
+                Err(Denial::Full) => return Err(Error::too_many_held()),
                 Err(_) => {}
             }
             match patience {
                 Patience::Wait => self.pause_for_claim(wait, frame, state)?,
                 Patience::Try if self.claim_is_passing(frame, state) => {}
-                Patience::Try => return Ok(Err(Refusal::Claimed(state))),
+                Patience::Try => return Ok(Err(Denial::Claimed(state))),
             }
         }
     }

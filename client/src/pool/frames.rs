@@ -3,7 +3,7 @@
 use crate::page::Claim;
 use crate::session::Session;
 use pagepool_policies::Frames;
-use pagepool_shmem::{ClaimKind, Descriptor, Flag, FrameId, Mode, PoolId, Refusal, Segment};
+use pagepool_shmem::{ClaimKind, Denial, Descriptor, Flag, FrameId, Mode, PoolId, Segment};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -68,7 +68,7 @@ impl<'a> PoolFrames<'a> {
     pub(super) fn claim_unpinned(&mut self, frame: FrameId) -> Option<Claim<'a>> {
         let session = self.session?;
         let claim = Claim::new(session, frame, ClaimKind::Evict)
-            .inspect_err(|refusal| self.passed_over.no_room |= *refusal == Refusal::Full)
+            .inspect_err(|denial| self.passed_over.no_room |= *denial == Denial::Full)
             .ok()?;
         let latches = session.latches();
         let others = latches.survey(frame);

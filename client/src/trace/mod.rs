@@ -1,21 +1,21 @@
 //! Recording the accesses of all backends. A backend never waits for the recorder: it counts what
 //! finds no room.
 
+mod queue;
 mod recorder;
-mod ring;
 
 pub use recorder::{Record, Recorder};
 
 use crate::session::Session;
 use pagepool_shmem::limits::MAX_TAPS;
 use pagepool_shmem::{Descriptor, Tag, Tap};
-use ring::Ring;
+use queue::Queue;
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-/// For each tap, the token of the ring that this backend last looked for, and the ring if it was there.
+/// For each tap, the token of the queue that this backend last looked for, and the queue if it was there.
 #[derive(Default)]
-pub(crate) struct Rings([RefCell<(u64, Option<Ring>)>; MAX_TAPS]);
+pub(crate) struct Queues([RefCell<(u64, Option<Queue>)>; MAX_TAPS]);
 
 impl Session {
     /// Reports an access to the page in a frame.
@@ -30,18 +30,18 @@ impl Session {
     fn report_to_taps(&self, descriptor: &Descriptor) {
         let tag = descriptor.tag();
         let rank = Tap::rank(tag);
-        for (tap, known) in self.segment().header.taps.iter().zip(&self.rings.0) {
-            // Pairs with the store that turned the tap on, after its ring was named.
+        for (tap, known) in self.segment().header.taps.iter().zip(&self.queues.0) {
+            // Pairs with the store that turned the tap on, after its queue was named.
             if rank >= tap.threshold.load(Acquire) {
                 continue;
             }
             let (token, known) = (tap.ring_token.load(Relaxed), &mut *known.borrow_mut());
             if known.0 != token {
-                *known = (token, Ring::attach(tap.ring_id.load(Relaxed).cast_signed(), token));
+                *known = (token, Queue::attach(tap.queue_id.load(Relaxed).cast_signed(), token));
             }
             // After an optimistic read the page may have left its frame.
             let record = Record { page: tag.0, pool: descriptor.pool().shown().0 };
-            if tag == Tag::NONE || !known.1.as_ref().is_some_and(|ring| ring.push(record)) {
+            if tag == Tag::NONE || !known.1.as_ref().is_some_and(|queue| queue.push(record)) {
                 tap.dropped.fetch_add(1, Relaxed);
             }
         }

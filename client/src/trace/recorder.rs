@@ -1,6 +1,6 @@
 //! The reading end of a recording.
 
-use super::ring::Ring;
+use super::queue::Queue;
 use crate::cluster::Cluster;
 use crate::stats::BackendKind;
 use crate::{Backend, Error, Result};
@@ -42,7 +42,7 @@ fn threshold(share: f64) -> u64 {
 pub struct Recorder {
     backend: Backend,
     tap: usize,
-    ring: Ring,
+    queue: Queue,
     next: u64,
     hole_since: Option<Instant>,
     holes: u64,
@@ -57,13 +57,13 @@ impl Recorder {
         let tap = taps.iter().position(|tap| tap.try_take(me));
         let tap = tap.ok_or(Error::TooManyRecordings { limit: MAX_TAPS })?;
         let token = RandomState::new().hash_one(me.0) | 1;
-        let ring = Ring::create(records, token).map_err(|errno| {
+        let queue = Queue::create(records, token).map_err(|errno| {
             Error::io("get System V memory for a recording of", cluster.dir().path(), errno)
         })?;
-        taps[tap].ring_id.store(ring.memory.id.cast_unsigned(), SeqCst);
+        taps[tap].queue_id.store(queue.memory.id.cast_unsigned(), SeqCst);
         taps[tap].ring_token.store(token, SeqCst);
         taps[tap].dropped.store(0, SeqCst);
-        Ok(Self { backend, tap, ring, next: 0, hole_since: None, holes: 0 })
+        Ok(Self { backend, tap, queue, next: 0, hole_since: None, holes: 0 })
     }
 
     fn tap(&self) -> &Tap {
@@ -77,9 +77,9 @@ impl Recorder {
 
     /// Appends up to `limit` records, in the order of their accesses. `false` if no more are under way.
     pub fn read(&mut self, records: &mut Vec<Record>, limit: usize) -> bool {
-        let end = self.ring.taken().min(self.next.saturating_add(limit as u64));
+        let end = self.queue.taken().min(self.next.saturating_add(limit as u64));
         while self.next < end {
-            match self.ring.take(self.next) {
+            match self.queue.take(self.next) {
                 Some(record) => records.push(record),
                 None if self.hole_since.get_or_insert_with(Instant::now).elapsed()
                     < HOLE_PATIENCE =>
@@ -90,8 +90,8 @@ impl Recorder {
             }
             (self.next, self.hole_since) = (self.next + 1, None);
         }
-        self.ring.release(self.next);
-        self.next < self.ring.taken()
+        self.queue.release(self.next);
+        self.next < self.queue.taken()
     }
 
     /// The records that were lost so far.
@@ -104,6 +104,6 @@ impl Drop for Recorder {
     fn drop(&mut self) {
         self.set_share(0.0);
         // Backends stay attached until the tap is used again.
-        self.ring.memory.discard();
+        self.queue.memory.discard();
     }
 }

@@ -35,7 +35,7 @@ use tracing::warn;
 
 use crate::error::{Context, Result};
 use crate::process::{self, ForkPermit};
-use crate::segment::Segment;
+use crate::segment::ServedSegment;
 use crate::settings::{Override, Settings};
 use crate::worker::Job;
 use background::Background;
@@ -73,7 +73,7 @@ pub struct Postmaster {
     dir: DataDir,
     lock_file: LockFile,
     daemon_lock: HeldLock,
-    segment: Segment,
+    segment: ServedSegment,
     /// `None` in a child, as is `listener`.
     signals: Option<SignalFd>,
     listener: Option<Listener>,

@@ -19,7 +19,7 @@ use crate::children::{Task, WRITE_SIGNALS};
 use crate::error::{Context, Error, Result};
 use crate::files::{self, Durability, PID_FILE};
 use crate::process;
-use crate::segment::Segment;
+use crate::segment::ServedSegment;
 use crate::settings::{Settings, stored};
 
 const MAX_PEERS: usize = 128;
@@ -48,8 +48,9 @@ impl Postmaster {
         let daemon_lock = lock_directory(&dir, &lock_file)?;
         let listener = Listener::bind(&dir, SOCKET_FILE)
             .trying_to(format!("create a socket in {}", dir.path().display()))?;
-        let segment = Segment::obtain(&dir, &lock_file, &settings, plan.force_adoption, warnings)
-            .inspect_err(|_| _ = listener::remove(&dir, SOCKET_FILE))?;
+        let segment =
+            ServedSegment::obtain(&dir, &lock_file, &settings, plan.force_adoption, warnings)
+                .inspect_err(|_| _ = listener::remove(&dir, SOCKET_FILE))?;
 
         let mut sql = SqlServer::default();
         sql.listen(&dir);

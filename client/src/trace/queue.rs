@@ -17,13 +17,13 @@ const HEADER: usize = 24;
 /// Places that stay free, since every writer may find room at the same moment.
 const MARGIN: u64 = 2 * *MAX_BACKENDS.end() as u64;
 
-pub(super) struct Ring {
+pub(super) struct Queue {
     pub(super) memory: SharedWords,
     /// A power of two.
     places: u64,
 }
 
-impl Ring {
+impl Queue {
     pub(super) fn create(records: usize, token: u64) -> nix::Result<Self> {
         let places = records.max(2 * MARGIN as usize).next_power_of_two();
         let memory = SharedWords::create(HEADER + 2 * places)?;
@@ -33,7 +33,7 @@ impl Ring {
         Ok(Self { memory, places: places as u64 })
     }
 
-    /// `None` if the ring is gone, or this process is in another IPC namespace.
+    /// `None` if the queue is gone, or this process is in another IPC namespace.
     pub(super) fn attach(id: i32, token: u64) -> Option<Self> {
         let memory = SharedWords::attach(id).ok()?;
         let places = memory.words().len().checked_sub(HEADER)? as u64 / 2;

@@ -8,7 +8,7 @@ use pagepool_shmem::{Latches, Segment, SlotId, UndoLog};
 use std::io;
 
 /// A slot that this process alone may use. It is clean when taken and is cleaned when dropped.
-pub(crate) struct Seat {
+pub(crate) struct OwnedSlot {
     // Copies of the cluster's views, so that a hit follows no further pointer. They are lent out
     // only for as long as `self`, which keeps the mapping alive.
     segment: Segment<'static>,
@@ -18,7 +18,7 @@ pub(crate) struct Seat {
     cluster: Cluster,
 }
 
-impl Seat {
+impl OwnedSlot {
     /// Takes `slot` unless a live process has it, first reaping any dead one.
     pub(crate) fn take(cluster: &Cluster, slot: SlotId) -> io::Result<Option<Self>> {
         let Some(lock) = cluster.slot_locks().try_lock(cluster.token(), slot)? else {
@@ -27,9 +27,9 @@ impl Seat {
         point(Point::SlotLocked);
         let segment = cluster.mapping().segment;
         let (latches, undo_log) = (segment.latches(slot), segment.undo_log(slot));
-        let seat = Self { segment, latches, undo_log, _lock: lock, cluster: cluster.clone() };
-        seat.clean();
-        Ok(Some(seat))
+        let owned_slot = Self { segment, latches, undo_log, _lock: lock, cluster: cluster.clone() };
+        owned_slot.clean();
+        Ok(Some(owned_slot))
     }
 
     fn clean(&self) {
@@ -60,7 +60,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for OwnedSlot {
     fn drop(&mut self) {
         self.clean();
     }
