@@ -50,6 +50,7 @@ impl Lirs<'_> {
 
     fn admit(&mut self, frame: u32, previous: u32, hint: Hint) {
         if hint == Hint::Vacuum {
+            self.timeline.pass(frame);
             self.queues.push_head(COLD, frame);
             self.stamps[frame as usize] = previous;
         } else {

@@ -269,6 +269,7 @@ impl<'s> Policy<'s> for Lirs2<'s> {
         self.record_of[frame as usize] = record;
         let is_first_use = !self.mark_seen(page);
         if hint == Hint::Vacuum {
+            self.timeline.pass(frame);
             self.queues.push_head(COLD, frame)
         } else {
             self.use_cold(frame, is_first_use)

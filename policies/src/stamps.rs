@@ -21,6 +21,12 @@ impl Timeline {
         self.last_frame.get() == Some(frame)
     }
 
+    /// Notes a request for the page in `frame` that earns no stamp.
+    #[inline]
+    pub(crate) fn pass(&mut self, frame: u32) {
+        self.last_frame = MaybeIndex::new(Some(frame));
+    }
+
     /// Stamps a request for the page in `frame`. Once in a billion requests it goes through
     /// `stamps`, and the oldest of them become equal.
     #[inline]

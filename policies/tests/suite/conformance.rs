@@ -109,3 +109,18 @@ fn clock_classic_follows_the_worked_case() {
     // Only a hand at 4 passes frame 4 on its way to frame 1.
     assert_eq!((pool.pin(100), pool.frames.0[4].usage), (Some(1), 0));
 }
+
+#[test]
+fn a_vacuum_load_counts_as_the_request_that_the_next_may_repeat() {
+    for name in ["lirs", "lirs2"] {
+        // Whichever frame it gets, a page that only the vacuum wants stays the next victim.
+        for frame in 0..2 {
+            let mut pool = Pool::new(Builtin::by_name(name).unwrap(), 2);
+            (0..2).for_each(|page| _ = pool.miss(page, Hint::Normal));
+            pool.free(frame);
+            pool.miss(10, Hint::Vacuum);
+            pool.pin(10);
+            assert_eq!(pool.coldest()[0], frame as usize, "{name}");
+        }
+    }
+}
