@@ -2,5 +2,8 @@
 
 mod adaptive;
 mod conformance;
+mod exact;
+mod lockstep;
 mod models;
 mod pool;
+mod workload;

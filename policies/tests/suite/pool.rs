@@ -72,12 +72,16 @@ impl Pool {
 
     /// Pins `page`, and gives its frame unless there is no victim.
     pub fn pin(&mut self, page: u64) -> Option<u32> {
+        self.pin_with(page, Hint::Normal)
+    }
+
+    pub fn pin_with(&mut self, page: u64, hint: Hint) -> Option<u32> {
         let frame = match self.find(page) {
             Some(frame) => {
                 self.notify(frame, false);
                 frame
             }
-            None => self.miss(page, Hint::Normal)?,
+            None => self.miss(page, hint)?,
         };
         self.frames.0[frame as usize].pins += 1;
         Some(frame)
