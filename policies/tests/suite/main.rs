@@ -1,6 +1,7 @@
 //! Tests of the policies on their own, with no segment.
 
 mod adaptive;
+mod cases;
 mod conformance;
 mod exact;
 mod lockstep;
