@@ -93,10 +93,25 @@ fn every_policy_follows_its_model_through_pins_frees_hints_and_rejected_victims(
     compare_every_policy(5, Extras { pins: true, frees: true, hints: true, rejections: true });
 }
 
-/// In a pool of one group each miss is a lap, and the policy counts laps in 16 bits.
+/// In a pool of one group each miss is a lap, and the policy counts laps in 16 bits. A scan under
+/// a hint leaves the other pages and the ghosts to grow older than half of that.
 #[test]
-fn adaptive_follows_its_model_after_its_laps_wrap() {
-    compare(Builtin::Adaptive, 12, requests(12, 6).take(200_000), Extras::default());
+fn adaptive_follows_its_model_as_pages_grow_old_and_laps_wrap() {
+    let mut both = Lockstep::new(Builtin::Adaptive, 16);
+    let mut pages = requests(16, 6);
+    for lap in 0..70_000 {
+        both.label = format!("at lap {lap}");
+        let is_scanning = (5000..45_000).contains(&lap);
+        loop {
+            let page = if is_scanning { 1_000_000 + lap } else { pages.next().unwrap() };
+            let is_miss = both.find(page).is_none();
+            let frame = both.pin(page, if is_scanning { Hint::BulkRead } else { Hint::Normal });
+            both.unpin(frame.unwrap());
+            if is_miss {
+                break;
+            }
+        }
+    }
 }
 
 #[test]
