@@ -2,8 +2,8 @@
 //!
 //! [`connect`] attaches this process to a running daemon as a [`Backend`]. A backend opens
 //! [`Relation`]s, which are plain files of pages, reads them through guards, and changes them in
-//! all-or-nothing [`Batch`]es. A hit takes no lock and makes no system call, and any process may be
-//! killed at any moment without harm to the others.
+//! all-or-nothing [`Batch`]es. Under the default policy a hit takes no lock and makes no system
+//! call. If a backend is killed, its unfinished batch is undone and the others carry on.
 //!
 //! ```no_run
 //! # fn main() -> pagepool::Result<()> {

@@ -1,8 +1,8 @@
 //! The replacement policies of pagepool. The daemon and the simulator run this same code.
 //!
 //! A policy only chooses victims. It keeps its state in bytes that it is lent, with no heap and no
-//! pointer, so the state can sit in shared memory. To add one, write a file that implements
-//! [`Policy`] and add a line to the list in `registry.rs`.
+//! pointer, so the state can sit in shared memory. Each one implements [`Policy`], and
+//! `CONTRIBUTING.md` in the repository has the steps to add another.
 //!
 //! This crate is an implementation detail of `pagepool` and has no stable interface of its own.
 #![no_std]
