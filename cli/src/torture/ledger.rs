@@ -41,7 +41,7 @@ pub enum Operation {
     Dwell {
         block: u32,
     },
-    /// Dwells beside a thread that does the same as a backend of its own, and again after its end.
+    /// Dwells beside a thread that writes the page as a backend of its own, and again after its end.
     DwellWithThread {
         block: u32,
     },

@@ -11,6 +11,7 @@ use super::account::{self, Entry};
 use crate::output::Failure;
 
 const HITS: u32 = 2000;
+const WRITES: u32 = 2000;
 /// One latch in so many is held while other processes get the core.
 const HITS_PER_YIELD: u32 = 500;
 
@@ -32,6 +33,20 @@ pub fn dwell(accounts: &Relation, block: u32) -> Result<(), Failure> {
     Ok(())
 }
 
+/// Spoils the page and has that undone, again and again, so that a latch that fails shows.
+fn contest(backend: &Backend, name: &str, block: u32) -> Result<(), Failure> {
+    let (accounts, place) = (backend.open(name)?, account::balance_place(backend.page_size()));
+    for write in 0..WRITES {
+        let mut batch = backend.batch()?;
+        account::add_to_balance(batch.write_range(&accounts, block, place.clone())?, 1);
+        spin_loop();
+        drop(batch);
+        // Pauses of many lengths, so that the next write meets the reader at every step.
+        (0..write % 16).for_each(|_| spin_loop());
+    }
+    Ok(())
+}
+
 /// The end of a thread must take nothing from the rest of its process, a lock or a fence.
 pub fn dwell_with_thread(
     backend: &Backend,
@@ -42,11 +57,14 @@ pub fn dwell_with_thread(
     let in_thread = || match cluster.attach(BackendKind::Client) {
         // A user's daemon need not have a slot to spare.
         Err(Error::LimitReached { .. }) => Ok(()),
-        backend => dwell(&backend?.open(name)?, block),
+        backend => contest(&backend?, name, block),
     };
     thread::scope(|scope| {
         let thread = scope.spawn(in_thread);
-        dwell(accounts, block).and(thread.join().map_err(|_| "a thread panicked")?)
+        while !thread.is_finished() {
+            dwell(accounts, block)?;
+        }
+        thread.join().map_err(|_| "a thread panicked")?
     })?;
     dwell(accounts, block)
 }
