@@ -14,7 +14,7 @@ use crate::sys::identity::{has_just_changed, times};
 use crate::sys::transfer::read_up_to;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
-use pagepool_shmem::{Mode, RelationEntry, RelationId, Verdict};
+use pagepool_shmem::{RelationEntry, RelationId, Verdict};
 use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering::SeqCst;
@@ -94,8 +94,7 @@ impl Session {
             if self.descriptor(frame).state().owner() == Some(self.latches().me()) {
                 continue;
             }
-            let is_share = self.latches().own_entry(frame, Mode::Share).is_some();
-            let mode = if is_share { Mode::Share } else { Mode::Flush };
+            let mode = self.flush_mode(frame);
             let Ok(hold) =
                 self.hold_frame(frame, tag, mode, Patience::Wait, &mut Wait::default())?
             else {

@@ -9,7 +9,7 @@ use crate::relation::ATTEMPT;
 use crate::session::Session;
 use crate::wait::{Patience, Wait};
 use crate::{Error, Result};
-use pagepool_shmem::{ClaimKind, FrameId, Mode, Tag};
+use pagepool_shmem::{ClaimKind, FrameId, Tag};
 use std::io::IoSlice;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -66,8 +66,7 @@ impl Session {
 
     /// `None` if the page has been written.
     fn copy_if_dirty(&self, (tag, frame): (Tag, FrameId)) -> Result<Option<PageCopy>> {
-        let is_share = self.latches().own_entry(frame, Mode::Share).is_some();
-        let mode = if is_share { Mode::Share } else { Mode::Flush };
+        let mode = self.flush_mode(frame);
         let Ok(hold) = self.hold_frame(frame, tag, mode, Patience::Wait, &mut Wait::default())?
         else {
             return Ok(None);

@@ -42,8 +42,7 @@ impl Run<'_> {
         let wait = &mut Wait::default();
         let calls_hook = patience == Patience::Wait && session.log_flush_hook.is_set();
         // The hook may use the pool, which respects this backend's own share latches only.
-        let is_share = calls_hook || session.latches().own_entry(frame, Mode::Share).is_some();
-        let mode = if is_share { Mode::Share } else { Mode::Flush };
+        let mode = if calls_hook { Mode::Share } else { session.flush_mode(frame) };
         let Ok(hold) = session.hold_frame(frame, tag, mode, patience, wait)? else {
             return Ok(false);
         };
@@ -67,6 +66,12 @@ impl Session {
         let (written, awaiting_log) = self.write_flushed(pages, patience);
         let late = self.write_after_log(&awaiting_log);
         Ok(written? + late?)
+    }
+
+    /// How to hold a page still for its file: by repeating this backend's share latch, if it has one.
+    pub(crate) fn flush_mode(&self, frame: FrameId) -> Mode {
+        let is_shared = self.latches().own_entry(frame, Mode::Share).is_some();
+        if is_shared { Mode::Share } else { Mode::Flush }
     }
 
     /// As [`Session::write_back`], but it does not wait for the log, and gives the pages that would.
