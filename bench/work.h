@@ -54,7 +54,7 @@ INLINE uint64_t use_page(enum workload workload, char *page, uint32_t word)
     return value;
 }
 
-/* wyrand, as in cli/src/random.rs. */
+/* wyrand, as in cli/support/src/random.rs. */
 INLINE uint64_t draw(uint64_t *state)
 {
     *state += 0xa0761d6478bd642f;

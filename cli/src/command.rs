@@ -5,11 +5,14 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use pagepool_bench as bench;
+use pagepool_cli_support::output::Failure;
+use pagepool_cli_support::{args, backends, output};
+use pagepool_torture as torture;
 use tracing::level_filters::LevelFilter;
 
 use crate::help::Help;
-use crate::output::{self, Failure};
-use crate::{args, backends, bench, demo, policies, relation, replay, sim, torture};
+use crate::{demo, policies, relation, replay, sim};
 
 /// One page cache in shared memory for many processes. `ctl` administers its daemon.
 #[derive(Parser)]
@@ -68,7 +71,7 @@ struct ServeArgs {
 }
 
 pub fn main(arguments: Vec<OsString>) -> ExitCode {
-    let result = output::parse_args(arguments).and_then(run);
+    let result = crate::help::parse_args(arguments).and_then(run);
     output::finish(result.map(|()| ExitCode::SUCCESS))
 }
 
@@ -86,7 +89,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
     let connect = || pagepool::connect(dir()?);
     match cli.command {
         Command::Serve(mut args) => {
-            let frames = args.frames.map(pagepool_daemon::internal::frames_override);
+            let frames = args.frames.map(pagepool_server::frames_override);
             args.settings.extend(frames);
             pagepool_daemon::serve(dir()?, &args.settings).map_err(|error| match error {
                 pagepool_daemon::Error::Setting { .. } => Failure::usage(error),
@@ -103,6 +106,11 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Torture(args) => torture::run(explicit_dir, &args),
         Command::Demo(args) => demo::run(explicit_dir, &args),
         Command::Help(help) => help.run::<Cli>(),
-        Command::Worker => backends::worker_main(&dir()?),
+        Command::Worker => backends::worker_main(&dir()?, &roles()),
     }
+}
+
+/// All that a backend can be asked to do.
+fn roles() -> Vec<backends::Role> {
+    [&bench::ROLES[..], &[demo::ROLE, replay::ROLE, sim::ROLE, backends::KEEPER]].concat()
 }

@@ -8,12 +8,12 @@ use std::path::Path;
 use std::time::Instant;
 
 use pagepool::Backend;
+use pagepool_cli_support::args::PoolArgs;
+use pagepool_cli_support::backends::{Channel, Host, Needs, Role, Scratch};
+use pagepool_cli_support::output::{Failure, Table};
+use pagepool_cli_support::random::Random;
+use pagepool_cli_support::{args, output};
 use serde::{Deserialize, Serialize};
-
-use crate::args::{self, PoolArgs};
-use crate::backends::{Channel, Host, Needs, Role, Scratch};
-use crate::output::{self, Failure, Table};
-use crate::random::Random;
 
 const DEFAULT_FRAMES: u32 = 256;
 const PAGES_PER_FRAME: u32 = 8;
@@ -42,7 +42,12 @@ pub struct Job {
 }
 
 pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
-    let needs = Needs { default_frames: DEFAULT_FRAMES, backends: args.backends, settings: &[] };
+    let needs = Needs {
+        role: ROLE,
+        default_frames: DEFAULT_FRAMES,
+        backends: args.backends,
+        settings: &[],
+    };
     let host = Host::open(dir, args.pool, &needs)?;
     let frames = host.frames()?;
     let pages = frames.saturating_mul(PAGES_PER_FRAME).min(frames + MAX_EXTRA_PAGES);
@@ -53,12 +58,10 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
     ))?;
 
     let started = Instant::now();
-    let mut crew = host.fork(args.backends, |index| {
-        Role::Demo(Job {
-            relation: scratch.name().to_owned(),
-            hot_pages: frames.div_ceil(2),
-            seed: index.into(),
-        })
+    let mut crew = host.fork(args.backends, |index| Job {
+        relation: scratch.name().to_owned(),
+        hot_pages: frames.div_ceil(2),
+        seed: index.into(),
     })?;
     let mut expected = vec![0; pages as usize];
     for block in crew.gather::<Vec<u32>>()?.concat() {
@@ -83,8 +86,13 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
     ))
 }
 
+pub const ROLE: Role = Role {
+    name: "demo",
+    play: |backend, channel, job| work(backend, channel, &serde_json::from_value(job)?),
+};
+
 /// One backend's share of the work. It answers with the block of each update that it committed.
-pub fn work(backend: &Backend, channel: &mut Channel, job: &Job) -> Result<(), Failure> {
+fn work(backend: &Backend, channel: &mut Channel, job: &Job) -> Result<(), Failure> {
     let relation = backend.open(&job.relation)?;
     let pages = relation.blocks()?;
     let mut random = Random::new(job.seed);

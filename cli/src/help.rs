@@ -1,11 +1,13 @@
 //! What both commands say about themselves: examples, completions and manual pages.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use clap::Command;
-
-use crate::output::{self, Failure};
+use clap::error::ErrorKind;
+use pagepool_cli_support::output;
+use pagepool_cli_support::output::Failure;
 
 /// Each goes under the help of the subcommand that it runs, and the first few under the command's.
 const EXAMPLES: &str = include_str!("examples.txt");
@@ -130,4 +132,25 @@ fn every_subcommand_has_examples_that_parse() {
                 .unwrap_or_else(|error| panic!("{stage}: {error}"));
         }
     }
+}
+
+/// Parses a command's arguments. Help is printed here; wrong usage becomes one line.
+pub fn parse_args<T: clap::Parser>(arguments: Vec<OsString>) -> Result<T, Failure> {
+    let matches = command::<T>().try_get_matches_from(arguments);
+    matches.and_then(|matches| T::from_arg_matches(&matches)).map_err(|error| {
+        if !error.use_stderr()
+            || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
+        {
+            error.exit();
+        }
+        let text = error.render().to_string();
+        let cause: Vec<&str> = text
+            .lines()
+            .map(str::trim)
+            .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
+            .filter(|line| !line.is_empty())
+            .collect();
+        let cause = cause.join(" ").replace(" tip: ", "; ");
+        Failure::usage(format!("{}; see --help", cause.trim_start_matches("error: ")))
+    })
 }

@@ -2,22 +2,17 @@
 //!
 //! They live in a library so that other packages can build the same binaries.
 
-mod args;
-mod backends;
-mod bench;
 mod command;
 mod ctl;
 mod demo;
 mod help;
 mod observe;
-mod output;
 mod policies;
-mod random;
 mod relation;
 mod replay;
 mod sim;
-mod torture;
 
+use pagepool_engine::sys::standard_streams::open_closed_streams;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
@@ -36,10 +31,10 @@ pub fn pagepool_main() -> ExitCode {
 #[doc(hidden)]
 pub fn embedded_main(arguments: Vec<OsString>, launcher: Vec<OsString>) -> ExitCode {
     // Rust's runtime does this for the two binaries.
-    if pagepool::internal::open_closed_streams().is_err() {
+    if open_closed_streams().is_err() {
         return ExitCode::FAILURE;
     }
-    backends::LAUNCHER.get_or_init(|| launcher);
+    pagepool_cli_support::backends::LAUNCHER.get_or_init(|| launcher);
     if arguments.first().is_some_and(|name| name == "ctl") {
         ctl::main(arguments)
     } else {

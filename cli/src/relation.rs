@@ -4,8 +4,8 @@ use std::io::{self, Read};
 use std::path::PathBuf;
 
 use pagepool::{Access, Backend, Relation, Strategy};
-
-use crate::output::{self, Failure};
+use pagepool_cli_support::output;
+use pagepool_cli_support::output::Failure;
 
 const CHUNK_BYTES: usize = 256 * 1024;
 
@@ -63,8 +63,7 @@ pub fn put(backend: &Backend, args: &PutArgs) -> Result<(), Failure> {
     while filled > 0 {
         // The input's length is not known, so it takes a ring from the moment that it proves large.
         let blocks = (length + filled as u64) / backend.page_size() as u64;
-        if !is_bulk && pagepool::internal::is_bulk(&relation, blocks.try_into().unwrap_or(u32::MAX))
-        {
+        if !is_bulk && pagepool_admin::is_bulk(&relation, blocks.try_into().unwrap_or(u32::MAX)) {
             (relation, is_bulk) = (relation.with_strategy(Strategy::BulkWrite), true);
         }
         relation.write_at(length, &chunk[..filled])?;

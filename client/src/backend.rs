@@ -1,22 +1,23 @@
 //! A process's handle on the pool.
 
-use crate::cluster::Cluster;
-use crate::loader::Loader;
-use crate::page::Batch;
-use crate::relation::{Access, Location, Opening, Relation};
-use crate::session::Session;
-use crate::stats::{BackendKind, Stats};
-use crate::{Error, Result};
-use std::fmt;
-use std::io;
+use crate::Result;
+use crate::batch::Batch;
+use crate::relation::Relation;
+use pagepool_engine::cluster::{BackendKind, Cluster};
+use pagepool_engine::loaders::{Loader, open_loader};
+use pagepool_engine::pages::PageBatch;
+use pagepool_engine::pools::{Stats, stats};
+use pagepool_engine::relations::OpenRelation;
+use pagepool_engine::session::Session;
+use pagepool_engine::storage::{Access, Location};
 use std::path::Path;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
+use std::{fmt, io};
 
 /// Attaches to the daemon that runs in `data_dir`.
 pub fn connect(data_dir: impl AsRef<Path>) -> Result<Backend> {
-    Cluster::connect(data_dir)?.attach(BackendKind::Client)
+    Session::attach(&Cluster::connect(data_dir)?, BackendKind::Client).map(Backend::from)
 }
 
 /// One of the daemon's `max_backends` slots, for one thread.
@@ -26,12 +27,12 @@ pub fn connect(data_dir: impl AsRef<Path>) -> Result<Backend> {
 /// works on, and the next daemon adopts it.
 #[derive(Clone)]
 pub struct Backend {
-    pub(crate) session: Rc<Session>,
+    session: Rc<Session>,
 }
 
 impl Backend {
-    pub(crate) fn new(session: Session) -> Self {
-        Self { session: Rc::new(session) }
+    fn wrap(&self, open: OpenRelation) -> Relation {
+        Relation::new(&self.session, open)
     }
 
     /// Opens the relation `name`, a file in the data directory.
@@ -39,12 +40,12 @@ impl Backend {
     /// A name has 1 to 255 bytes, no `/` and no control character, and starts with neither `.` nor
     /// `pagepool.`.
     pub fn open(&self, name: &str) -> Result<Relation> {
-        Relation::open(&self.session, Location::name(name)?, Opening::existing(Access::ReadWrite))
+        Ok(self.wrap(self.session.relations.open(Location::name(name)?, Access::ReadWrite)?))
     }
 
     /// Opens the relation `name`, making it empty first if there is none.
     pub fn create(&self, name: &str) -> Result<Relation> {
-        Relation::open(&self.session, Location::name(name)?, Opening::CREATE)
+        Ok(self.wrap(self.session.relations.create(Location::name(name)?)?))
     }
 
     /// Opens an existing file, anywhere, as a relation. Two paths to one file are one relation.
@@ -52,7 +53,7 @@ impl Backend {
     /// Nothing else may change the file while any backend has it open. The last handle writes the
     /// dirty pages as it goes, and a change made after that is seen by the next opener.
     pub fn open_path(&self, path: impl AsRef<Path>, access: Access) -> Result<Relation> {
-        Relation::open(&self.session, Location::path(path.as_ref())?, Opening::existing(access))
+        Ok(self.wrap(self.session.relations.open(Location::path(path.as_ref())?, access)?))
     }
 
     /// Opens the read-only relation `name`, which has no file: on a miss `loader` makes the page.
@@ -61,8 +62,20 @@ impl Backend {
     /// of them runs at a time for a page, and the others wait for as long as it takes. If it fails or
     /// dies, one of those takes over. The relation lasts until it is dropped, the daemon stops, or
     /// nobody has it open and its entry is needed.
+    ///
+    /// ```no_run
+    /// # fn squares(backend: &pagepool::Backend) -> pagepool::Result<()> {
+    /// let length = 1000 * backend.page_size() as u64;
+    /// let loader = pagepool::Loader::new(length, |block, page| {
+    ///     page[..8].copy_from_slice(&u64::from(block).pow(2).to_le_bytes());
+    ///     Ok(())
+    /// });
+    /// let squares = backend.open_loader("squares", loader)?;
+    /// assert_eq!(squares.read(12)?[0], 144);
+    /// # Ok(()) }
+    /// ```
     pub fn open_loader(&self, name: &str, loader: Loader) -> Result<Relation> {
-        loader.open(&self.session, Location::name(name)?, None)
+        Ok(self.wrap(open_loader(&self.session.relations, loader, Location::name(name)?, None)?))
     }
 
     /// Makes an empty relation that only this backend sees.
@@ -71,75 +84,68 @@ impl Backend {
     /// gone with its last handle, or with the process however that ends. Guards and batches work as
     /// for any relation, and never wait for another process.
     pub fn create_temporary(&self) -> Result<Relation> {
-        self.session.create_temporary()
+        self.session.create_temporary().map(|(local, open)| Relation::new(&local, open))
     }
 
     /// Drops the relation `name` with its pages and its file, as [`Relation::remove`] does. This
     /// also discards the pages of a relation whose file was deleted or replaced from outside. If a
     /// loader relation has the name, only that is dropped.
     pub fn drop_relation(&self, name: &str) -> Result<()> {
-        let location = Location::name(name)?;
-        match self.session.find_loader(&location) {
-            Some(id) => self.session.forget_relation(id),
-            None => self.session.drop_named(&location),
-        }
+        self.session.relations.remover.drop_named(&Location::name(name)?)
     }
 
     /// Drops the relation at `path` from the pool, and keeps any file that is there.
     ///
-    /// Its pages are written and synced first. After [`Error::FileReplaced`] or
-    /// [`Error::FileChanged`] they cannot be, and are discarded.
+    /// Its pages are written and synced first. After [`Error::FileReplaced`](crate::Error::FileReplaced) or
+    /// [`Error::FileChanged`](crate::Error::FileChanged) they cannot be, and are discarded.
     pub fn drop_path(&self, path: impl AsRef<Path>) -> Result<()> {
-        self.session.drop_at(path.as_ref())
+        self.session.relations.remover.drop_at(path.as_ref())
     }
 
     /// Bytes in a page.
     #[inline]
     pub fn page_size(&self) -> usize {
-        self.session.segment().page_size()
+        self.session.slot.page_size()
     }
 
     /// The data directory.
     pub fn data_dir(&self) -> &Path {
-        self.session.cluster().dir().path()
+        self.session.slot.cluster().dir().path()
     }
 
     /// Begins an all-or-nothing change. A backend has one batch open at a time.
     #[inline]
     pub fn batch(&self) -> Result<Batch<'_>> {
-        Batch::begin(&self.session)
+        PageBatch::begin(&self.session.pages).map(Batch)
     }
 
     /// Writes every dirty page and syncs the files. All that anybody committed before the call
     /// then survives a power cut.
     pub fn checkpoint(&self) -> Result<()> {
-        self.session.checkpoint()
+        self.session.relations.checkpointer.checkpoint()
     }
 
     /// Writes a page back if it is dirty, and frees its frame. `false` if it was not in the pool.
     /// It waits, like a cleanup latch, until nobody has the page pinned.
     pub fn evict(&self, relation: &Relation, block: u32) -> Result<bool> {
-        let is_ours = |session: &Session| std::ptr::eq(session, relation.session());
-        if !is_ours(&self.session) && !self.session.temporaries.local().is_some_and(is_ours) {
-            return Err(Error::WrongBackend);
-        }
-        relation.session().evict(relation.tag(block))
+        self.session.pages.ensure_owns(&relation.session.pages)?;
+        relation.session.evictor.evict(relation.as_ref().tag(block))
     }
 
     /// The counters of every pool, summed over all backends since the segment was made.
     pub fn stats(&self) -> Stats {
-        self.session.cluster().stats()
+        stats(self.session.slot.cluster())
     }
 
     /// Overrides the daemon's `lock_timeout` for this backend, or goes back to it.
     pub fn set_lock_timeout(&self, timeout: Option<Duration>) {
-        self.session.lock_timeout.set(timeout);
+        self.session.slot.set_lock_timeout(timeout);
     }
 
     /// Says that the log is on disk up to `lsn`, so pages that were committed with
     /// [`Batch::commit_at`] up to there may be written. All backends of a daemon share one log.
     pub fn log_flushed(&self, lsn: u64) {
-        self.session.segment().header.flushed_lsn.fetch_max(lsn, SeqCst);
+        self.session.storage.log.note_flushed(lsn);
     }
 
     /// Sets what this backend calls when it must write a page whose log is not flushed. The hook
@@ -151,7 +157,7 @@ impl Backend {
         mut hook: impl FnMut(&Backend, u64) -> io::Result<()> + 'static,
     ) {
         let session = Rc::downgrade(&self.session);
-        self.session.log_flush_hook.set(Box::new(move |lsn| {
+        self.session.storage.log.set_hook(Box::new(move |lsn| {
             let session = session.upgrade().ok_or(io::ErrorKind::NotConnected)?;
             hook(&Backend { session }, lsn)
         }));
@@ -160,7 +166,23 @@ impl Backend {
 
 impl fmt::Debug for Backend {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let slot = self.session.latches().me().0;
+        let slot = self.session.slot.id().0;
         f.debug_struct("Backend").field("data_dir", &self.data_dir()).field("slot", &slot).finish()
+    }
+}
+
+/// For this project's other crates. The engine's types are not a stable interface.
+#[doc(hidden)]
+impl From<Session> for Backend {
+    fn from(session: Session) -> Self {
+        Self { session: Rc::new(session) }
+    }
+}
+
+/// For this project's other crates.
+#[doc(hidden)]
+impl AsRef<Session> for Backend {
+    fn as_ref(&self) -> &Session {
+        &self.session
     }
 }

@@ -31,43 +31,21 @@
 //! A backend belongs to one thread, so each thread connects for itself. After a `fork` the child's
 //! inherited handles do nothing or fail with [`Error::Forked`], and the child connects afresh.
 //! To start a daemon from a program, see the crate `pagepool-daemon`.
+#![forbid(unsafe_code)]
 
-mod admin;
 mod backend;
-mod census;
-mod check;
-mod cluster;
-mod control;
-mod data_dir;
-mod error;
-mod error_class;
-mod faults;
-#[doc(hidden)]
-pub mod internal;
-mod loader;
-mod lock_file;
-mod locks;
-mod page;
-mod policy;
-mod pool;
+mod batch;
 mod relation;
-mod resident;
-mod session;
-mod shutdown;
-mod slot_locks;
-mod stats;
-mod storage;
-mod survey;
-#[allow(unsafe_code)]
-mod sys;
-mod trace;
-mod wait;
 
 pub use backend::{Backend, connect};
-pub use data_dir::default_data_dir;
-pub use error::{Error, Result};
-pub use loader::{LoadError, Loader};
-pub use page::{Batch, ExclusiveGuard, PinGuard, ShareGuard};
-pub use pool::Strategy;
-pub use relation::{Access, Relation, Scan};
-pub use stats::{PoolStats, Stats};
+pub use batch::Batch;
+#[doc(inline)]
+pub use pagepool_engine::{
+    cluster::default_data_dir,
+    error::{Error, LoadError, Result},
+    loaders::Loader,
+    pages::{ExclusiveGuard, PinGuard, Scan, ShareGuard, Strategy},
+    pools::{PoolStats, Stats},
+    storage::Access,
+};
+pub use relation::Relation;

@@ -25,43 +25,9 @@
 //! # Ok(())
 //! # }
 //! ```
+#![forbid(unsafe_code)]
 
-mod children;
-mod embedded;
-mod error;
-mod files;
-mod inventory;
-mod memory;
-mod postmaster;
-mod process;
-mod segment;
-mod settings;
-#[cfg(feature = "sql")]
-mod sql;
-mod start;
-mod systemd;
-mod worker;
-
-pub use embedded::{Builder, Daemon};
-pub use error::{Error, Result};
-pub use start::serve;
-pub use worker::{Worker, WorkerContext, spawn_command};
-
-/// What the `ctl` and `pagepool` commands need. Not a stable interface.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::files::{LOG_FILE, SETTINGS_FILE};
-    pub use crate::inventory::{Kept, NamedSegment, segment_names};
-    pub use crate::process::{ForkPermit, collect_any_child, wait_for};
-    pub use crate::segment::has_leftover_segment;
-    pub use crate::settings::stored::{check_settings, remembered_overrides, store_settings};
-    pub use crate::settings::{Override, frames_override};
-    pub use crate::start::{Started, start_detached};
-    pub use crate::worker::{Launched, WORK_TIMEOUT, command, launch};
-
-    /// Admin SQL.
-    #[cfg(feature = "sql")]
-    pub mod sql {
-        pub use crate::sql::*;
-    }
-}
+#[doc(inline)]
+pub use pagepool_server::{
+    Builder, Daemon, Error, Result, Worker, WorkerContext, serve, spawn_command,
+};

@@ -1,7 +1,7 @@
 //! Whatever arrives on the control socket is refused, or is a message that survives a round trip.
 #![no_main]
 
-use pagepool::internal::control::{Greeting, Request, Response, decode, encode};
+use pagepool_admin::control::{Greeting, Request, Response, decode, encode};
 
 macro_rules! round_trip {
     ($message:ty, $bytes:expr) => {

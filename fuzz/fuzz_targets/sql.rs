@@ -1,7 +1,7 @@
 //! No script makes the SQL parser panic or hang, or point outside the script.
 #![no_main]
 
-use pagepool_daemon::internal::sql;
+use pagepool_server::sql;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let script = pagepool_text::decode(bytes).text;

@@ -29,6 +29,7 @@ mod pool;
 #[allow(unsafe_code)]
 mod reap;
 mod relation;
+mod relation_facts;
 #[allow(unsafe_code)]
 mod segment;
 mod slot;

@@ -1,7 +1,8 @@
 //! One policy over one pool that holds no data, driven as a lone backend drives the real one.
 
-use pagepool::internal::{Policies, Policy, limits};
+use pagepool_engine::cluster::{Policies, Policy};
 use pagepool_policies::{Frames, Hint, Notice};
+use pagepool_shmem::limits;
 use zerocopy::IntoBytes;
 
 use crate::Error;

@@ -1,6 +1,8 @@
 //! `pagepool bench` and `demo` run, report and clean up. No test here judges speed.
 
 use crate::harness::*;
+use pagepool_engine::pools::segment_size;
+use pagepool_shmem::Geometry;
 
 #[test]
 fn the_json_figures_agree_with_each_other() {
@@ -92,13 +94,8 @@ fn a_pool_of_a_gigabyte_needs_under_six_percent_more() {
     let number = |name: &str| shown[name].parse().unwrap();
     let (max_backends, max_relations, batch_pages) =
         (number("max_backends"), number("max_relations"), number("batch_pages"));
-    let geometry = pagepool::internal::Geometry {
-        frames: 1 << 17,
-        page_size: 8192,
-        max_backends,
-        max_relations,
-        batch_pages,
-    };
-    let bytes = pagepool::internal::segment_size(&geometry, &Default::default()).unwrap();
+    let geometry =
+        Geometry { frames: 1 << 17, page_size: 8192, max_backends, max_relations, batch_pages };
+    let bytes = segment_size(&geometry, &Default::default()).unwrap();
     assert!(bytes < (106 << 30) / 100, "{bytes}");
 }

@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
-use pagepool::internal::faults::{Point, Trap};
 use pagepool::{Access, Error, Relation};
+use pagepool_engine::sys::faults::{Point, Trap};
 
 use crate::harness::*;
 

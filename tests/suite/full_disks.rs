@@ -4,8 +4,8 @@ use std::fs;
 use std::io::ErrorKind::StorageFull;
 use std::os::unix::fs::MetadataExt;
 
-use pagepool::internal::faults::{Point, Trap};
 use pagepool::{Access, Backend, Error, Relation};
+use pagepool_engine::sys::faults::{Point, Trap};
 
 use crate::harness::*;
 

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use pagepool::{Backend, Error, Loader, Relation};
+use pagepool_admin::{BackendInfo, Statistics};
 
 use crate::harness::*;
 
@@ -53,8 +54,7 @@ fn waiter(sandbox: &Sandbox) -> Child {
         let made = numbered(&backend, 100).0;
         parent.send(made.read(6).unwrap()[0]);
     });
-    let is_waiting =
-        |it: &pagepool::internal::BackendInfo| it.awaited_page == Some(("made".into(), 4));
+    let is_waiting = |it: &BackendInfo| it.awaited_page == Some(("made".into(), 4));
     wait_until("it waits", || sandbox.cluster().backends().iter().any(is_waiting));
     child
 }
@@ -87,7 +87,7 @@ fn pages_obey_every_policy_even_if_a_run_outgrows_the_pool() {
         let (backend, mut random) = (sandbox.connect(), fastrand::Rng::with_seed(1));
         let made = numbered(&backend, 0).0;
         for policy in evicting_policies() {
-            pagepool::internal::set_policy(&backend, policy).unwrap();
+            pagepool_admin::set_policy(&backend, policy).unwrap();
             for block in std::iter::repeat_with(|| random.u32(0..40)).take(100) {
                 let page = made.read(block).unwrap();
                 made.invalidate(block / 2..=block).unwrap();
@@ -100,7 +100,7 @@ fn pages_obey_every_policy_even_if_a_run_outgrows_the_pool() {
                     .map(Result::unwrap)
                     .all(|(block, page)| page[0] == block as u8)
             );
-            assert_eq!(pagepool::internal::check(&backend).unwrap(), [""; 0], "{policy}");
+            assert_eq!(pagepool_admin::check(&backend).unwrap(), [""; 0], "{policy}");
         }
         assert!(sandbox.pool().evictions > 0);
     }

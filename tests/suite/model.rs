@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::panic::{self, AssertUnwindSafe};
 
 use fastrand::Rng;
-use pagepool::{Backend, Batch, Error, Relation, internal};
+use pagepool::{Backend, Batch, Error, Relation};
+use pagepool_admin as admin;
 
 use crate::harness::*;
 
@@ -144,10 +145,9 @@ impl Trial {
                 }
             }
             960..975 => {
-                internal::set_policy(backend, dice.rng.choice(evicting_policies()).unwrap())
-                    .unwrap()
+                admin::set_policy(backend, dice.rng.choice(evicting_policies()).unwrap()).unwrap()
             }
-            975..985 => _ = internal::trickle(backend, 0, 4).unwrap(),
+            975..985 => _ = admin::trickle(backend, 0, 4).unwrap(),
             985..997 => self.compare_pool(),
             _ => self.restart(),
         }
@@ -173,7 +173,7 @@ impl Trial {
 
     fn compare_pool(&self) {
         let Client { backend, relations } = &self.clients[0];
-        assert_eq!(internal::check(backend).unwrap(), [""; 0]);
+        assert_eq!(admin::check(backend).unwrap(), [""; 0]);
         for (relation, copy) in relations.iter().zip(&self.copies) {
             assert_same_bytes(&contents(relation), copy, relation.name());
         }

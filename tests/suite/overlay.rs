@@ -6,9 +6,11 @@ use std::process::Command;
 use std::thread;
 
 use nix::sys::wait::wait;
-use pagepool::internal::control::{self, Request, Response};
-use pagepool::internal::{Cluster, Mirror, check_slot_locks, cluster, segment_name};
 use pagepool::{Access, Backend};
+use pagepool_admin::control::{Request, Response};
+use pagepool_admin::{cluster, control};
+use pagepool_engine::cluster::{Cluster, check_slot_locks, segment_name};
+use pagepool_engine::loaders::Mirror;
 
 use crate::harness::*;
 
@@ -117,7 +119,8 @@ fn a_file_that_is_copied_up_stays_one_relation() {
         assert_eq!(twin.read(0).unwrap()[0], b'o');
 
         let path = "root/mirrored".as_ref();
-        let mirror = |file: File| Mirror::open(&first, path, file.into(), None).unwrap();
+        let mirror =
+            |file: File| Mirror::open(&first.as_ref().relations, path, file.into(), None).unwrap();
         let reader = mirror(File::open(path).unwrap());
         reader.set_stamp(7).unwrap();
         let writer = mirror(File::options().read(true).write(true).open(path).unwrap());

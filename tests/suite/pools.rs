@@ -1,7 +1,8 @@
 //! Named pools, below the SQL.
 
-use pagepool::internal::admin::{self, Change};
 use pagepool::{Backend, Error, PoolStats, Relation};
+use pagepool_admin::named_pools;
+use pagepool_admin::named_pools::Change;
 
 use crate::harness::{Sandbox, assert_mentions, contents, random_bytes, wait_until};
 
@@ -10,16 +11,17 @@ const PAGE: u64 = 8192;
 pub fn create(backend: &Backend, name: &str, policy: &str, frames: u64) {
     let change =
         Change::CreatePool { name: name.into(), policy: policy.into(), bytes: Some(frames * PAGE) };
-    admin::alter(backend, &change).unwrap();
+    named_pools::alter(backend, &change).unwrap();
 }
 
 pub fn assign(backend: &Backend, relation: &str, main: Option<&str>, overflow: Option<&str>) {
     let [main, overflow] = [main, overflow].map(|pool| Some(pool.map(str::to_owned)));
-    admin::alter(backend, &Change::Assign { relation: relation.into(), main, overflow }).unwrap();
+    named_pools::alter(backend, &Change::Assign { relation: relation.into(), main, overflow })
+        .unwrap();
 }
 
 fn resize(backend: &Backend, name: &str, frames: u64) -> pagepool::Result<Vec<String>> {
-    admin::alter(backend, &Change::Resize { name: name.into(), bytes: frames * PAGE })
+    named_pools::alter(backend, &Change::Resize { name: name.into(), bytes: frames * PAGE })
 }
 
 pub fn stats(backend: &Backend, name: &str) -> PoolStats {
@@ -76,7 +78,7 @@ fn pinned_frames_are_oversubscribed_until_the_writer_hands_them_over() {
     assert_eq!((side.nbuffers, side.target_buffers, side.oversubscribed), (20, 16, 4));
     let drop_side = Change::DropPool { name: "side".into(), restrict: false };
     assert_mentions(
-        &assert_fails!(admin::alter(&backend, &drop_side), Error::Refused(_)),
+        &assert_fails!(named_pools::alter(&backend, &drop_side), Error::Refused(_)),
         &["20 pinned"],
     );
     drop(pins);
@@ -89,7 +91,8 @@ fn a_drop_flushes_and_sends_the_relations_back() {
     let (sandbox, backend, pages) = with_side_pool("lirs");
     let bytes = random_bytes(1, 20 * PAGE as usize);
     pages.write_at(0, &bytes).unwrap();
-    admin::alter(&backend, &Change::DropPool { name: "side".into(), restrict: false }).unwrap();
+    named_pools::alter(&backend, &Change::DropPool { name: "side".into(), restrict: false })
+        .unwrap();
     assert!(sandbox.read("data/pages").starts_with(&bytes) && contents(&pages).starts_with(&bytes));
     assert_eq!(
         (backend.stats().pools.len(), sandbox.pool().nbuffers, sandbox.pool().reads),
@@ -186,7 +189,10 @@ fn there_can_be_sixty_four_named_pools() {
             .unwrap();
     }
     let one_more = Change::CreatePool { name: "more".into(), policy: "lru".into(), bytes: None };
-    assert_mentions(&assert_fails!(admin::alter(&backend, &one_more), Error::Refused(_)), &["64"]);
+    assert_mentions(
+        &assert_fails!(named_pools::alter(&backend, &one_more), Error::Refused(_)),
+        &["64"],
+    );
     assert!(backend.stats().pools[1..].iter().all(|pool| (pool.nbuffers, pool.reads) == (16, 20)));
     sandbox.assert_sound();
 }

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use pagepool::Relation;
+use pagepool_admin::Statistics;
 use serde_json::Value;
 
 use crate::harness::*;

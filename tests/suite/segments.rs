@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use pagepool::internal::mark_in_use;
+use pagepool_engine::cluster::mark_in_use;
 use serde_json::{Value, json};
 
 use crate::death::kill_daemon;

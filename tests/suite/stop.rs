@@ -1,7 +1,7 @@
 //! The ways to stop a daemon.
 
 use pagepool::Error;
-use pagepool::internal::Phase;
+use pagepool_shmem::Phase;
 
 use crate::harness::*;
 

@@ -1,13 +1,14 @@
 //! Syncs, checkpoints and stops under a steady load, beside a slow disk and without a daemon.
 
-use std::fs;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::thread;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use pagepool::Error;
-use pagepool::internal::faults::{Point, Trap};
-use pagepool::internal::{Phase, cluster};
+use pagepool_admin::cluster;
+use pagepool_engine::sys::faults::{Point, Trap};
+use pagepool_shmem::Phase;
 
 use crate::death::kill_daemon;
 use crate::harness::*;

@@ -2,8 +2,8 @@
 
 use crate::relation::Relation;
 use crate::status::{Status, call, end, given, place_for};
-use pagepool::internal::QuickShare;
 use pagepool::{PinGuard, ShareGuard};
+use pagepool_engine::pages::QuickShare;
 use std::mem::MaybeUninit;
 
 /// A share latch. It may be moved, but only one copy is released.
@@ -73,7 +73,7 @@ pub unsafe extern "C" fn pagepool_read(
     page: Option<&mut MaybeUninit<Page>>,
 ) -> Status {
     match (relation, page) {
-        (Some(relation), Some(page)) => match QuickShare::take(&relation.0, block) {
+        (Some(relation), Some(page)) => match QuickShare::take(relation.0.as_ref(), block) {
             Some((quick, bytes)) => {
                 Page::write(page, bytes, Some(quick));
                 Status::PagepoolOk

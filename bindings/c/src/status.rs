@@ -1,6 +1,6 @@
 //! The boundary: arguments are checked on the way in, errors and panics become a status on the way out.
 
-use pagepool::internal::ErrorClass;
+use pagepool_engine::error::ErrorClass;
 use std::cell::RefCell;
 use std::ffi::{CStr, CString, OsStr, c_char};
 use std::mem::MaybeUninit;

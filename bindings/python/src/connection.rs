@@ -3,7 +3,8 @@
 
 use crate::errors::{exception, translate};
 use crate::seat::Seat;
-use pagepool::internal::{ErrorClass, Generation};
+use pagepool_engine::error::ErrorClass;
+use pagepool_engine::sys::fork::Generation;
 use parking_lot::Mutex;
 use pyo3::prelude::*;
 use std::cell::RefCell;

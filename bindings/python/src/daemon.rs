@@ -1,8 +1,8 @@
 //! The native part of `pagepool.Daemon`.
 
 use crate::errors::exception;
-use pagepool::internal::ErrorClass;
 use pagepool_daemon::Error;
+use pagepool_engine::error::ErrorClass;
 use pyo3::prelude::*;
 use std::path::PathBuf;
 

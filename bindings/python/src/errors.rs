@@ -1,7 +1,7 @@
 //! Errors, as the exceptions of `pagepool.errors`.
 
 use pagepool::Error;
-use pagepool::internal::ErrorClass;
+use pagepool_engine::error::ErrorClass;
 use pyo3::prelude::*;
 
 pub fn exception(py: Python<'_>, class: ErrorClass, message: &str) -> PyErr {

@@ -109,7 +109,7 @@ impl Relation {
         let (block, seat) = (natural(py, "block", block)?, self.connection.seat(py)?);
         seat.with(py, |session| {
             let relation = session.relation(py, &self.recipe)?;
-            let guard = match pagepool::internal::read_resident(&relation, block) {
+            let guard = match (*relation).as_ref().share_resident(block) {
                 Some(guard) => guard,
                 None => session.blocking(py, || relation.read(block))?,
             };

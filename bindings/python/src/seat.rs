@@ -5,7 +5,9 @@
 //! It is re-entrant, since a loader runs under it and may use the pool.
 
 use crate::errors::{exception, translate, usage};
-use pagepool::internal::{ErrorClass, Generation, RelationKey};
+use pagepool_engine::error::ErrorClass;
+use pagepool_engine::relations::RelationKey;
+use pagepool_engine::sys::fork::Generation;
 use parking_lot::{Mutex, ReentrantMutex};
 use pyo3::prelude::*;
 use std::any::Any;
@@ -14,7 +16,8 @@ use std::collections::HashMap;
 use std::mem::ManuallyDrop;
 use std::path::Path;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -52,7 +55,7 @@ impl Recipe {
 
     fn follow(&self, backend: &pagepool::Backend) -> pagepool::Result<pagepool::Relation> {
         let relation = (self.open)(backend)?;
-        let found = RelationKey::of(&relation);
+        let found = RelationKey::of(relation.as_ref());
         match self.identity.get_or_init(|| found) {
             first if first.matches(&found) => Ok(relation),
             first if first.token == found.token => Err(pagepool::Error::Dropped),
@@ -141,9 +144,10 @@ impl Seat {
         backend.set_lock_timeout(lock_timeout);
         Ok(Arc::new_cyclic(|seat: &Weak<Self>| {
             let seat = seat.clone();
-            pagepool::internal::set_interruption(&backend, move || {
-                seat.upgrade().is_some_and(|seat| seat.while_waiting())
-            });
+            backend
+                .as_ref()
+                .slot
+                .set_interruption(move || seat.upgrade().is_some_and(|seat| seat.while_waiting()));
             let session = Session {
                 backend,
                 relations: RefCell::default(),

@@ -1,8 +1,9 @@
 //! One connection's way to the database's pages in the pool.
 
 use crate::ffi;
-use pagepool::internal::{Mirror, cluster, has_just_changed};
 use pagepool::{Backend, Error, Result};
+use pagepool_engine::loaders::Mirror;
+use pagepool_engine::sys::identity::has_just_changed;
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::MetadataExt;
@@ -19,8 +20,10 @@ pub struct Cache {
 
 impl Cache {
     pub fn open(backend: Backend, pool: Option<&str>, path: &Path, file: Rc<File>) -> Result<Self> {
-        let (token, mirror) =
-            (cluster(&backend).token(), Mirror::open(&backend, path, file.clone(), pool)?);
+        let (token, mirror) = (
+            backend.as_ref().slot.cluster().token(),
+            Mirror::open(&backend.as_ref().relations, path, file.clone(), pool)?,
+        );
         Ok(Self { attached: Some((mirror, backend)), file, path: path.to_owned(), token })
     }
 
@@ -30,7 +33,12 @@ impl Cache {
             let error = match work(mirror) {
                 Ok(value) => return Ok(Some(value)),
                 Err(Error::Dropped) => {
-                    match Mirror::open(backend, &self.path, self.file.clone(), None) {
+                    match Mirror::open(
+                        &backend.as_ref().relations,
+                        &self.path,
+                        self.file.clone(),
+                        None,
+                    ) {
                         Ok(reopened) => {
                             *mirror = reopened;
                             continue;

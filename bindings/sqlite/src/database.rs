@@ -6,7 +6,7 @@ use crate::failure::{OrCode, Result};
 use crate::ffi;
 use crate::locks::{self, Level};
 use crate::wal_index::WalIndex;
-use pagepool::internal::read_up_to;
+use pagepool_engine::sys::transfer::read_up_to;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt};

@@ -6,7 +6,7 @@ use crate::ffi::{IOERR_SHMMAP, IOERR_SHMOPEN};
 use crate::locks::WAL_USERS;
 use memmap2::{MmapOptions, MmapRaw};
 use nix::unistd::geteuid;
-use pagepool::internal::above_streams;
+use pagepool_engine::sys::standard_streams::above_streams;
 use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::fs::{self, File};

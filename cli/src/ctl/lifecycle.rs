@@ -4,11 +4,13 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use pagepool::internal::control::{self, StopMode, open_data_dir};
-use pagepool_daemon::internal::{self as daemon, LOG_FILE, Override};
+use pagepool_admin::control;
+use pagepool_admin::control::{StopMode, open_data_dir};
+use pagepool_cli_support::{args, output};
+use pagepool_server as daemon;
+use pagepool_server::{LOG_FILE, Override};
 
 use super::{Outcome, failure, succeed, warn};
-use crate::{args, output};
 
 /// How long a daemon that has stopped serving gets to hand back its memory and exit.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(5);

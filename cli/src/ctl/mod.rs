@@ -13,13 +13,14 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use pagepool::internal::control::{self, Request, Response, open_data_dir};
-use pagepool_daemon::internal::{Override, WORK_TIMEOUT};
+use pagepool_admin::control;
+use pagepool_admin::control::{Request, Response, open_data_dir};
+use pagepool_cli_support::output::{Failure, printable};
+use pagepool_cli_support::{args, output};
+use pagepool_server::{Override, WORK_TIMEOUT};
 
-use crate::args;
 use crate::help::Help;
 use crate::observe::{advise, metrics, top, trace};
-use crate::output::{self, Failure, printable};
 
 type Outcome = Result<ExitCode, Failure>;
 
@@ -97,7 +98,7 @@ struct Format {
 }
 
 pub fn main(arguments: Vec<OsString>) -> ExitCode {
-    output::finish(output::parse_args(arguments).and_then(run))
+    output::finish(crate::help::parse_args(arguments).and_then(run))
 }
 
 fn run(ctl: Ctl) -> Outcome {

@@ -2,15 +2,16 @@
 
 use std::path::Path;
 
-use pagepool::internal::{BackendKind, Cluster, overrule_outside_change};
 use pagepool::{Access, Backend};
+use pagepool_admin::overrule_outside_change;
+use pagepool_engine::cluster::{BackendKind, Cluster};
 
 use super::{Outcome, succeed};
 use crate::relation::Target;
 
 /// A reserved slot, so that these work when clients have taken all of theirs.
 fn attach(dir: &Path) -> pagepool::Result<Backend> {
-    Cluster::connect(dir)?.attach(BackendKind::Maintenance)
+    pagepool_admin::attach(&Cluster::connect(dir)?, BackendKind::Maintenance)
 }
 
 pub fn prewarm(dir: &Path, target: &Target) -> Outcome {

@@ -3,13 +3,14 @@
 use std::path::Path;
 use std::process::ExitCode;
 
-use pagepool::internal::Cluster;
-use pagepool::internal::control::{self, REPLY_TIMEOUT, Request, Response, Status, open_data_dir};
+use pagepool_admin::control::{REPLY_TIMEOUT, Request, Response, Status, open_data_dir};
+use pagepool_admin::{Statistics, control};
+use pagepool_cli_support::output::{Failure, Table, print, print_json};
+use pagepool_engine::cluster::Cluster;
 use pagepool_text::rounded_size;
 
 use super::lifecycle::{not_running, with_recovery_note};
 use super::{Outcome, perform, say, succeed};
-use crate::output::{Failure, Table, print, print_json};
 
 /// The exit codes of `pg_ctl status`.
 const NOT_RUNNING: u8 = 3;

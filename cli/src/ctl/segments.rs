@@ -2,13 +2,13 @@
 
 use std::process::ExitCode;
 
-use pagepool::internal::SegmentState;
-use pagepool_daemon::internal::{Kept, NamedSegment, segment_names};
+use pagepool_cli_support::output::{Failure, Table, print, print_json};
+use pagepool_engine::cluster::SegmentState;
+use pagepool_server::{Kept, NamedSegment, segment_names};
 use pagepool_text::rounded_size;
 use serde::Serialize;
 
 use super::{Format, Outcome, succeed, warn};
-use crate::output::{Failure, Table, print, print_json};
 
 #[derive(clap::Args)]
 pub struct SegmentsArgs {

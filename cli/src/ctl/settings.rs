@@ -3,11 +3,12 @@
 use std::path::Path;
 use std::process::ExitCode;
 
-use pagepool::internal::control::Request;
-use pagepool_daemon::internal::{self as daemon, Override, SETTINGS_FILE};
+use pagepool_admin::control::Request;
+use pagepool_cli_support::output::Failure;
+use pagepool_server as daemon;
+use pagepool_server::{Override, SETTINGS_FILE};
 
 use super::{Outcome, failure, perform, say, succeed, warn};
-use crate::output::Failure;
 
 pub fn reload(dir: &Path) -> Outcome {
     let forget = Vec::new();

@@ -6,11 +6,12 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::ExitCode;
 
-use pagepool::internal::control::{Launch, open_data_dir};
-use pagepool_daemon::internal::{self as daemon, Launched};
+use pagepool_admin::control::{Launch, open_data_dir};
+use pagepool_cli_support::output::Failure;
+use pagepool_server as daemon;
+use pagepool_server::Launched;
 
 use super::{Outcome, say};
-use crate::output::Failure;
 
 #[derive(clap::Args)]
 pub struct SpawnArgs {

@@ -6,13 +6,15 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::process::ExitCode;
 
-use pagepool::internal::Cluster;
-use pagepool_daemon::internal::sql::{self, Executor, MAX_SCRIPT_BYTES, Reply, Rows, SqlError};
+use pagepool_cli_support::output;
+use pagepool_cli_support::output::{Failure, printable};
+use pagepool_engine::cluster::Cluster;
+use pagepool_server::sql;
+use pagepool_server::sql::{Executor, MAX_SCRIPT_BYTES, Reply, Rows, SqlError};
 use pagepool_text::{Letters, quoted};
 use serde_json::json;
 
 use super::{Format, Outcome, warn};
-use crate::output::{self, Failure, printable};
 
 /// A wider cell sticks out, so that one long value does not pad every row.
 const MAX_COLUMN_WIDTH: usize = 256;

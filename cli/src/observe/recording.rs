@@ -3,10 +3,14 @@
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
-use pagepool::internal::{Cluster, Phase, Record, Recorder};
+use pagepool_admin::Recorder;
+use pagepool_cli_support::output;
+use pagepool_cli_support::output::Failure;
+use pagepool_engine::cluster::Cluster;
+use pagepool_engine::pools::Record;
+use pagepool_shmem::Phase;
 
 use super::signals::EndRequests;
-use crate::output::{self, Failure};
 
 /// 32 MB: a tenth of a second of the fastest backend, which is longer than a wait for a core.
 const RING_RECORDS: usize = 1 << 21;

@@ -8,11 +8,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use flate2::write::GzEncoder;
-use pagepool::internal::Cluster;
+use pagepool_admin::Statistics;
+use pagepool_cli_support::output::{Failure, printable};
+use pagepool_cli_support::{args, output};
+use pagepool_engine::cluster::Cluster;
+use pagepool_engine::pools::Record;
 
 use super::recording::Recording;
-use crate::args;
-use crate::output::{self, Failure, printable};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -98,7 +100,7 @@ pub fn run(dir: &Path, args: &Args) -> Result<(), Failure> {
     writeln!(out, "# pagepool trace 1: each line is relation * 2^32 + block").map_err(failed)?;
 
     let (mut count, mut relations, mut last) = (0u64, BTreeSet::new(), 0);
-    let consume = |records: &[pagepool::internal::Record]| {
+    let consume = |records: &[Record]| {
         let mut wanted =
             records.iter().filter(|record| pool.is_none_or(|pool| pool == record.pool));
         flow(wanted.try_for_each(|record| {

@@ -2,18 +2,19 @@
 
 use std::collections::HashMap;
 
+use pagepool_cli_support::backends::Crew;
+use pagepool_cli_support::output::Failure;
+use pagepool_shmem::limits;
 use serde::Serialize;
 
 use super::RELATION;
 use super::parse::{Operation, Step};
 use super::worker::Answer;
-use crate::backends::Crew;
-use crate::output::Failure;
 
 /// The most blocks pinned at once. One backend can hold that many and read another, so the limit,
 /// like the rest of the output, is the same for any number of backends.
 const MAX_PINNED_BLOCKS: usize = 1000;
-const _: () = assert!(MAX_PINNED_BLOCKS < pagepool::internal::limits::MAX_HELD_PAGES);
+const _: () = assert!(MAX_PINNED_BLOCKS < limits::MAX_HELD_PAGES);
 
 /// What a step did.
 #[derive(Serialize)]

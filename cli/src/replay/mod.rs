@@ -12,13 +12,14 @@ use std::path::{Path, PathBuf};
 
 use dealer::Dealer;
 use html::Film;
+use pagepool_cli_support::args::PoolArgs;
+use pagepool_cli_support::backends::{Host, Needs, Scratch};
+use pagepool_cli_support::output::Failure;
+use pagepool_cli_support::{args, output};
 use parse::{Case, LineError};
 use report::{Report, Totals};
-pub use worker::work;
 
-use crate::args::{self, PoolArgs};
-use crate::backends::{Host, Needs, Role, Scratch};
-use crate::output::{self, Failure};
+pub use worker::ROLE;
 
 const RELATION: &str = "movies";
 const DEFAULT_FRAMES: u32 = 16;
@@ -92,6 +93,7 @@ fn read(file: &Path) -> io::Result<Vec<u8>> {
 
 fn replay(dir: Option<&Path>, args: &Args, case: Case) -> Result<Report, Failure> {
     let needs = Needs {
+        role: ROLE,
         default_frames: DEFAULT_FRAMES,
         backends: args.backends,
         // A page that the background writer holds is pinned, and would be passed over by chance.
@@ -106,8 +108,7 @@ fn replay(dir: Option<&Path>, args: &Args, case: Case) -> Result<Report, Failure
         tracing::warn!("this daemon's pool has been used, so frames may differ from a fresh one's");
     }
     let scratch = Scratch::sparse(&host, RELATION, args.blocks)?;
-    let mut crew =
-        host.fork(args.backends, |_| Role::Replay { relation: scratch.name().to_owned() })?;
+    let mut crew = host.fork(args.backends, |_| scratch.name())?;
     crew.gather::<()>()?;
     let mut dealer = Dealer::new(crew, args.backends, args.blocks);
     if args.warm {

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
+use pagepool_cli_support::output::Table;
 use serde::Serialize;
 
 use super::RELATION;
 use super::dealer::Event;
 use super::parse::LineError;
-use crate::output::Table;
 
 #[derive(Serialize)]
 pub struct Report {

@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 
 use pagepool::{Backend, PinGuard};
+use pagepool_cli_support::backends::{Channel, Role};
+use pagepool_cli_support::output::Failure;
 use serde::{Deserialize, Serialize};
 
 use super::parse::Operation;
-use crate::backends::Channel;
-use crate::output::Failure;
 
 /// What the backend found.
 #[derive(Default, Serialize, Deserialize)]
@@ -19,7 +19,12 @@ pub struct Answer {
     pub writes: u64,
 }
 
-pub fn work(backend: &Backend, channel: &mut Channel, relation: &str) -> Result<(), Failure> {
+pub const ROLE: Role = Role {
+    name: "replay",
+    play: |backend, channel, job| work(backend, channel, &serde_json::from_value::<String>(job)?),
+};
+
+fn work(backend: &Backend, channel: &mut Channel, relation: &str) -> Result<(), Failure> {
     let relation = backend.open(relation)?;
     let mut pins: HashMap<u32, Vec<PinGuard>> = HashMap::new();
     channel.send(&())?;
@@ -41,7 +46,7 @@ pub fn work(backend: &Backend, channel: &mut Channel, relation: &str) -> Result<
             }
         }
         // The next operation may run in another backend, and the policy must know of this one.
-        pagepool::internal::flush_access_log(backend);
+        pagepool_admin::flush_access_log(backend);
         channel.send(&answer)?;
     }
     Ok(())

@@ -3,13 +3,14 @@
 use std::sync::mpsc;
 use std::thread;
 
+use pagepool_cli_support::output;
+use pagepool_cli_support::output::Failure;
 use pagepool_sim::trace::Totals;
 use pagepool_sim::{Error, Optimum, Simulation};
 use rayon::prelude::*;
 
 use super::source::Source;
 use super::{Choice, Run};
-use crate::output::{self, Failure};
 
 /// Chunks by which the reader may be ahead.
 const READ_AHEAD: usize = 2;

@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use pagepool::{Backend, Error};
+use pagepool_cli_support::args::PoolArgs;
+use pagepool_cli_support::backends::{Channel, Host, Needs, Role, Scratch};
+use pagepool_cli_support::output::Failure;
 use pagepool_sim::trace::Totals;
 
 use super::Row;
 use super::source::Source;
-use crate::args::PoolArgs;
-use crate::backends::{Channel, Host, Needs, Role, Scratch};
-use crate::output::Failure;
 
 const RELATION: &str = "trace";
 
@@ -20,10 +20,11 @@ pub fn run(
     totals: Totals,
 ) -> Result<Row, Failure> {
     // The pages are holes in the file, so the smallest size spares memory and copying.
-    let needs = Needs { default_frames: 1, backends: 1, settings: &[("page_size", "4kB")] };
+    let needs =
+        Needs { role: ROLE, default_frames: 1, backends: 1, settings: &[("page_size", "4kB")] };
     let host = Host::open(dir, pool, &needs)?;
     let scratch = Scratch::sparse(&host, RELATION, totals.pages)?;
-    let mut crew = host.fork(1, |_| Role::Sim { relation: scratch.name().to_owned() })?;
+    let mut crew = host.fork(1, |_| scratch.name())?;
     let before = host.pool()?;
     if before.reads > 0 {
         tracing::warn!("this daemon's pool has been used, so misses may differ from a fresh one's");
@@ -39,8 +40,13 @@ pub fn run(
     Ok(Row { policy: before.policy, frames: host.frames()?, requests: totals.requests, misses })
 }
 
+pub const ROLE: Role = Role {
+    name: "sim",
+    play: |backend, channel, job| work(backend, channel, &serde_json::from_value::<String>(job)?),
+};
+
 /// The backend's role: reads each chunk's blocks, and answers with how many the pool refused.
-pub fn work(backend: &Backend, channel: &mut Channel, relation: &str) -> Result<(), Failure> {
+fn work(backend: &Backend, channel: &mut Channel, relation: &str) -> Result<(), Failure> {
     let relation = backend.open(relation)?;
     while let Some(blocks) = channel.receive_unless_closed::<Vec<u32>>()? {
         let mut refused = 0u64;

@@ -10,15 +10,16 @@ mod source;
 use std::path::{Path, PathBuf};
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
-pub use live::work;
+use pagepool_cli_support::args::PoolArgs;
+use pagepool_cli_support::output;
+use pagepool_cli_support::output::Failure;
+use pagepool_cli_support::policies::Chosen;
 use pagepool_sim::trace::Totals;
-
-use crate::args::PoolArgs;
-use crate::output::{self, Failure};
-use crate::policies::Chosen;
 use report::{Format, Row};
 use size::Size;
 use source::{Source, TraceArgs};
+
+pub use live::ROLE;
 
 /// Sizes in one command.
 const MAX_SIZES: usize = 1000;

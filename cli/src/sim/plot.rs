@@ -5,12 +5,12 @@
 use std::ops::Range;
 use std::path::PathBuf;
 
+use pagepool_cli_support::output::{Failure, printable};
 use plotters::coord::Shift;
 use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 
 use super::report::Row;
-use crate::output::{Failure, printable};
 
 /// Okabe and Ito's colours, which survive colour blindness, without the yellow.
 const COLOURS: [RGBColor; 7] = [

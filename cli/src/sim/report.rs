@@ -1,9 +1,9 @@
 //! Prints the results.
 
+use pagepool_cli_support::output;
+use pagepool_cli_support::output::{Failure, Table};
 use pagepool_sim::trace::Totals;
 use serde::Serialize;
-
-use crate::output::{self, Failure, Table};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Format {

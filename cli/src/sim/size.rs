@@ -1,11 +1,11 @@
 //! A pool's size as the user gives it: frames, bytes or a share of the trace's pages.
 
+use pagepool_cli_support::output::Failure;
+use pagepool_shmem::limits;
 use pagepool_text::parse_size;
 
-use crate::output::Failure;
-
 /// As in a real pool.
-const MAX_FRAMES: u64 = *pagepool::internal::limits::FRAMES.end() as u64;
+const MAX_FRAMES: u64 = *limits::FRAMES.end() as u64;
 /// Percentages are kept in millionths, so that 29% of 100 pages is exactly 29.
 const PER_PERCENT: u64 = 1_000_000;
 

@@ -6,10 +6,10 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressStyle};
+use pagepool_cli_support::output;
+use pagepool_cli_support::output::Failure;
 use pagepool_sim::Error;
 use pagepool_sim::trace::{self, Format, Options, Totals};
-
-use crate::output::{self, Failure};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum FormatName {

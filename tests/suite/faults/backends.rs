@@ -6,6 +6,7 @@ use std::{fs, process};
 
 use nix::sched::CloneFlags;
 use pagepool::Error;
+use pagepool_admin::Statistics;
 
 use crate::death::half_done_writer;
 use crate::guards::Way::{Exclusive, Share};

@@ -7,8 +7,9 @@ use std::{fs, thread};
 
 use nix::sys::resource::{Resource, setrlimit};
 use pagepool::Error;
-use pagepool::internal::DataDir;
-use pagepool::internal::control::{self, Request, SOCKET_FILE, SyncId};
+use pagepool_admin::control;
+use pagepool_admin::control::{Request, SOCKET_FILE, SyncId};
+use pagepool_engine::cluster::DataDir;
 
 use crate::harness::*;
 

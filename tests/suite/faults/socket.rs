@@ -5,10 +5,10 @@ use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 
 use pagepool::Error;
-use pagepool::internal::control::{
+use pagepool_admin::control::{
     Greeting, Intent, Request, Response, SOCKET_FILE, StopMode, decode, encode, receive,
 };
-use pagepool::internal::{DataDir, LockFile};
+use pagepool_engine::cluster::{DataDir, LockFile};
 
 use crate::harness::*;
 

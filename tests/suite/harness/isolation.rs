@@ -8,8 +8,8 @@ use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::prctl;
 use nix::unistd::{SysconfVar, fork, getegid, geteuid, sysconf};
-use pagepool::internal::cluster;
 use pagepool::{Backend, Relation};
+use pagepool_admin::cluster;
 use pagepool_shmem::FrameId;
 
 use super::sys::{assert_in_child, exit_now, with_segment};

@@ -8,7 +8,7 @@ use std::process::Command;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, geteuid};
-use pagepool::internal::{DataDir, LockFile};
+use pagepool_engine::cluster::{DataDir, LockFile};
 
 use super::child::{Child, THIS_BINARY};
 use super::{is_alive, wait_until};

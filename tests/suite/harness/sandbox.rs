@@ -1,14 +1,14 @@
 //! A test's own corner of the machine.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::thread;
+use std::{fs, thread};
 
-use pagepool::internal::Cluster;
-use pagepool::internal::control::Status;
-use pagepool::internal::faults::{PLAN_VARIABLE, Plan};
 use pagepool::{Backend, PoolStats, Relation};
+use pagepool_admin::Statistics;
+use pagepool_admin::control::Status;
+use pagepool_engine::cluster::Cluster;
+use pagepool_engine::sys::faults::{PLAN_VARIABLE, Plan};
 
 use super::child::{Child, Role, THIS_BINARY};
 use super::command::Invocation;

@@ -10,7 +10,7 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use nix::sys::prctl;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
-use pagepool::internal::{Cluster, LAYOUT_FINGERPRINT};
+use pagepool_engine::cluster::{Cluster, LAYOUT_FINGERPRINT};
 use pagepool_shmem::Segment;
 
 #[track_caller]

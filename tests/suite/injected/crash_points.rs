@@ -2,9 +2,11 @@
 
 use std::os::unix::process::ExitStatusExt;
 
-use pagepool::internal::admin::{self, Change};
-use pagepool::internal::faults::{Plan, Point, Trap};
-use pagepool::internal::{self as pool, Cluster};
+use pagepool_admin as admin;
+use pagepool_admin::named_pools;
+use pagepool_admin::named_pools::Change;
+use pagepool_engine::cluster::{BackendKind, Cluster};
+use pagepool_engine::sys::faults::{Plan, Point, Trap};
 
 use super::script::{FLAGS, Player, SCRIPT, verify_and_clear};
 use super::trap;
@@ -42,7 +44,7 @@ fn player(sandbox: &Sandbox) -> Child {
     let mut child = sandbox.child(|parent| {
         let cluster = Cluster::connect(parent.data_dir()).unwrap();
         parent.pause("connected");
-        let attach = || cluster.attach(pool::BackendKind::Client).unwrap();
+        let attach = || admin::attach(&cluster, BackendKind::Client).unwrap();
         let player = Player::new(attach(), attach());
         for step in 0..SCRIPT.len() {
             player.perform(step).unwrap();
@@ -102,7 +104,7 @@ fn a_reaper_killed_at_each_of_its_own_points_is_followed_by_the_next() {
             let mut reaper = sandbox.child(|parent| {
                 let backend = parent.connect();
                 parent.pause("attached");
-                assert_eq!(pool::check(&backend).unwrap(), [""; 0]);
+                assert_eq!(admin::check(&backend).unwrap(), [""; 0]);
                 // These finish a truncate and a drop.
                 backend.open("a").unwrap().len().unwrap();
                 drop(backend.open("b"));
@@ -137,7 +139,7 @@ fn a_change_to_the_pools_is_whole_or_absent_after_a_death() {
             crate::pools::create(&backend, "side", "arc", 24);
             crate::pools::assign(&backend, "pages", Some("side"), None);
             for frames in [40, 16] {
-                admin::alter(
+                named_pools::alter(
                     &backend,
                     &Change::Resize { name: "side".into(), bytes: frames * 8192 },
                 )
@@ -147,7 +149,7 @@ fn a_change_to_the_pools_is_whole_or_absent_after_a_death() {
         child.reach("attached");
         assert!(dies_at(&plan, &mut child, point, skip), "{point:?} was never reached");
         assert!(contents(&pages) == bytes, "{point:?}");
-        let wanted = admin::catalog(&sandbox.cluster())
+        let wanted = named_pools::catalog(&sandbox.cluster())
             .unwrap()
             .pools
             .first()

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use pagepool::Error;
-use pagepool::internal::faults::{Fault, Operation, Plan, surviving_files};
+use pagepool_engine::sys::faults::{Fault, Operation, Plan, surviving_files};
 
 use super::script::{FLAGS, Player, SCRIPT, Step, expected, in_pool, verify_and_clear};
 use crate::harness::{Sandbox, contents, random_bytes};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use pagepool::Error;
-use pagepool::internal::faults::{Plan, Point, Trap};
+use pagepool_engine::sys::faults::{Plan, Point, Trap};
 
 use super::trap;
 use crate::harness::{Child, Sandbox, Signal, assert_mentions, is_asleep, is_stopped, wait_until};

@@ -6,7 +6,7 @@ mod holders;
 mod script;
 mod torture;
 
-use pagepool::internal::faults::{Point, Trap};
+use pagepool_engine::sys::faults::{Point, Trap};
 
 use crate::harness::Signal;
 

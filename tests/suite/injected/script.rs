@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use pagepool::internal as pool;
 use pagepool::{Backend, Error, Result};
+use pagepool_admin as admin;
+use pagepool_admin::Census;
 
 use crate::harness::contents;
 
@@ -106,7 +107,7 @@ impl Player {
             Step::Read(name) => self.reader.open(name)?.read_at(0, &mut [0; 7 * PAGE]).map(drop),
             Step::Evict(name, block) => backend.evict(&backend.open(name)?, block).map(drop),
             Step::SwitchPolicy => {
-                pool::set_policy(backend, "clock").and(pool::set_policy(backend, "yaclock"))
+                admin::set_policy(backend, "clock").and(admin::set_policy(backend, "yaclock"))
             }
             Step::Sync(name) => backend.open(name)?.sync(),
             Step::Checkpoint => backend.checkpoint(),
@@ -140,9 +141,9 @@ pub fn verify_and_clear(backend: &Backend, steps: &[usize], case: &str) {
         Files::from_iter(NAMES.into_iter().filter_map(read)) == found,
         "{case}: the files differ"
     );
-    assert_eq!(pool::check(backend).unwrap(), [""; 0], "{case}");
+    assert_eq!(admin::check(backend).unwrap(), [""; 0], "{case}");
     assert!(
-        pool::cluster(backend).frames().iter().all(|frame| frame.pins == 0),
+        admin::cluster(backend).frames().iter().all(|frame| frame.pins == 0),
         "{case}: a pin leaked"
     );
     found.keys().for_each(|name| backend.drop_relation(name).unwrap());

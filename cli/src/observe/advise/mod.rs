@@ -7,12 +7,11 @@ mod sample;
 use std::path::Path;
 use std::time::Duration;
 
-use pagepool::internal::{Cluster, Policy};
-use serde::Serialize;
-
-use crate::args;
-use crate::output::{self, Failure};
+use pagepool_cli_support::output::Failure;
+use pagepool_cli_support::{args, output};
+use pagepool_engine::cluster::{Cluster, Policy};
 use report::Advice;
+use serde::Serialize;
 
 #[derive(clap::Args)]
 pub struct Args {

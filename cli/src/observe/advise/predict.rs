@@ -1,12 +1,13 @@
 //! Runs a sample through every policy at five sizes.
 
-use pagepool::internal::{Policy, limits};
+use pagepool_cli_support::output::Failure;
+use pagepool_engine::cluster::Policy;
+use pagepool_shmem::limits;
 use pagepool_sim::Simulation;
 use rayon::prelude::*;
 use serde::Serialize;
 
 use super::sample::Sample;
-use crate::output::Failure;
 
 /// The sizes, in quarters of the present one.
 const QUARTERS: [u64; 5] = [1, 2, 4, 8, 16];

@@ -1,12 +1,12 @@
 //! Choosing among a pool's predictions, and saying how to apply the choice.
 
-use pagepool::internal::Geometry;
+use pagepool_cli_support::output::{Table, printable};
+use pagepool_shmem::Geometry;
 use pagepool_text::rounded_size;
 use serde::Serialize;
 
 use super::predict::Prediction;
 use super::sample::Sample;
-use crate::output::{Table, printable};
 
 /// Another policy must spare this share of the misses, and this share of the accesses.
 const WORTH_A_SWITCH: (f64, f64) = (0.02, 0.0005);

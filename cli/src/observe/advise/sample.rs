@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use pagepool::PoolStats;
-use pagepool::internal::{Cluster, Record};
+use pagepool_admin::{Census, Statistics};
+use pagepool_cli_support::output::Failure;
+use pagepool_engine::cluster::Cluster;
+use pagepool_engine::pools::Record;
 
 use crate::observe::accesses;
 use crate::observe::recording::Recording;
-use crate::output::Failure;
 
 const SCALED_FRAMES: f64 = 16_384.0;
 /// The recording ends once one pool has this many accesses, or all have eight times as many.

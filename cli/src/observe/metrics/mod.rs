@@ -5,10 +5,11 @@ mod serve;
 use std::path::Path;
 
 use pagepool::PoolStats;
-use pagepool::internal::{BackendInfo, Cluster, RelationInfo};
+use pagepool_admin::{BackendInfo, RelationInfo, Statistics};
+use pagepool_cli_support::output;
+use pagepool_cli_support::output::{Failure, printable};
+use pagepool_engine::cluster::Cluster;
 use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
-
-use crate::output::{self, Failure, printable};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -5,7 +5,8 @@ use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::output::{self, Failure};
+use pagepool_cli_support::output;
+use pagepool_cli_support::output::Failure;
 
 const WORKERS: usize = 8;
 const MAX_REQUEST_BYTES: usize = 16 << 10;

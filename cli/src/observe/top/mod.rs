@@ -10,6 +10,8 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, ppoll};
+use pagepool_cli_support::output::Failure;
+use pagepool_cli_support::{args, output};
 use ratatui::DefaultTerminal;
 use ratatui::buffer::Buffer;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
@@ -17,12 +19,10 @@ use ratatui::crossterm::{ExecutableCommand, cursor};
 use ratatui::layout::Rect;
 use ratatui::text::Span;
 use ratatui::widgets::Widget;
-
-use super::signals::EndRequests;
-use crate::args;
-use crate::output::{self, Failure};
 use view::View;
 use watch::Watch;
+
+use super::signals::EndRequests;
 
 /// How often the keyboard and the recording are looked at.
 const POLL: Duration = Duration::from_millis(20);

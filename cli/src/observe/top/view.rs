@@ -1,6 +1,7 @@
 //! Draws a [`Watch`]. It fits 80 by 24, and gives more room to the lists and the map.
 
-use pagepool::internal::FrameUse;
+use pagepool_admin::FrameUse;
+use pagepool_cli_support::output::printable;
 use pagepool_text::rounded_size;
 use ratatui::buffer::Buffer;
 use ratatui::layout::Constraint::{Fill, Length};
@@ -12,7 +13,6 @@ use ratatui::widgets::{
 };
 
 use super::watch::{Rates, Watch};
-use crate::output::printable;
 
 /// Each has a shape of its own, so that the map needs no colour.
 const MARKS: [(FrameUse, &str, &str, Color); 4] = [

@@ -5,7 +5,10 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use pagepool::PoolStats;
-use pagepool::internal::{BackendInfo, Cluster, FrameUse, Phase, Record, Recorder, RelationInfo};
+use pagepool_admin::{BackendInfo, Census, FrameUse, Recorder, RelationInfo, Statistics};
+use pagepool_engine::cluster::Cluster;
+use pagepool_engine::pools::Record;
+use pagepool_shmem::Phase;
 
 /// The recording pauses for the rest of an interval once it has this many accesses.
 const SAMPLE: usize = 8192;

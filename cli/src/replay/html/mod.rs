@@ -4,16 +4,16 @@ mod sweep;
 
 use std::path::Path;
 
-use pagepool::internal::{Snapshot, page_key, snapshot};
 use pagepool::{Backend, Relation};
+use pagepool_admin::{Snapshot, page_key, snapshot};
+use pagepool_cli_support::output::{Failure, printable};
 use pagepool_policies::Notice;
 use serde::Serialize;
+use sweep::Visit;
 
 use super::dealer::Event;
 use super::parse::{Operation, Step};
 use super::report::Report;
-use crate::output::{Failure, printable};
-use sweep::Visit;
 
 const MAX_FRAMES: u32 = 1024;
 /// Frames times operations.

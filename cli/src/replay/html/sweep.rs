@@ -3,7 +3,8 @@
 
 use std::cell::RefCell;
 
-use pagepool::internal::{FrameState, Policy, Snapshot};
+use pagepool_admin::{FrameState, Snapshot};
+use pagepool_engine::cluster::Policy;
 use pagepool_policies::{Frames, Hint};
 use serde::Serialize;
 use zerocopy::IntoBytes;

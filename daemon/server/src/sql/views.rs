@@ -1,0 +1,187 @@
+//! The views. Each is copied into a table for the query that names it.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use pagepool_admin::{Census, Statistics, is_relation_name, named_pools};
+use pagepool_engine::cluster::Cluster;
+use rusqlite::{Connection, Statement, params};
+
+use super::error::{Result, SqlError, state};
+use super::execute::daemon_settings;
+use super::handlers::handler_of;
+
+pub struct View {
+    pub name: &'static str,
+    columns: &'static str,
+    /// Runs the INSERT once for each row.
+    fill: fn(&Cluster, &mut Statement) -> Result<()>,
+}
+
+pub const VIEWS: &[View] = &[
+    View {
+        name: "pg_stat_bufferpool",
+        columns: "name text, oid int, policy text, nbuffers int, target_buffers int, \
+            current_buffers int, oversubscribed int, free int, dirty int, reads int, hits int, \
+            evictions int, writes int, dirty_evictions int, hit_ratio real",
+        fill: pool_counters,
+    },
+    View {
+        name: "pg_bufferpool",
+        columns: "oid int, bpname text, bphandler text, bpsize int, bpremainder boolean",
+        fill: pools,
+    },
+    View {
+        name: "pg_buffercache",
+        columns: "bufferid int, pool text, relname text, relblocknumber int, isdirty boolean, \
+            usagecount int, pinning_backends int",
+        fill: frames,
+    },
+    View {
+        name: "pg_relations",
+        columns: "relname text, bytes int, pool text, buffer_pool text, \
+            overflow_buffer_pool text, overflow_bytes int, resident int, dirty int, isopen boolean",
+        fill: relations,
+    },
+    View {
+        name: "pg_stat_activity",
+        columns: "pid int, slot int, backend_type text, pins int",
+        fill: backends,
+    },
+    View { name: "pg_settings", columns: "name text, setting text", fill: settings },
+];
+
+impl View {
+    pub fn create(&self, cluster: &Cluster, database: &Connection) -> Result<()> {
+        let Self { name, columns, fill } = self;
+        database.execute_batch(&format!("BEGIN; CREATE TABLE {name} ({columns})"))?;
+        let places = Vec::from_iter(columns.split(',').map(|_| "?")).join(",");
+        fill(cluster, &mut database.prepare(&format!("INSERT INTO {name} VALUES ({places})"))?)?;
+        Ok(database.execute_batch("COMMIT")?)
+    }
+}
+
+fn pool_counters(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
+    for pool in cluster.stats().pools {
+        let accesses = pool.hits + pool.reads;
+        insert.execute(params![
+            pool.name,
+            pool.oid,
+            pool.policy,
+            pool.nbuffers,
+            pool.target_buffers,
+            pool.nbuffers,
+            pool.oversubscribed,
+            pool.free,
+            pool.dirty,
+            pool.reads,
+            pool.hits,
+            pool.evictions,
+            pool.writes,
+            pool.dirty_evictions,
+            (accesses > 0).then(|| pool.hits as f64 / accesses as f64),
+        ])?;
+    }
+    Ok(())
+}
+
+fn pools(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
+    let records = named_pools::catalog(cluster)?.pools;
+    for pool in cluster.stats().pools {
+        let is_remainder = records.iter().any(|record| record.oid == pool.oid && record.remainder);
+        let bytes = pool.target_buffers * u64::from(cluster.geometry().page_size);
+        insert.execute((pool.oid, pool.name, handler_of(&pool.policy), bytes, is_remainder))?;
+    }
+    Ok(())
+}
+
+fn frames(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
+    for frame in cluster.frames() {
+        let has_page = frame.relation.is_some();
+        insert.execute(params![
+            frame.frame + 1,
+            frame.pool,
+            frame.relation,
+            has_page.then_some(frame.block),
+            has_page.then_some(frame.dirty),
+            has_page.then_some(frame.usage),
+            frame.pins,
+        ])?;
+    }
+    Ok(())
+}
+
+/// Both forks of a relation.
+#[derive(Default)]
+struct Forks {
+    bytes: Option<u64>,
+    overflow_bytes: Option<u64>,
+    /// The main fork's, if it is open.
+    pool: Option<String>,
+    resident: u64,
+    dirty: u64,
+}
+
+fn relations(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
+    let mut relations = files(cluster)?;
+    for fork in cluster.relations() {
+        let forks = relations.entry(fork.name).or_default();
+        if fork.is_overflow {
+            forks.overflow_bytes = Some(fork.bytes);
+        } else {
+            (forks.bytes, forks.pool) = (Some(fork.bytes), Some(fork.pool));
+        }
+        forks.resident += fork.resident;
+        forks.dirty += fork.dirty;
+    }
+    let catalog = named_pools::catalog(cluster)?;
+    for name in catalog.assignments.keys() {
+        relations.entry(name.clone()).or_default();
+    }
+    let pools = cluster.stats().pools;
+    let pool_name = |oid| pools.iter().find(|pool| pool.oid == oid).map(|pool| pool.name.as_str());
+    for (name, forks) in relations {
+        let assignment = catalog.assignments.get(&name);
+        let main = assignment.and_then(|it| it.main).and_then(pool_name);
+        insert.execute(params![
+            name,
+            forks.bytes,
+            forks.pool.as_deref().or(main).unwrap_or("default"),
+            main,
+            assignment.and_then(|it| it.overflow).and_then(pool_name),
+            forks.overflow_bytes,
+            forks.resident,
+            forks.dirty,
+            forks.pool.is_some(),
+        ])?;
+    }
+    Ok(())
+}
+
+/// The files in the data directory that could be opened as relations.
+fn files(cluster: &Cluster) -> Result<BTreeMap<String, Forks>> {
+    let entries = fs::read_dir(cluster.dir().path()).map_err(|error| {
+        SqlError::new(state::IO_ERROR, format!("could not list the data directory: {error}"))
+    })?;
+    let files = entries.flatten().filter_map(|entry| {
+        let name = entry.file_name().into_string().ok().filter(|name| is_relation_name(name))?;
+        let bytes = entry.metadata().ok().filter(fs::Metadata::is_file)?.len();
+        Some((name, Forks { bytes: Some(bytes), ..Forks::default() }))
+    });
+    Ok(files.collect())
+}
+
+fn backends(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
+    cluster.reap_dead();
+    for backend in cluster.backends() {
+        insert.execute((backend.pid, backend.slot, backend.kind.to_string(), backend.pins))?;
+    }
+    Ok(())
+}
+
+fn settings(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
+    for setting in daemon_settings(cluster)? {
+        insert.execute(setting)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,133 @@
+//! `pagepool.lock`. Its text names the segment that serves the directory. A lock on its first byte
+//! shows a live daemon, and each segment has a range of bytes whose locks show its live backends.
+
+use super::data_dir::DataDir;
+use crate::error::{Error, Result};
+use crate::sys::file_lock;
+use crate::sys::file_lock::{HeldLock, Kind};
+use crate::sys::identity::{identity, times};
+use nix::fcntl::OFlag;
+use pagepool_shmem::FileIdentity;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+const NAME: &str = "pagepool.lock";
+const FORMAT: &str = "pagepool lock file, format 1, segment ";
+const DAEMON_BYTE: Range<u64> = 0..1;
+
+/// An open lock file. Its own descriptor holds no lock.
+#[derive(Debug)]
+pub struct LockFile {
+    file: File,
+    identity: FileIdentity,
+    dir: DataDir,
+}
+
+/// Clients of a retired segment may linger, so each segment locks bytes of its own.
+fn backend_bytes(token: u64) -> Range<u64> {
+    let start = ((token & ((1 << 46) - 1)) + 1) << 16;
+    start..start + (1 << 16)
+}
+
+impl LockFile {
+    /// Its name in the data directory.
+    pub const NAME: &str = NAME;
+    /// A token of no segment, which says that the last one did not end cleanly.
+    pub const LOST_SEGMENT: u64 = 0;
+
+    /// Opens the lock file, making it if need be.
+    pub fn create(dir: &DataDir) -> Result<Self> {
+        Self::open_with(dir, OFlag::O_CREAT)
+    }
+
+    /// Opens an existing lock file.
+    pub fn open(dir: &DataDir) -> Result<Self> {
+        Self::open_with(dir, OFlag::empty())
+    }
+
+    fn open_with(dir: &DataDir, flags: OFlag) -> Result<Self> {
+        let open = || {
+            let file = dir.open_file(NAME.as_bytes(), flags | OFlag::O_RDWR)?;
+            io::Result::Ok(Self { identity: identity(&file)?, file, dir: dir.clone() })
+        };
+        open().map_err(|source| Error::io("open", dir.path().join(NAME), source))
+    }
+
+    fn failed(&self, action: &'static str) -> impl FnOnce(io::Error) -> Error {
+        move |source| Error::io(action, self.dir.path().join(NAME), source)
+    }
+
+    /// The same file under a new open file description, even if its name is gone.
+    fn reopen(&self) -> io::Result<File> {
+        match self.dir.open_file(NAME.as_bytes(), OFlag::O_RDWR) {
+            Ok(file) if identity(&file)? == self.identity => Ok(file),
+            _ => file_lock::reopen(&self.file),
+        }
+    }
+
+    /// Becomes the directory's one daemon, unless it has one.
+    pub fn try_lock_daemon(&self) -> Result<Option<HeldLock>> {
+        self.hold(Kind::Exclusive, DAEMON_BYTE)
+    }
+
+    fn hold(&self, kind: Kind, bytes: Range<u64>) -> Result<Option<HeldLock>> {
+        HeldLock::with_descriptor(|| self.reopen(), kind, bytes).map_err(self.failed("lock"))
+    }
+
+    /// Whether a daemon holds the directory.
+    pub fn daemon_is_alive(&self) -> Result<bool> {
+        file_lock::is_locked(&self.file, DAEMON_BYTE).map_err(self.failed("probe"))
+    }
+
+    /// For a backend of the segment `token`: keeps every other segment off the directory. `None` if
+    /// the directory has been taken from that segment.
+    pub(crate) fn keep_for(&self, token: u64) -> Result<Option<HeldLock>> {
+        let held = self.hold(Kind::Shared, backend_bytes(token))?;
+        Ok(if self.token()? == Some(token) { held } else { None })
+    }
+
+    /// Takes the directory from the segment `token`, unless one of its backends lives.
+    pub fn try_take_from(&self, token: u64) -> Result<bool> {
+        let Some(_no_backends) = self.hold(Kind::Exclusive, backend_bytes(token))? else {
+            return Ok(false);
+        };
+        self.set_token(Some(Self::LOST_SEGMENT)).map(|()| true)
+    }
+
+    /// The segment that serves the directory, unless the last one was retired.
+    pub fn token(&self) -> Result<Option<u64>> {
+        let mut bytes = [0; 128];
+        let length = self.file.read_at(&mut bytes, 0).map_err(self.failed("read"))?;
+        let text = String::from_utf8_lossy(&bytes[..length]);
+        // A power cut can leave zeros, and it leaves no segment.
+        let text = text.trim_matches(['\0', '\n']);
+        match text.strip_prefix(FORMAT).map(|token| u64::from_str_radix(token, 16)) {
+            Some(Ok(token)) => Ok(Some(token)),
+            _ if text.is_empty() => Ok(None),
+            _ => Err(self.failed("read")(io::Error::other(
+                "it is damaged or of a later format; if no pagepool process is running, remove it",
+            ))),
+        }
+    }
+
+    /// Records which segment serves the directory.
+    pub fn set_token(&self, token: Option<u64>) -> Result<()> {
+        match token {
+            Some(token) => self.file.write_all_at(format!("{FORMAT}{token:016x}\n").as_bytes(), 0),
+            None => self.file.set_len(0),
+        }
+        .map_err(self.failed("write"))
+    }
+
+    pub(crate) fn identity(&self) -> FileIdentity {
+        self.identity
+    }
+
+    /// When the file last changed, in nanoseconds. No copy of it can keep this.
+    pub(crate) fn change_time(&self) -> Result<u64> {
+        let metadata = self.file.metadata().map_err(self.failed("examine"))?;
+        Ok(times(&metadata).changed)
+    }
+}

@@ -1,0 +1,85 @@
+//! What the things in a segment are called.
+
+use super::backend_kind::BackendKind;
+use super::mapped::Cluster;
+use crate::error::Error;
+use pagepool_shmem::limits::{MAX_NAME, MAX_PATH};
+use pagepool_shmem::{FrameId, PoolEntry, RelationId, SlotId, Tag};
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::SeqCst;
+
+/// What every temporary relation is called.
+pub(crate) const TEMPORARY_LABEL: &str = "(temporary)";
+
+/// The name of a pool.
+pub fn pool_name(pool: &PoolEntry) -> String {
+    String::from_utf8_lossy(pool.name.get(&mut [0; MAX_NAME])).into_owned()
+}
+
+impl Cluster {
+    /// The name or path that the relation is known by, unless it is gone.
+    pub fn relation_name(&self, id: RelationId) -> Option<String> {
+        let segment = self.segment();
+        let name = String::from_utf8_lossy(segment.paths.get(id.index())?.get(&mut [0; MAX_PATH]))
+            .into_owned();
+        segment.relation(id).map(|_| if name.is_empty() { TEMPORARY_LABEL.into() } else { name })
+    }
+
+    #[cold]
+    pub(crate) fn relation_label(&self, id: RelationId) -> String {
+        self.relation_name(id).unwrap_or_else(|| "(dropped)".into())
+    }
+
+    /// The absolute path that the relation's file is known by.
+    pub(crate) fn path_of(&self, id: RelationId) -> PathBuf {
+        let buffer = &mut [0; MAX_PATH];
+        let path = self.segment().paths[id.index()].get(buffer);
+        self.dir().path().join(OsStr::from_bytes(path))
+    }
+
+    /// Whether [`Cluster::path_of`] would give `path`.
+    pub(crate) fn has_path(&self, id: RelationId, path: &Path) -> bool {
+        let buffer = &mut [0; MAX_PATH];
+        let known = Path::new(OsStr::from_bytes(self.segment().paths[id.index()].get(buffer)));
+        known == path || Ok(known) == path.strip_prefix(self.dir().path())
+    }
+
+    #[cold]
+    pub(crate) fn describe_frame(&self, frame: FrameId) -> String {
+        match self.segment().descriptors[frame.index()].tag() {
+            Tag::NONE => format!("frame {}", frame.0),
+            tag => self.describe_page(tag),
+        }
+    }
+
+    #[cold]
+    pub(crate) fn describe_page(&self, tag: Tag) -> String {
+        format!("block {} of relation {:?}", tag.block(), self.relation_label(tag.relation()))
+    }
+
+    #[cold]
+    pub(crate) fn describe_backend(&self, id: SlotId) -> String {
+        let slot = self.segment().slots.get(id.index());
+        match slot.and_then(|slot| Some((BackendKind::of(slot)?, slot.pid.load(SeqCst)))) {
+            Some((kind, pid)) => format!("{kind} with pid {pid} (slot {})", id.0),
+            None => format!("slot {}", id.0),
+        }
+    }
+
+    #[cold]
+    pub(crate) fn file_error(
+        &self,
+        action: &'static str,
+        id: RelationId,
+        source: io::Error,
+    ) -> Error {
+        Error::io(action, self.path_of(id), source)
+    }
+
+    pub(crate) fn file_changed(&self, id: RelationId) -> Error {
+        Error::FileChanged { relation: self.relation_label(id), path: self.path_of(id) }
+    }
+}

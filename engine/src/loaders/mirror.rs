@@ -1,0 +1,85 @@
+//! A cache of a file that its user writes to directly, as SQLite does.
+
+use super::invalidate::{amend, invalidate};
+use super::loader::Loader;
+use super::open::open_loader;
+use crate::error::{Error, Result};
+use crate::relations::{OpenRelation, Relations};
+use crate::slots::Patience;
+use crate::storage::Location;
+use crate::sys::transfer::read_up_to;
+use pagepool_shmem::RelationEntry;
+use std::fs::File;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// A loader relation whose pages are those of a file, and zeros past its end. All backends that
+/// mirror one file share them. Whoever changes the file says so, after the change.
+pub struct Mirror {
+    relation: OpenRelation,
+}
+
+impl Mirror {
+    /// Mirrors `file`, which is open at `path`.
+    pub fn open(
+        relations: &Relations,
+        path: &Path,
+        file: Rc<File>,
+        pool: Option<&str>,
+    ) -> Result<Self> {
+        let location = Location::path(path)?;
+        let mirrored = file.clone();
+        let loader = Loader::new(relations.slot.segment().max_length(), move |block, page| {
+            Ok(read_up_to(&file, u64::from(block) * page.len() as u64, page).map(drop)?)
+        });
+        let loader = Loader { pool: pool.map(Into::into), ..loader };
+        Ok(Self { relation: open_loader(relations, loader, location, Some(&mirrored))? })
+    }
+
+    /// Fills `buffer` through the pool. `false` if that would take a wait, as the file does not.
+    pub fn read(&self, offset: u64, mut buffer: &mut [u8]) -> Result<bool> {
+        // A retired segment is no longer told of changes, and may have pages for a moment more.
+        self.relation.slot().ensure_live()?;
+        for (block, range) in self.relation.pieces(offset..offset + buffer.len() as u64) {
+            let (piece, rest) = buffer.split_at_mut(range.len());
+            let Some(page) = self.relation.share(block, Patience::Try)? else { return Ok(false) };
+            piece.copy_from_slice(&page[range]);
+            buffer = rest;
+        }
+        Ok(true)
+    }
+
+    /// Takes note that `bytes` have been written at `offset`.
+    pub fn was_written(&self, offset: u64, mut bytes: &[u8]) -> Result<()> {
+        for (block, range) in self.relation.pieces(offset..offset + bytes.len() as u64) {
+            let (piece, rest) = bytes.split_at(range.len());
+            amend(&self.relation.pages().hits.pools, self.relation.tag(block), range, piece)?;
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    /// Takes note that any of `bytes` may have changed.
+    pub fn was_changed(&self, bytes: std::ops::Range<u64>) -> Result<()> {
+        let size = self.relation.slot().page_size() as u64;
+        let block = |block: u64| block.try_into().unwrap_or(u32::MAX);
+        invalidate(&self.relation, block(bytes.start / size)..block(bytes.end.div_ceil(size)))
+    }
+
+    /// What [`Mirror::set_stamp`] last left, in any backend; zero at first.
+    pub fn stamp(&self) -> Result<u64> {
+        Ok(self.entry()?.stamp.load(SeqCst))
+    }
+
+    /// Keeps a word beside the pages, to tell which state of the file they agree with.
+    pub fn set_stamp(&self, stamp: u64) -> Result<()> {
+        self.entry().map(|entry| entry.stamp.store(stamp, SeqCst))
+    }
+
+    fn entry(&self) -> Result<&RelationEntry> {
+        let slot = self.relation.slot();
+        slot.ensure_live()?;
+        slot.segment().relation(self.relation.id()).ok_or(Error::Dropped)
+    }
+}

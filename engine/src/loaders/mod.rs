@@ -1,0 +1,18 @@
+//! Loader relations: pages with no file behind them, which a callback makes on a miss.
+//!
+//! The callback runs under a ticket for its run and fills private memory, so it holds no frame and no
+//! lock, and may take as long as it likes or use the pool itself.
+
+#[allow(unsafe_code)]
+mod fill;
+#[allow(unsafe_code)]
+mod invalidate;
+mod loader;
+mod mirror;
+mod open;
+mod tickets;
+
+pub use invalidate::invalidate;
+pub use loader::Loader;
+pub use mirror::Mirror;
+pub use open::open_loader;

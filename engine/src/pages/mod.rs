@@ -1,0 +1,32 @@
+//! Getting at pages: hits, misses, guards and batches.
+
+mod access;
+#[allow(unsafe_code)]
+mod batch;
+mod exclusive;
+#[allow(unsafe_code)]
+mod guard;
+mod hit;
+#[allow(unsafe_code)]
+mod miss;
+#[allow(unsafe_code)]
+mod open_batch;
+#[allow(unsafe_code)]
+mod optimistic;
+mod quick_share;
+mod relation_pages;
+mod route;
+mod scan;
+mod supply;
+
+pub use access::Pages;
+pub use batch::PageBatch;
+pub use guard::{ExclusiveGuard, PinGuard, ShareGuard, waited};
+pub(crate) use miss::Found;
+pub use miss::Misses;
+pub use quick_share::QuickShare;
+pub use relation_pages::RelationPages;
+pub(crate) use route::Route;
+pub use route::Strategy;
+pub use scan::Scan;
+pub(crate) use supply::Filler;

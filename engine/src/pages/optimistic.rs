@@ -1,0 +1,74 @@
+//! Copying a few bytes out of a page with no pin: copy, then check that nobody claimed the frame.
+//! The reader writes nothing that others read, so no writer ever waits for it or has to scan it.
+
+use super::guard::{ShareGuard, waited};
+use super::relation_pages::RelationPages;
+use crate::error::{Error, Result};
+use crate::pools::Purpose;
+use crate::slots::Patience;
+use std::ops::Range;
+
+/// Beyond this a latch costs little beside the copy, and the copy is likelier to be in vain.
+const MAX_BYTES: usize = 256;
+
+/// Bytes that are read with one instruction, at any address.
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+struct Word(u64);
+
+/// Reads memory that another process may be changing, which no reference may cover.
+///
+/// # Safety
+///
+/// `from` is mapped for as many bytes as `buffer` has.
+#[inline(always)]
+unsafe fn copy_volatile(mut from: *const u8, buffer: &mut [u8]) {
+    let (words, rest) = buffer.as_chunks_mut();
+    // SAFETY: the caller's promise, and any bytes are a valid integer.
+    unsafe {
+        for word in words {
+            *word = from.cast::<Word>().read_volatile().0.to_ne_bytes();
+            from = from.add(size_of::<Word>());
+        }
+        for (index, byte) in rest.iter_mut().enumerate() {
+            *byte = from.add(index).read_volatile();
+        }
+    }
+}
+
+impl RelationPages {
+    /// Fills `buffer` from `offset` on in a page, with bytes that were all there at one moment.
+    #[inline(always)]
+    pub fn copy_from_page(&self, block: u32, offset: usize, buffer: &mut [u8]) -> Result<()> {
+        let (hits, tag) = (&self.pages().hits, self.tag(block));
+        let segment = hits.slot.segment();
+        let range = offset..offset.saturating_add(buffer.len());
+        if buffer.len() <= MAX_BYTES
+            && range.end <= segment.page_size()
+            && let Some((frame, descriptor)) = segment.table.head(tag)
+            && let from = segment.page(frame).cast::<u8>().wrapping_add(offset)
+            // SAFETY: the range is inside the frame, which is mapped while `self` lives.
+            && descriptor.read_optimistically(tag, || unsafe { copy_volatile(from, buffer) })
+        {
+            hits.note_hit(frame, descriptor);
+            hits.pools.note_release(frame, descriptor, Purpose::Access);
+            return Ok(());
+        }
+        // A copy that was in vain may hold uncommitted bytes, which an error must not leave behind.
+        buffer.fill(0);
+        buffer.copy_from_slice(
+            &self.latch_range(block, range.clone()).map_err(|error| *error)?[range],
+        );
+        Ok(())
+    }
+
+    #[cold]
+    fn latch_range(&self, block: u32, range: Range<usize>) -> Result<ShareGuard<'_>, Box<Error>> {
+        let length = self.slot().page_size();
+        if range.end > length {
+            let (start, end) = (range.start as u64, range.end as u64);
+            return Err(Error::BytesOutOfRange { start, end, length: length as u64 }.into());
+        }
+        Ok(waited(self.share(block, Patience::Wait)?))
+    }
+}

@@ -1,0 +1,47 @@
+//! Where the pages that a handle misses come from.
+
+use super::miss::{Found, Misses};
+use super::route::Route;
+use crate::error::Result;
+use crate::slots::Patience;
+use pagepool_shmem::Tag;
+use std::rc::Rc;
+
+/// What makes the pages of a relation that has no file.
+pub(crate) trait Filler {
+    /// Finds the page `tag`, or else has it made and puts it in a frame that `misses` reserves.
+    fn find_or_fill<'m>(
+        &self,
+        misses: &'m Misses,
+        tag: Tag,
+        route: Option<&Route>,
+        patience: Patience,
+    ) -> Result<Found<'m>>;
+}
+
+/// How a handle's misses are served.
+#[derive(Clone, Default)]
+pub(crate) struct Supply {
+    pub(super) route: Option<Rc<Route>>,
+    /// `None` for a relation with a file.
+    pub(super) filler: Option<Rc<dyn Filler>>,
+}
+
+impl Supply {
+    #[inline]
+    pub(super) fn find<'m>(
+        &self,
+        misses: &'m Misses,
+        tag: Tag,
+        patience: Patience,
+    ) -> Result<Found<'m>> {
+        match &self.filler {
+            None => misses.find_or_load(tag, self.route.as_deref()),
+            Some(filler) => filler.find_or_fill(misses, tag, self.route.as_deref(), patience),
+        }
+    }
+
+    pub(super) fn by_route(&self, route: Route) -> Self {
+        Self { route: Some(Rc::new(route)), filler: self.filler.clone() }
+    }
+}

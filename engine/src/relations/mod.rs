@@ -1,0 +1,24 @@
+//! Relations: plain files of pages.
+
+mod catalog;
+mod checkpoint;
+#[allow(unsafe_code)]
+mod discard;
+mod handles;
+mod open;
+mod open_relation;
+mod parts;
+mod placement;
+mod pool_lookup;
+mod reclaim;
+mod refresh;
+mod remove;
+mod resize;
+mod shutdown;
+mod table;
+
+pub use catalog::{Assignment, Catalog, PoolRecord};
+pub use open_relation::{OpenRelation, RelationKey};
+pub use parts::Relations;
+pub(crate) use pool_lookup::oid_of_pool;
+pub use pool_lookup::{frame_budget, recycle_target};

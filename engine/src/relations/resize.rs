@@ -1,0 +1,96 @@
+//! Changing a relation's length.
+//!
+//! A truncate or drop raises a fence against loads, claims every affected frame, publishes its
+//! intent with one store, changes the file, and discards the frames. If its maker dies after the
+//! store, the reaper discards the frames and the next holder of the relation's lock sees to the file.
+
+use super::discard::Doomed;
+use crate::error::{Error, Result};
+use crate::pools::Pools;
+use crate::slots::{ATTEMPT, OwnedSlot};
+use crate::storage::{FileIo, LockedRelation, RelationLocks, Space, conclude};
+use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::{Intent, RelationId};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// Grows relations, and cuts them down.
+pub struct Resizer {
+    pub(super) slot: OwnedSlot,
+    pub(super) io: Rc<FileIo>,
+    pub(super) locks: Rc<RelationLocks>,
+    pub(super) pools: Rc<Pools>,
+}
+
+impl Resizer {
+    /// Grows the file and then the relation to `new_length(old)`, and gives the old length.
+    pub fn grow(
+        &self,
+        id: RelationId,
+        space: Space,
+        new_length: impl FnOnce(u64) -> u64,
+    ) -> Result<u64> {
+        let locked = self.locks.lock_relation(id)?;
+        self.slot.ensure_takes_changes()?;
+        let old = locked.entry.length.load(SeqCst);
+        let new = new_length(old);
+        if new > self.slot.segment().max_length() {
+            return Err(Error::RelationTooLarge {
+                relation: self.slot.cluster().relation_label(id),
+                limit: self.slot.segment().max_length(),
+            });
+        }
+        if new > old {
+            self.io.grow_file(id, old, new, space)?;
+            point(Point::FileGrown);
+            locked.entry.length.store(new, SeqCst);
+            point(Point::LengthPublished);
+        }
+        Ok(old)
+    }
+
+    /// Cuts the relation down to `length` bytes, if it has more.
+    pub fn shrink(&self, id: RelationId, length: u64) -> Result<()> {
+        self.slot.patiently(|| {
+            let locked = self.locks.lock_relation(id)?;
+            self.slot.ensure_takes_changes()?;
+            if locked.entry.length.load(SeqCst) <= length {
+                return Ok(());
+            }
+            self.carry_out(id, &self.doom(id, &locked, length)?, Intent::Truncate(length))
+        })
+    }
+
+    /// Claims the pages from byte `start` on, or fails soon with a timeout.
+    pub(super) fn doom<'a>(
+        &'a self,
+        id: RelationId,
+        locked: &'a LockedRelation<'_>,
+        start: u64,
+    ) -> Result<Doomed<'a>> {
+        Doomed::claim(&self.pools, id, locked.entry, start, ATTEMPT)
+    }
+
+    /// Decides on `intent` and completes it, or fails and leaves the relation as it was.
+    pub(super) fn carry_out(
+        &self,
+        id: RelationId,
+        doomed: &Doomed<'_>,
+        intent: Intent,
+    ) -> Result<()> {
+        let entry = &self.slot.segment().relations[id.index()];
+        entry.set_intent(Some(intent));
+        point(Point::IntentPublished);
+        self.locks.change_file(id, intent).inspect_err(|_| entry.set_intent(None))?;
+        self.finish(id, doomed, intent);
+        Ok(())
+    }
+
+    /// Completes a change whose file is done.
+    pub(super) fn finish(&self, id: RelationId, doomed: &Doomed<'_>, intent: Intent) {
+        point(Point::FileShrunk);
+        doomed.cut(intent.length());
+        conclude(&self.slot.segment().relations[id.index()], intent);
+        point(Point::IntentCleared);
+    }
+}

@@ -1,0 +1,16 @@
+//! A backend's slot in the segment, and how it waits, locks, holds and claims.
+
+mod claim;
+#[allow(unsafe_code)]
+mod hold;
+mod locks;
+mod owned_slot;
+mod wait;
+
+pub(crate) use claim::{Claim, Demand, release_claim};
+pub(crate) use hold::Hold;
+pub use hold::StillPage;
+pub(crate) use locks::Locked;
+pub use owned_slot::OwnedSlot;
+pub(crate) use wait::{ATTEMPT, wake_sleepers};
+pub use wait::{Patience, Wait};

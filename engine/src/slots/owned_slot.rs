@@ -1,0 +1,189 @@
+//! A backend's slot in the segment.
+
+use crate::cluster::{BackendKind, Cluster, LockedSlot};
+use crate::error::{Error, Result};
+use crate::sys::file_lock::HeldLock;
+use crate::sys::slot_view::SlotView;
+use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::{
+    Descriptor, FrameId, Latches, Phase, PoolCounters, PoolId, Segment, SlotId, UndoLog,
+};
+use std::cell::{Cell, OnceCell};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
+
+/// How long a full slot table is tried again: a killed process keeps its slot until it has exited.
+const SLOT_PATIENCE: Duration = Duration::from_millis(500);
+
+/// A slot of this backend's own. Each layer keeps a clone, and the slot is given up with the last.
+#[derive(Clone)]
+pub struct OwnedSlot {
+    view: SlotView,
+    tenure: Rc<Tenure>,
+}
+
+/// What the clones of an [`OwnedSlot`] share.
+struct Tenure {
+    locked: LockedSlot,
+    cluster: Cluster,
+    /// `None` in a local segment.
+    _directory_lock: Option<HeldLock>,
+    lock_timeout: Cell<Option<Duration>>,
+    interruption: OnceCell<Box<dyn Fn() -> bool>>,
+}
+
+/// Takes the lowest free slot of its class, else one whose backend has died.
+fn take_slot(cluster: &Cluster, kind: BackendKind) -> Result<LockedSlot> {
+    let segment = cluster.segment();
+    let clients = segment.geometry.client_slots();
+    let slots =
+        (0..segment.geometry.slots()).filter(|slot| clients.contains(slot) == kind.is_client());
+    let is_taken = |slot: &u32| segment.slots[*slot as usize].is_taken();
+    let deadline = Instant::now() + SLOT_PATIENCE;
+    loop {
+        for slot in
+            slots.clone().filter(|slot| !is_taken(slot)).chain(slots.clone().filter(is_taken))
+        {
+            let locked = cluster.take_slot(SlotId(slot as u16));
+            if let Some(locked) = locked
+                .map_err(|source| Error::io("lock a slot in", cluster.dir().path(), source))?
+            {
+                return Ok(locked);
+            }
+        }
+        if Instant::now() >= deadline {
+            let limit = slots.count() as u32;
+            return Err(Error::LimitReached {
+                what: "backend slots",
+                limit,
+                setting: "max_backends",
+            });
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+impl OwnedSlot {
+    pub(crate) fn attach(cluster: &Cluster, kind: BackendKind) -> Result<Self> {
+        cluster.policies()?;
+        let locked = take_slot(cluster, kind)?;
+        let (header, slot) = (locked.view().segment().header, locked.view().latches().slot());
+        header.slots_used.fetch_max(locked.view().latches().me().link(), SeqCst);
+        slot.pid.store(std::process::id(), SeqCst);
+        slot.kind.store(kind as u32, SeqCst);
+        point(Point::SlotTaken);
+        // Checked with the slot in hand: a stop or a new daemon either sees us or is seen here.
+        match header.phase() {
+            Phase::Open => {}
+            Phase::Draining | Phase::Closing if !kind.is_client() => {}
+            _ => return Err(cluster.refusal()),
+        }
+        let keep_directory =
+            || cluster.lock_file().keep_for(cluster.token())?.ok_or(Error::Stopped);
+        let directory_lock = (!cluster.is_local()).then(keep_directory).transpose()?;
+        let view = locked.view().clone();
+        let tenure = Tenure {
+            locked,
+            cluster: cluster.clone(),
+            _directory_lock: directory_lock,
+            lock_timeout: Cell::new(None),
+            interruption: OnceCell::new(),
+        };
+        Ok(Self { view, tenure: Rc::new(tenure) })
+    }
+
+    #[inline(always)]
+    pub(crate) fn segment(&self) -> &Segment<'_> {
+        self.view.segment()
+    }
+
+    #[inline(always)]
+    pub(crate) fn latches(&self) -> &Latches<'_> {
+        self.view.latches()
+    }
+
+    #[inline(always)]
+    pub(crate) fn undo_log(&self) -> &UndoLog<'_> {
+        self.view.undo_log()
+    }
+
+    /// Its number.
+    pub fn id(&self) -> SlotId {
+        self.latches().me()
+    }
+
+    /// Bytes in a page.
+    #[inline]
+    pub fn page_size(&self) -> usize {
+        self.segment().page_size()
+    }
+
+    /// The segment that the slot is in.
+    pub fn cluster(&self) -> &Cluster {
+        &self.tenure.cluster
+    }
+
+    #[inline(always)]
+    pub(crate) fn descriptor(&self, frame: FrameId) -> &Descriptor {
+        &self.segment().descriptors[frame.index()]
+    }
+
+    #[inline(always)]
+    pub(crate) fn counters(&self, pool: PoolId) -> &PoolCounters {
+        &self.latches().slot().counters[pool.index()]
+    }
+
+    /// Fails once the segment is retired, or in a forked child.
+    #[inline]
+    pub fn ensure_live(&self) -> Result<()> {
+        if self.segment().header.phase() == Phase::Retired {
+            Err(self.cluster().refusal())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Fails once a stop has begun. Call it with the claim or lock for the change in hand.
+    #[inline]
+    pub fn ensure_takes_changes(&self) -> Result<()> {
+        if self.segment().header.takes_changes() {
+            Ok(())
+        } else {
+            self.cluster().admit_change_anyway()
+        }
+    }
+
+    /// How long this backend waits for another.
+    pub(crate) fn lock_timeout(&self) -> Duration {
+        let shared = || Duration::from_millis(self.segment().header.lock_timeout_ms.load(Relaxed));
+        self.tenure.lock_timeout.get().unwrap_or_else(shared)
+    }
+
+    /// Whether the backend's user wants it to stop waiting, as if the time were up.
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.tenure.interruption.get().is_some_and(|is_interrupted| is_interrupted())
+    }
+
+    /// Overrides the daemon's `lock_timeout`, or goes back to it.
+    pub fn set_lock_timeout(&self, timeout: Option<Duration>) {
+        self.tenure.lock_timeout.set(timeout);
+    }
+
+    /// Has a long wait ask `is_interrupted` every few milliseconds, and end as if its time were up
+    /// once that says so. The check may drop guards, and must not use the backend otherwise.
+    pub fn set_interruption(&self, is_interrupted: impl Fn() -> bool + 'static) {
+        self.tenure.interruption.get_or_init(|| Box::new(is_interrupted));
+    }
+}
+
+impl Drop for Tenure {
+    fn drop(&mut self) {
+        let slot = self.locked.view().latches().slot();
+        let leaked = slot.pinned().count() + slot.claimed().count();
+        if leaked > 0 {
+            tracing::warn!("detaching with {leaked} pages still held: a guard or batch was leaked");
+        }
+        point(Point::DetachBegun);
+    }
+}

@@ -1,0 +1,191 @@
+//! A backend's open descriptors: a small cache, so that any number of relations needs few.
+
+use super::found_file::{FoundFile, leads_nowhere};
+use super::location::Access;
+use crate::error::{Error, Result};
+use crate::slots::OwnedSlot;
+use crate::sys::write_out::start_write_out;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::resource::{Resource, getrlimit};
+use pagepool_shmem::RelationId;
+use pagepool_shmem::limits::MAX_PATH;
+use std::cell::{RefCell, RefMut};
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::sync::atomic::Ordering::SeqCst;
+
+pub(crate) struct OpenFile {
+    id: RelationId,
+    /// Of the entry, since an id can come round again.
+    serial: u64,
+    access: Access,
+    pub(crate) file: File,
+    /// Syncs that had begun when it was opened. It hears of the failure of any later one.
+    pub(super) syncs_before: u64,
+    is_direct: bool,
+}
+
+fn set_direct(file: &File, is_direct: bool) -> nix::Result<()> {
+    fcntl(file, FcntlArg::F_SETFL(if is_direct { OFlag::O_DIRECT } else { OFlag::empty() }))
+        .map(drop)
+}
+
+impl OpenFile {
+    /// Runs a read or write. Direct I/O takes whole pages only, so any other goes through the cache.
+    #[inline]
+    pub(super) fn transfer(
+        &self,
+        is_whole_pages: bool,
+        io: impl FnOnce(&File) -> io::Result<()>,
+    ) -> io::Result<()> {
+        if is_whole_pages || !self.is_direct {
+            return io(&self.file);
+        }
+        set_direct(&self.file, false)?;
+        io(&self.file).and(set_direct(&self.file, true).map_err(Into::into))
+    }
+}
+
+/// The descriptors of one backend.
+pub struct Files {
+    slot: OwnedSlot,
+    /// Most recently used first.
+    cache: RefCell<Vec<OpenFile>>,
+    /// The files of temporary relations, which have no name to open them by.
+    nameless: RefCell<HashMap<RelationId, File>>,
+}
+
+impl Files {
+    pub(super) fn new(slot: &OwnedSlot) -> Self {
+        let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
+        let cache = RefCell::new(Vec::with_capacity((limit / 8).clamp(4, 128) as usize));
+        Self { slot: slot.clone(), cache, nameless: RefCell::default() }
+    }
+
+    pub(crate) fn close(&self, id: RelationId) {
+        self.cache.borrow_mut().retain(|open| open.id != id);
+    }
+
+    /// Keeps the file of a temporary relation open, or with `None` lets it go.
+    pub(crate) fn set_nameless(&self, id: RelationId, file: Option<File>) {
+        let mut nameless = self.nameless.borrow_mut();
+        nameless.remove(&id);
+        nameless.extend(file.map(|file| (id, file)));
+    }
+
+    /// Opens a file, giving up cached descriptors if the process has run out.
+    pub(crate) fn open_file(&self, path: &[u8], flags: OFlag) -> io::Result<File> {
+        loop {
+            match self.slot.cluster().dir().open_file(path, flags) {
+                Err(error)
+                    if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+                        && self.cache.borrow_mut().pop().is_some() => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn is_current(&self, open: &OpenFile) -> bool {
+        self.slot
+            .segment()
+            .relation(open.id)
+            .is_some_and(|it| it.serial.load(SeqCst) == open.serial)
+    }
+
+    /// Closes the files of all relations that are not `wanted`.
+    pub(crate) fn close_unless(&self, wanted: impl Fn(RelationId) -> bool) {
+        self.cache.borrow_mut().retain(|open| self.is_current(open) && wanted(open.id));
+    }
+
+    /// Has the kernel begin to write to disk what this backend has written to files.
+    pub fn start_disk_writes(&self) {
+        let files = self.cache.borrow();
+        files
+            .iter()
+            .filter(|open| open.access == Access::ReadWrite)
+            .for_each(|open| start_write_out(&open.file));
+    }
+
+    /// Caches `file`, unless a descriptor that is as good is there.
+    pub(crate) fn remember_file(&self, id: RelationId, file: File, access: Access) {
+        if self.cached_file(id, access).is_none() {
+            let entry = &self.slot.segment().relations[id.index()];
+            let (serial, syncs_before) =
+                (entry.serial.load(SeqCst), entry.syncs_begun.load(SeqCst));
+            let mut files = self.cache.borrow_mut();
+            files.retain(|open| open.id != id && self.is_current(open));
+            if files.len() == files.capacity() {
+                files.pop();
+            }
+            let is_direct = self.slot.segment().header.direct_io.load(SeqCst) != 0
+                && set_direct(&file, true).is_ok();
+            files.insert(0, OpenFile { id, serial, access, file, syncs_before, is_direct });
+        }
+    }
+
+    #[inline]
+    fn cached_file(&self, id: RelationId, access: Access) -> Option<RefMut<'_, OpenFile>> {
+        let mut files = self.cache.borrow_mut();
+        let serial = self.slot.segment().relations[id.index()].serial.load(SeqCst);
+        let serves = |open: &OpenFile| {
+            open.id == id
+                && open.serial == serial
+                && (open.access == access || access == Access::ReadOnly)
+        };
+        let index = files.iter().position(serves)?;
+        if index > 0 {
+            files[..=index].rotate_right(1);
+        }
+        Some(RefMut::map(files, |files| &mut files[0]))
+    }
+
+    /// A descriptor of the relation's file. Drop it before asking for another.
+    #[inline]
+    pub(crate) fn file(&self, id: RelationId, access: Access) -> Result<RefMut<'_, OpenFile>> {
+        loop {
+            if let Some(open) = self.cached_file(id, access) {
+                return Ok(open);
+            }
+            self.remember_file(id, self.reopen(id, access)?, access);
+        }
+    }
+
+    /// Opens the relation's file afresh, and makes sure that it is still the same one.
+    #[cold]
+    pub(super) fn reopen(&self, id: RelationId, access: Access) -> Result<File> {
+        if let Some(file) = self.nameless.borrow().get(&id).map(File::try_clone) {
+            return file.map_err(|source| self.slot.cluster().file_error("open", id, source));
+        }
+        let segment = self.slot.segment();
+        let entry = segment.relation(id).ok_or(Error::Dropped)?;
+        let buffer = &mut [0; MAX_PATH];
+        let path = segment.paths[id.index()].get(buffer);
+        let opened = self.open_file(path, access.flags());
+        let opened = opened.and_then(|file| Ok((FoundFile::of(&file)?.belongs_to(entry), file)));
+        segment.relation(id).ok_or(Error::Dropped)?;
+        match opened {
+            Ok((true, file)) => Ok(file),
+            Err(error) if !leads_nowhere(&error) => {
+                Err(self.slot.cluster().file_error("open", id, error))
+            }
+            _ => Err(Error::FileReplaced {
+                relation: self.slot.cluster().relation_label(id),
+                path: self.slot.cluster().path_of(id),
+            }),
+        }
+    }
+
+    /// Whether `path` leads to a file that `is_wanted`. When that cannot be told, it is taken to.
+    pub(crate) fn leads_to(&self, path: &[u8], is_wanted: impl FnOnce(FoundFile) -> bool) -> bool {
+        let found = self.open_file(path, OFlag::O_RDONLY).and_then(|file| FoundFile::of(&file));
+        found.map_or_else(|error| !leads_nowhere(&error), is_wanted)
+    }
+
+    /// Whether the path that the relation is known by still leads to its file.
+    pub(crate) fn is_at_its_path(&self, id: RelationId) -> bool {
+        let (segment, buffer) = (self.slot.segment(), &mut [0; MAX_PATH]);
+        let entry = &segment.relations[id.index()];
+        self.leads_to(segment.paths[id.index()].get(buffer), |found| found.belongs_to(entry))
+    }
+}

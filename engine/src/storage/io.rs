@@ -1,0 +1,214 @@
+//! Every system call on a relation's contents.
+
+use super::files::Files;
+use super::location::Access;
+use super::timestamps::Timestamps;
+use crate::error::{Error, Result};
+use crate::slots::OwnedSlot;
+use crate::sys::faults;
+use crate::sys::faults::Operation;
+use crate::sys::identity::identity;
+use crate::sys::transfer::repeat;
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, OFlag, fallocate, posix_fallocate};
+use nix::unistd::{UnlinkatFlags, unlinkat};
+use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::{RelationId, Tag};
+use std::ffi::OsStr;
+use std::fs::{File, Metadata};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
+
+fn read_exactly(file: &File, offset: u64, mut pieces: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+    let length = pieces.iter().map(|piece| piece.len()).sum();
+    let done = repeat(length, |done| {
+        let offset = offset + done as u64;
+        let read = || match pieces {
+            [only] => file.read_at(only, offset),
+            _ => Ok(nix::sys::uio::preadv(file, pieces, offset as i64)?),
+        };
+        faults::perform(Operation::Read, file, read)
+            .inspect(|&bytes| IoSliceMut::advance_slices(&mut pieces, bytes))
+    })?;
+    let shortened =
+        || io::Error::new(ErrorKind::UnexpectedEof, "something else has shortened the file");
+    if done == length { Ok(()) } else { Err(shortened()) }
+}
+
+fn write_all(file: &File, offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
+    let length = pieces.iter().map(|piece| piece.len()).sum();
+    let done = repeat(length, |done| {
+        faults::write(file, pieces, offset + done as u64)
+            .inspect(|&bytes| IoSlice::advance_slices(&mut pieces, bytes))
+    })?;
+    if done == length { Ok(()) } else { Err(ErrorKind::WriteZero.into()) }
+}
+
+/// Allocates `bytes` of the file, without a change to its length where the file system can.
+fn allocate(file: &File, bytes: &Range<u64>) -> io::Result<()> {
+    let (start, length) = (bytes.start as i64, (bytes.end - bytes.start) as i64);
+    loop {
+        match fallocate(file, FallocateFlags::FALLOC_FL_KEEP_SIZE, start, length) {
+            Err(Errno::EINTR) => {}
+            // The C library then writes to each block, if it can.
+            Err(Errno::EOPNOTSUPP) => match posix_fallocate(file, start, length) {
+                Err(Errno::EOPNOTSUPP) => return Ok(()),
+                allocated => return Ok(allocated?),
+            },
+            allocated => return Ok(allocated?),
+        }
+    }
+}
+
+/// Which of a relation's new bytes get disk space at once.
+#[derive(Clone, Copy)]
+pub enum Space {
+    /// Those from this offset on. The others are a hole.
+    From(u64),
+    /// None.
+    Sparse,
+}
+
+/// Reads, writes, resizes and deletes relations' files.
+pub struct FileIo {
+    pub(super) slot: OwnedSlot,
+    pub(super) files: Rc<Files>,
+    pub(super) timestamps: Rc<Timestamps>,
+}
+
+impl FileIo {
+    fn are_whole(&self, pages: &[impl std::ops::Deref<Target = [u8]>]) -> bool {
+        pages.last().is_none_or(|last| last.len() == self.slot.page_size())
+    }
+
+    /// Reads consecutive pages, of which the first is `tag`.
+    pub(crate) fn read_pages(&self, tag: Tag, pages: &mut [IoSliceMut<'_>]) -> Result<()> {
+        let id = tag.relation();
+        self.files
+            .file(id, Access::ReadOnly)?
+            .transfer(self.are_whole(pages), |file| {
+                read_exactly(file, self.slot.segment().offset_of(tag), pages)
+            })
+            .map_err(|source| self.slot.cluster().file_error("read", id, source))
+    }
+
+    /// Writes consecutive pages, of which the first is `tag`.
+    pub(super) fn write_pages(&self, tag: Tag, pages: &mut [IoSlice<'_>]) -> Result<()> {
+        let id = tag.relation();
+        point(Point::WriteBegun);
+        let (open, is_closed) =
+            (self.files.file(id, Access::ReadWrite)?, !self.slot.segment().is_open(id));
+        if is_closed {
+            self.timestamps.ensure_unchanged(id, &open.file)?;
+        }
+        let is_whole = self.are_whole(pages);
+        let write = |file: &File| write_all(file, self.slot.segment().offset_of(tag), pages);
+        let written = self.timestamps.own_change(id, || open.transfer(is_whole, write));
+        if is_closed {
+            self.timestamps.record_times(id, &open.file);
+        }
+        written.map_err(|source| self.slot.cluster().file_error("write", id, source))?;
+        point(Point::PageWritten);
+        self.count_write(id);
+        Ok(())
+    }
+
+    pub(crate) fn set_file_length(&self, id: RelationId, length: u64) -> Result<()> {
+        let file = &self.files.file(id, Access::ReadWrite)?.file;
+        let resize = || faults::perform(Operation::Resize, file, || file.set_len(length));
+        let resized = self.timestamps.own_change(id, resize);
+        self.timestamps.record_times(id, file);
+        resized.map_err(|source| self.slot.cluster().file_error("resize", id, source))?;
+        self.count_write(id);
+        Ok(())
+    }
+
+    /// Gives `bytes` of the relation's file their disk space.
+    pub(super) fn reserve_bytes(&self, id: RelationId, bytes: Range<u64>) -> Result<()> {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let open = self.files.file(id, Access::ReadWrite)?;
+        let reserve =
+            |file: &File| faults::perform(Operation::Resize, file, || allocate(file, &bytes));
+        self.timestamps
+            .own_change(id, || open.transfer(false, reserve))
+            .map_err(|source| self.slot.cluster().file_error("reserve space in", id, source))
+    }
+
+    /// Deletes `name`, which leads to the relation's file. If that was its last name, its disk space
+    /// is freed now, and not when the last backend that ever read it closes its descriptor.
+    pub(crate) fn delete_file(&self, id: RelationId, name: &[u8]) -> Result<()> {
+        let file = self.files.open_file(name, Access::ReadWrite.flags());
+        self.unlink_file(name)?;
+        let is_nameless = |file: &File| {
+            identity(file).is_ok_and(|found| {
+                found == self.slot.segment().relations[id.index()].identity.get()
+            }) && file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
+        };
+        // The relation is gone, whatever comes of this.
+        let _ = file.ok().filter(is_nameless).map(|file| file.set_len(0));
+        Ok(())
+    }
+
+    /// After the change, so that a sync that reads the new count also covers the change.
+    fn count_write(&self, id: RelationId) {
+        self.slot.segment().relations[id.index()].writes.fetch_add(1, SeqCst);
+        point(Point::WriteCounted);
+    }
+
+    pub(crate) fn file_metadata(&self, id: RelationId) -> Result<Metadata> {
+        self.files
+            .file(id, Access::ReadOnly)?
+            .file
+            .metadata()
+            .map_err(|source| self.slot.cluster().file_error("examine", id, source))
+    }
+
+    pub(crate) fn unlink_file(&self, name: &[u8]) -> Result<()> {
+        let dir = self.slot.cluster().dir();
+        unlinkat(dir, name, UnlinkatFlags::NoRemoveDir)
+            .map_err(|errno| Error::io("remove", dir.path().join(OsStr::from_bytes(name)), errno))
+    }
+
+    /// For the holder of the relation's lock: grows its file, or leaves it as it was.
+    pub(crate) fn grow_file(&self, id: RelationId, old: u64, new: u64, space: Space) -> Result<()> {
+        let size = self.slot.page_size() as u64;
+        // A hole has whole pages only, so no page that is in a frame already comes to lie in it.
+        let hole_start = old.next_multiple_of(size).min(new);
+        let hole_end = match space {
+            Space::From(offset) => (offset / size * size).clamp(hole_start, new),
+            Space::Sparse => new,
+        };
+        let grow = || {
+            if hole_start == hole_end {
+                self.reserve_bytes(id, old..new)?;
+            } else {
+                self.slot.segment().relations[id.index()].holes_from.fetch_min(hole_start, SeqCst);
+                self.reserve_bytes(id, old..hole_start)?;
+                self.reserve_bytes(id, hole_end..new)?;
+            }
+            point(Point::SpaceReserved);
+            self.set_file_length(id, new)
+        };
+        // What was reserved before the disk filled up goes back to the others.
+        grow().inspect_err(|_| _ = self.set_file_length(id, old))
+    }
+
+    /// A file in the data directory that the kernel removes with its last descriptor.
+    pub(crate) fn nameless_file(&self) -> io::Result<File> {
+        self.files.open_file(b".", OFlag::O_TMPFILE | OFlag::O_RDWR).or_else(|_| {
+            // Not every file system can, and the next best leaves an empty file if killed in between.
+            let name =
+                format!("pagepool.temp.{:x}.{}", self.slot.cluster().token(), self.slot.id().0);
+            let file = self
+                .files
+                .open_file(name.as_bytes(), OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_TRUNC)?;
+            self.unlink_file(name.as_bytes()).map(|()| file).map_err(io::Error::other)
+        })
+    }
+}

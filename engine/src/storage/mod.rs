@@ -1,0 +1,33 @@
+//! Files: opening them, reading pages, writing them back and syncing.
+
+mod directories;
+mod dirty;
+mod files;
+mod found_file;
+mod io;
+mod location;
+mod log;
+mod overtaken;
+mod parts;
+mod relation_lock;
+mod room;
+mod sync;
+mod timestamps;
+#[allow(unsafe_code)]
+mod write_back;
+
+pub(crate) use directories::is_out_of_reach;
+pub(crate) use dirty::DirtyPages;
+pub use files::Files;
+pub(crate) use found_file::FoundFile;
+pub use io::{FileIo, Space};
+pub use location::{Access, Location};
+pub use log::Log;
+pub(crate) use log::unflushed_lsn;
+pub use parts::Storage;
+pub use relation_lock::RelationLocks;
+pub(crate) use relation_lock::{LockedRelation, conclude};
+pub(crate) use sync::record_failure;
+pub use sync::{Syncs, is_unresolved};
+pub use timestamps::Timestamps;
+pub use write_back::WriteBack;

@@ -1,0 +1,44 @@
+//! The parts of the storage layer, put together.
+
+use super::files::Files;
+use super::io::FileIo;
+use super::log::Log;
+use super::relation_lock::RelationLocks;
+use super::sync::Syncs;
+use super::timestamps::Timestamps;
+use super::write_back::WriteBack;
+use crate::slots::OwnedSlot;
+use std::rc::Rc;
+
+/// One backend's way to files. Each part uses only those that are listed before it.
+pub struct Storage {
+    /// Open descriptors.
+    pub files: Rc<Files>,
+    pub(crate) timestamps: Rc<Timestamps>,
+    pub(crate) io: Rc<FileIo>,
+    pub(crate) syncs: Rc<Syncs>,
+    /// The locks that guard relations' lengths.
+    pub locks: Rc<RelationLocks>,
+    /// The user's write-ahead log.
+    pub log: Rc<Log>,
+    pub(crate) write_back: Rc<WriteBack>,
+}
+
+impl Storage {
+    pub(crate) fn new(slot: &OwnedSlot) -> Self {
+        let files = Rc::new(Files::new(slot));
+        let timestamps = Rc::new(Timestamps { slot: slot.clone(), files: files.clone() });
+        let io = Rc::new(FileIo {
+            slot: slot.clone(),
+            files: files.clone(),
+            timestamps: timestamps.clone(),
+        });
+        let syncs = Rc::new(Syncs { slot: slot.clone(), files: files.clone() });
+        let locks =
+            Rc::new(RelationLocks { slot: slot.clone(), files: files.clone(), io: io.clone() });
+        let log = Rc::new(Log::new(slot));
+        let write_back =
+            Rc::new(WriteBack { slot: slot.clone(), io: io.clone(), log: log.clone() });
+        Self { files, timestamps, io, syncs, locks, log, write_back }
+    }
+}

@@ -1,0 +1,150 @@
+//! A relation's lock, which guards its length, and what its holder does to the file.
+//!
+//! If the holder dies in a truncate or drop that is decided, the next holder sees to the file.
+
+use super::files::Files;
+use super::io::FileIo;
+use crate::error::{Error, Result};
+use crate::slots::{Locked, OwnedSlot, Wait};
+use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::limits::MAX_PATH;
+use pagepool_shmem::{Intent, RelationEntry, RelationId, Verdict};
+use std::os::unix::fs::MetadataExt;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// Disk space past the end of a file that is not worth giving back.
+const SLACK: u64 = 64 << 10;
+
+pub(crate) struct LockedRelation<'a> {
+    pub(crate) entry: &'a RelationEntry,
+    _locked: Locked<'a>,
+}
+
+/// Locks relations, and repairs what a dead holder left.
+pub struct RelationLocks {
+    pub(super) slot: OwnedSlot,
+    pub(super) files: Rc<Files>,
+    pub(super) io: Rc<FileIo>,
+}
+
+impl RelationLocks {
+    /// Locks a relation, first completing what a dead holder left.
+    pub(crate) fn lock_relation(&self, id: RelationId) -> Result<LockedRelation<'_>> {
+        self.slot.ensure_live()?;
+        let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
+        let locked = self.slot.lock(&mut Wait::default(), &entry.lock, &|| {
+            format!("relation {:?}", self.slot.cluster().relation_label(id))
+        })?;
+        self.repaired(id, entry, locked)
+    }
+
+    /// As [`RelationLocks::lock_relation`], but `None` rather than a wait.
+    pub(crate) fn try_lock_relation(&self, id: RelationId) -> Result<Option<LockedRelation<'_>>> {
+        let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
+        self.slot.try_lock(&entry.lock).map(|locked| self.repaired(id, entry, locked)).transpose()
+    }
+
+    /// Completes the truncates and drops of dead backends, so that their disk space comes back.
+    pub fn complete_abandoned_changes(&self) {
+        let decided =
+            self.slot.segment().used_relations().iter().filter(|it| it.intent().is_some());
+        // The relation's next user meets the same failure, and can report it.
+        decided.filter_map(RelationEntry::id).for_each(|id| _ = self.try_lock_relation(id));
+    }
+
+    fn repaired<'a>(
+        &self,
+        id: RelationId,
+        entry: &'a RelationEntry,
+        locked: Locked<'a>,
+    ) -> Result<LockedRelation<'a>> {
+        if entry.id() == Some(id) && locked.needs_repair() {
+            match entry.intent() {
+                Some(intent) => {
+                    self.change_file(id, intent)?;
+                    point(Point::RepairRelationFile);
+                    conclude(entry, intent);
+                }
+                None if entry.was_writable.load(SeqCst) == 0 => {}
+                // An extend may have grown the file and not said so.
+                None => match self.io.file_metadata(id) {
+                    Ok(file) => {
+                        entry
+                            .length
+                            .fetch_max(file.len().min(self.slot.segment().max_length()), SeqCst);
+                        // Or only reserved the space, which setting the length gives back.
+                        if file.blocks() * 512 > file.len().next_multiple_of(SLACK) + SLACK {
+                            entry.times.raise_standing(Verdict::Doubtful);
+                            let _ = self.io.set_file_length(id, file.len());
+                        }
+                    }
+                    Err(Error::FileReplaced { .. }) => {}
+                    Err(error) => return Err(error),
+                },
+            }
+            entry.writes.fetch_add(entry.was_writable.load(SeqCst).into(), SeqCst);
+            entry.is_leaving.store(0, SeqCst);
+            entry.set_fence(None);
+            locked.repaired();
+        }
+        if entry.id() == Some(id) {
+            Ok(LockedRelation { entry, _locked: locked })
+        } else {
+            Err(Error::Dropped)
+        }
+    }
+
+    pub(crate) fn relation_length(&self, id: RelationId) -> Result<u64> {
+        self.slot.ensure_live()?;
+        let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
+        // A dead backend's change must show now or never.
+        if let Some(holder) = entry.lock.owner() {
+            self.slot.cluster().reap_if_dead(holder);
+        }
+        if entry.lock.needs_repair() {
+            self.lock_relation(id)?;
+        }
+        let length = entry.length.load(SeqCst);
+        self.slot.segment().relation(id).map(|_| length).ok_or(Error::Dropped)
+    }
+
+    pub(crate) fn relation_blocks(&self, id: RelationId) -> Result<u32> {
+        Ok(self.relation_length(id)?.div_ceil(self.slot.page_size() as u64) as u32)
+    }
+
+    pub(crate) fn change_file(&self, id: RelationId, intent: Intent) -> Result<()> {
+        match intent {
+            Intent::Truncate(length) => return self.io.set_file_length(id, length),
+            Intent::Drop => {
+                self.unlink(id, self.slot.segment().paths[id.index()].get(&mut [0; MAX_PATH]))?
+            }
+            Intent::Forget => {}
+        }
+        self.files.close(id);
+        Ok(())
+    }
+
+    /// Deletes `name`, if it leads to the relation's file.
+    pub(crate) fn unlink(&self, id: RelationId, name: &[u8]) -> Result<()> {
+        let identity = self.slot.segment().relations[id.index()].identity.get();
+        if self.files.leads_to(name, |found| found.identity == identity) {
+            self.io.delete_file(id, name)?;
+        }
+        // Counted even if a dead backend had done it already.
+        self.slot.segment().header.directory_changes.fetch_add(1, SeqCst);
+        Ok(())
+    }
+}
+
+/// The last stores of a change whose file and frames are done.
+pub(crate) fn conclude(entry: &RelationEntry, intent: Intent) {
+    entry.length.store(intent.length(), SeqCst);
+    if entry.holes_from.load(SeqCst) >= intent.length() {
+        entry.holes_from.store(u64::MAX, SeqCst);
+    }
+    if !matches!(intent, Intent::Truncate(_)) {
+        entry.set_id(None);
+    }
+    entry.set_intent(None);
+}

@@ -1,0 +1,16 @@
+//! The system calls and lifetimes that need `unsafe`, each behind a safe type.
+
+pub mod faults;
+pub mod file_lock;
+pub mod fork;
+pub(crate) mod futex;
+pub mod identity;
+pub mod mapping;
+pub(crate) mod passing;
+pub(crate) mod prefetch;
+pub mod shared_words;
+pub(crate) mod slot_view;
+pub mod standard_streams;
+pub(crate) mod system_v;
+pub mod transfer;
+pub(crate) mod write_out;

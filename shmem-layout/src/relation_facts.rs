@@ -1,0 +1,46 @@
+//! What the segment says about a relation and its pages, read without a lock.
+
+use crate::atomic::Ordering::{Relaxed, SeqCst};
+use crate::ids::{PoolId, RelationId, Tag};
+use crate::limits::MAX_BLOCKS;
+use crate::relation::RelationEntry;
+use crate::segment::Segment;
+
+impl Segment<'_> {
+    /// How much of a page that the caller holds lies inside its relation.
+    #[inline(always)]
+    pub fn bytes_in_page(&self, tag: Tag) -> usize {
+        let size = self.page_size() as u64;
+        let length = self.relations[tag.relation().index()].length.load(Relaxed);
+        length.saturating_sub(u64::from(tag.block()) * size).min(size) as usize
+    }
+
+    /// Where the page begins in its file.
+    #[inline]
+    pub fn offset_of(&self, tag: Tag) -> u64 {
+        u64::from(tag.block()) * self.page_size() as u64
+    }
+
+    /// The most bytes that a relation can have.
+    pub fn max_length(&self) -> u64 {
+        u64::from(MAX_BLOCKS) * self.page_size() as u64
+    }
+
+    /// Whether any backend, alive or not yet reaped, has the relation open.
+    #[inline]
+    pub fn is_open(&self, id: RelationId) -> bool {
+        !self.openers(id.index()).is_empty()
+    }
+
+    /// The pool that a relation's pages go to. One that lacks its frames yet is passed over.
+    #[inline]
+    pub fn home_of(&self, relation: &RelationEntry) -> PoolId {
+        let pool = PoolId(relation.pool.load(SeqCst) as u8);
+        if self.pools[pool.index()].is_serving() { pool } else { PoolId::DEFAULT }
+    }
+
+    /// Whether a backend is in a system call that changes the relation's file.
+    pub fn is_being_changed(&self, id: RelationId) -> bool {
+        self.used_slots().any(|(_, slot)| slot.changing.load(SeqCst) == id.0)
+    }
+}
