@@ -49,7 +49,11 @@ impl Recorder {
 
     /// Records the accesses to this share of all pages from now on. Zero pauses.
     pub fn set_share(&self, share: f64) {
-        raw::segment(self.session.slot.cluster()).set_tap(self.tap(), tap_threshold(share));
+        pagepool_shmem::set_tap(
+            raw::segment(self.session.slot.cluster()),
+            self.tap(),
+            tap_threshold(share),
+        );
     }
 
     /// Appends up to `limit` records, in the order of their accesses. `false` if no more are under way.

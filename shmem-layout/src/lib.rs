@@ -55,6 +55,6 @@ pub use segment::{FINGERPRINT, Segment, SegmentError};
 pub use slot::{Counter, Mode, PoolCounters, Slot};
 pub use slot_set::SlotSet;
 pub use table::PageTable;
-pub use tap::Tap;
+pub use tap::{Tap, set_tap};
 pub use ticket::Ticket;
 pub use undo::UndoLog;

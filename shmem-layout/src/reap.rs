@@ -7,6 +7,7 @@ use crate::crash::{Point, point};
 use crate::descriptor::ClaimKind;
 use crate::ids::{FrameId, RelationId, SlotId};
 use crate::segment::Segment;
+use crate::tap::free_taps;
 
 impl Segment<'_> {
     /// Undoes the open batch of `dead`, releases all that it held, and frees its slot. `wake` is
@@ -53,7 +54,7 @@ impl Segment<'_> {
         }
         slot.changing.store(0, SeqCst);
         slot.waits.reset();
-        self.free_taps(dead);
+        free_taps(self, dead);
         slot.generation.fetch_add(1, SeqCst);
         slot.kind.store(0, SeqCst);
     }

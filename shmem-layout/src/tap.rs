@@ -39,27 +39,25 @@ impl Tap {
     }
 }
 
-impl Segment<'_> {
-    /// For the owner of `tap`: sets which pages it records, and tells every slot whether any tap does.
-    pub fn set_tap(&self, tap: &Tap, threshold: u64) {
-        tap.threshold.store(threshold, SeqCst);
-        let is_on = || self.header.taps.iter().any(|tap| tap.threshold.load(SeqCst) != 0);
-        // Again if another tap changed meanwhile, whose word this may have overwritten.
-        loop {
-            let was_on = is_on();
-            let mask = if was_on { u8::MAX } else { 0 };
-            self.slots.iter().for_each(|slot| slot.trace_mask.store(mask, SeqCst));
-            if is_on() == was_on {
-                return;
-            }
+/// For the owner of `tap`: sets which pages it records, and tells every slot whether any tap does.
+pub fn set_tap(segment: &Segment<'_>, tap: &Tap, threshold: u64) {
+    tap.threshold.store(threshold, SeqCst);
+    let is_on = || segment.header.taps.iter().any(|tap| tap.threshold.load(SeqCst) != 0);
+    // Again if another tap changed meanwhile, whose word this may have overwritten.
+    loop {
+        let was_on = is_on();
+        let mask = if was_on { u8::MAX } else { 0 };
+        segment.slots.iter().for_each(|slot| slot.trace_mask.store(mask, SeqCst));
+        if is_on() == was_on {
+            return;
         }
     }
+}
 
-    /// For the backend in `slot` or its reaper: ends its recordings.
-    pub fn free_taps(&self, slot: SlotId) {
-        for tap in self.header.taps.iter().filter(|tap| tap.owner.load(SeqCst) == slot.link()) {
-            self.set_tap(tap, 0);
-            tap.owner.store(0, SeqCst);
-        }
+/// For the backend in `slot` or its reaper: ends its recordings.
+pub fn free_taps(segment: &Segment<'_>, slot: SlotId) {
+    for tap in segment.header.taps.iter().filter(|tap| tap.owner.load(SeqCst) == slot.link()) {
+        set_tap(segment, tap, 0);
+        tap.owner.store(0, SeqCst);
     }
 }

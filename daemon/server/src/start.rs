@@ -16,7 +16,7 @@ use tracing::{error, warn};
 
 use crate::error::{Context, Error, Result};
 use crate::files::{LOG_FILE, create_data_dir};
-use crate::postmaster::{Plan, Postmaster};
+use crate::postmaster::{Plan, Postmaster, start_postmaster};
 use crate::process::{self, ForkPermit};
 use crate::settings::Override;
 use crate::settings::stored::check_settings;
@@ -35,7 +35,7 @@ pub fn serve(dir: impl AsRef<Path>, overrides: &[(String, String)]) -> Result<()
     ForkPermit::single_threaded()?;
     let plan = standalone(dir.as_ref(), overrides)?;
     let mask = SigSet::thread_get_mask().trying_to("read the signal mask")?;
-    let served = Postmaster::start(plan, &mut Vec::new()).and_then(|postmaster| {
+    let served = start_postmaster(plan, &mut Vec::new()).and_then(|postmaster| {
         if let Err(error) = crate::systemd::announce_readiness() {
             warn!("could not tell NOTIFY_SOCKET that the daemon is ready: {error}");
         }
@@ -131,7 +131,7 @@ fn read_report(reports: &UnixStream) -> Option<Report> {
 fn run_forked(plan: Plan, inherit: Inherit, mut report_end: UnixStream) -> i32 {
     let mut warnings = Vec::new();
     let started = leave_parent(&plan, inherit, &report_end)
-        .and_then(|()| Postmaster::start(plan, &mut warnings));
+        .and_then(|()| start_postmaster(plan, &mut warnings));
     let report = match &started {
         Ok(_) => Report::Ready { warnings },
         Err(Error::AlreadyRunning { .. }) => Report::AlreadyRunning,

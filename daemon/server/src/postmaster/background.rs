@@ -9,22 +9,22 @@ use pagepool_admin::Statistics;
 use pagepool_engine::cluster::Cluster;
 use tracing::warn;
 
-use super::Postmaster;
 use super::backoff::Backoff;
 use crate::children::{Duty, Pace};
+use crate::error::Result;
 use crate::settings::Settings;
 
 /// A child with a standing duty.
-pub struct Background {
+struct Child {
     duty: Duty,
-    pub pid: Option<Pid>,
+    pid: Option<Pid>,
     /// It was asked to exit, so that is no failure.
     dismissed: bool,
-    pub backoff: Backoff,
+    backoff: Backoff,
     last_failure: String,
 }
 
-impl Background {
+impl Child {
     fn fail(&mut self, cause: String) {
         let pause = self.backoff.failed(Instant::now());
         self.last_failure = format!("the {} {cause}", self.duty.name());
@@ -32,13 +32,13 @@ impl Background {
     }
 
     /// Why this child makes the daemon degraded, if it does.
-    pub fn problem(&self) -> Option<String> {
+    fn problem(&self) -> Option<String> {
         let is_failing = self.backoff.is_failing(Instant::now());
         is_failing.then(|| self.last_failure.clone())
     }
 }
 
-fn duties(settings: &Settings, cluster: &Cluster) -> Vec<Duty> {
+pub fn duties(settings: &Settings, cluster: &Cluster) -> Vec<Duty> {
     let pace = Pace {
         pages_per_round: settings.trickle_write_batch_size,
         flush_after: settings.trickle_flush_after.0.div_ceil(settings.page_size.0),
@@ -54,15 +54,14 @@ fn duties(settings: &Settings, cluster: &Cluster) -> Vec<Duty> {
         .collect()
 }
 
-impl Postmaster {
-    /// Makes the children match the settings. One whose duty has changed is replaced.
-    pub(super) fn tend_background(&mut self) {
-        let wanted = if self.is_closing() {
-            Vec::new()
-        } else {
-            duties(&self.settings, &self.segment.cluster)
-        };
-        self.background.retain_mut(|child| {
+/// The children with a standing duty.
+#[derive(Default)]
+pub struct Background(Vec<Child>);
+
+impl Background {
+    /// Dismisses the children that are not `wanted`, and gives the duties that need a new one now.
+    pub fn tend(&mut self, wanted: Vec<Duty>) -> Vec<Duty> {
+        self.0.retain_mut(|child| {
             let is_wanted = wanted.contains(&child.duty);
             if let Some(pid) = child.pid.filter(|_| !is_wanted && !child.dismissed) {
                 let _ = kill(pid, Signal::SIGTERM);
@@ -72,9 +71,9 @@ impl Postmaster {
         });
         for duty in wanted {
             // A successor waits for its predecessor's slot.
-            let same_job = |child: &Background| child.duty.is_same_job(duty);
-            if !self.background.iter().any(same_job) {
-                self.background.push(Background {
+            let same_job = |child: &Child| child.duty.is_same_job(duty);
+            if !self.0.iter().any(same_job) {
+                self.0.push(Child {
                     duty,
                     pid: None,
                     dismissed: false,
@@ -83,18 +82,14 @@ impl Postmaster {
                 });
             }
         }
-        for index in 0..self.background.len() {
-            let child = &self.background[index];
-            if child.pid.is_none() && child.backoff.is_due(Instant::now()) {
-                self.start_background(index);
-            }
-        }
+        let now = Instant::now();
+        let due = self.0.iter().filter(|child| child.pid.is_none() && child.backoff.is_due(now));
+        due.map(|child| child.duty).collect()
     }
 
-    fn start_background(&mut self, index: usize) {
-        let duty = self.background[index].duty;
-        let forked = self.fork(duty.name(), |this| duty.run(&this.segment.cluster));
-        let child = &mut self.background[index];
+    /// Takes in how the fork for one of those went.
+    pub fn started(&mut self, duty: Duty, forked: Result<Pid>) {
+        let Some(child) = self.0.iter_mut().find(|child| child.duty == duty) else { return };
         match forked {
             Ok(pid) => {
                 (child.pid, child.dismissed) = (Some(pid), false);
@@ -104,8 +99,21 @@ impl Postmaster {
         }
     }
 
-    pub(super) fn background_ended(&mut self, pid: Pid, status: ExitStatus) {
-        if let Some(child) = self.background.iter_mut().find(|it| it.pid == Some(pid)) {
+    pub fn pids(&self) -> impl Iterator<Item = Pid> {
+        self.0.iter().filter_map(|child| child.pid)
+    }
+
+    /// When children that have failed are to be started again.
+    pub fn deadlines(&self) -> impl Iterator<Item = Instant> {
+        self.0.iter().filter_map(|child| child.backoff.retry_at())
+    }
+
+    pub fn problems(&self) -> impl Iterator<Item = String> {
+        self.0.iter().filter_map(Child::problem)
+    }
+
+    pub fn child_ended(&mut self, pid: Pid, status: ExitStatus) {
+        if let Some(child) = self.0.iter_mut().find(|it| it.pid == Some(pid)) {
             child.pid = None;
             if !child.dismissed {
                 child.fail(format!("ended ({status})"));

@@ -5,25 +5,22 @@ use std::fs::File;
 use std::io::{Read, Seek};
 use std::process::ExitStatus;
 
-use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::Pid;
 use pagepool_admin::control::{Response, decode};
-use tracing::{error, warn};
+use tracing::warn;
 
-use super::Postmaster;
 use super::peers::PeerId;
 use crate::children::Task;
-use crate::error::{Context, Result};
 
 /// How many children may die on one task before it fails.
 const MAX_ATTEMPTS: u32 = 3;
 
 /// A task, and who waits for it.
 pub struct Order {
-    task: Task,
-    peer: Option<PeerId>,
+    pub task: Task,
+    pub peer: Option<PeerId>,
     /// Lines that go before the task's own in a successful answer.
-    notes: Vec<String>,
+    pub notes: Vec<String>,
     attempts: u32,
 }
 
@@ -38,6 +35,12 @@ struct Running {
     pid: Pid,
     /// A file and not a pipe, so that neither end ever waits for the other.
     answer: File,
+}
+
+/// What is to be done about an order whose child has ended.
+pub enum Next {
+    Conclude(Order, Response),
+    TryAgain(Order),
 }
 
 #[derive(Default)]
@@ -60,79 +63,41 @@ impl Maintenance {
     pub fn peers(&self) -> Vec<PeerId> {
         self.orders().filter_map(|order| order.peer).collect()
     }
-}
 
-impl Postmaster {
-    pub(super) fn order(&mut self, order: Order) {
-        // Waiting peers must leave room for a status or a stop.
-        let limit = self.peers.limit() / 2;
-        if order.task.is_shut_down() || order.task == Task::Prewarm {
-            self.start_task(order);
-        } else if self.maintenance.queue.len() < limit {
-            self.maintenance.queue.push_back(order);
-        } else {
-            let busy = format!("{limit} requests are waiting already; try again later");
-            self.conclude(order, Response::Failed(busy));
+    /// Queues an order, or gives it back if `limit` are waiting already.
+    pub fn queue(&mut self, order: Order, limit: usize) -> Option<Order> {
+        if self.queue.len() >= limit {
+            return Some(order);
         }
+        self.queue.push_back(order);
+        None
     }
 
-    pub(super) fn tend_maintenance(&mut self) {
-        while self.maintenance.running.iter().all(|it| it.order.task == Task::Prewarm)
-            && !self.is_closing()
-        {
-            let Some(order) = self.maintenance.queue.pop_front() else {
-                break;
-            };
-            self.start_task(order);
-        }
+    /// The next order in the queue, if its turn has come.
+    pub fn take_due(&mut self) -> Option<Order> {
+        let is_free = self.running.iter().all(|running| running.order.task == Task::Prewarm);
+        is_free.then(|| self.queue.pop_front())?
     }
 
-    fn start_task(&mut self, mut order: Order) {
+    /// Takes note of the child that works on `order`, and will write to `answer`.
+    pub fn started(&mut self, mut order: Order, pid: Pid, answer: File) {
         order.attempts += 1;
-        match self.fork_task(&order.task) {
-            Ok((pid, answer)) => {
-                let running = Running { order, pid, answer };
-                self.maintenance.running.push(running);
-            }
-            Err(error) => self.conclude(order, Response::Failed(error.to_string())),
-        }
+        self.running.push(Running { order, pid, answer });
     }
 
-    fn fork_task(&mut self, task: &Task) -> Result<(Pid, File)> {
-        let answer = memfd_create("answer", MFdFlags::MFD_CLOEXEC).trying_to("create a memfd")?;
-        let answer = File::from(answer);
-        let pid = self.fork(task.name(), |this| task.run(&this.segment.cluster, &answer))?;
-        Ok((pid, answer))
-    }
-
-    pub(super) fn task_ended(&mut self, pid: Pid, status: ExitStatus) {
-        let Some(index) = self.maintenance.pids().position(|running| running == pid) else {
-            return;
-        };
-        let Running { order, answer, .. } = self.maintenance.running.swap_remove(index);
+    /// `None` if the child had no order.
+    pub fn child_ended(&mut self, pid: Pid, status: ExitStatus, may_retry: bool) -> Option<Next> {
+        let index = self.pids().position(|running| running == pid)?;
+        let Running { order, answer, .. } = self.running.swap_remove(index);
         let death = format!("the process for the {} ended ({status})", order.task.name());
-        match read_answer(answer) {
-            Some(response) => self.conclude(order, response),
-            None if order.attempts < MAX_ATTEMPTS && !self.is_exiting() => {
+        Some(match read_answer(answer) {
+            Some(response) => Next::Conclude(order, response),
+            None if order.attempts < MAX_ATTEMPTS && may_retry => {
                 warn!("{death}; trying again");
-                self.start_task(order);
+                Next::TryAgain(order)
             }
-            None => self.conclude(order, Response::Failed(death)),
-        }
-    }
-
-    fn conclude(&mut self, order: Order, mut response: Response) {
-        match &mut response {
-            Response::Done(notes) => drop(notes.splice(..0, order.notes)),
-            Response::Failed(message) if !self.is_exiting() => error!("{message}"),
-            _ => {}
-        }
-        if let Some(peer) = order.peer {
-            self.peers.answer(peer, &response);
-        }
-        if order.task.is_shut_down() {
-            self.shut_down_ended(response);
-        }
+            None => Next::Conclude(order, Response::Failed(death)),
+        })
     }
 }
 

@@ -7,46 +7,48 @@
 
 mod background;
 mod backoff;
+mod forking;
 mod listener;
 mod maintenance;
 mod peers;
-mod requests;
 mod sql;
 mod startup;
+mod status;
 mod stop;
 mod witnesses;
 mod workers;
 
-use std::ffi::CString;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use background::Background;
 use listener::Listener;
-use maintenance::Maintenance;
+use maintenance::{Maintenance, Next, Order};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::prctl;
 use nix::sys::signal::Signal;
 use nix::sys::signalfd::SignalFd;
 use nix::sys::stat::fstat;
-use nix::unistd::{Pid, getpid, getppid};
-use pagepool_admin::control::{SOCKET_FILE, StopMode};
+use nix::unistd::{Pid, getppid};
+use pagepool_admin::control::{Request, Response, SOCKET_FILE, StopMode};
 use pagepool_engine::cluster::{DataDir, LockFile};
 use pagepool_engine::sys::file_lock::HeldLock;
-use peers::{PeerId, Peers};
+use peers::{Call, PeerId, Peers, wire_form};
 use sql::SqlServer;
 use stop::Stop;
-use tracing::warn;
+use tracing::{error, info, warn};
 use witnesses::Witnesses;
-use workers::Supervised;
+use workers::{Supervised, Workers};
 
+use crate::children::Task;
 use crate::error::{Context, Result};
-use crate::process::{self, ForkPermit};
+use crate::process;
 use crate::segment::ServedSegment;
-use crate::settings::{Override, Settings};
+use crate::settings::{Override, Settings, stored};
 use crate::worker::Job;
+
+pub use startup::start_postmaster;
 
 /// How often the postmaster looks for dead clients, late peers and a missing socket.
 const TICK: Duration = Duration::from_secs(1);
@@ -80,11 +82,10 @@ pub struct Postmaster {
     listener: Option<Listener>,
     sql: SqlServer,
     peers: Peers,
-    background: Vec<Background>,
+    background: Background,
     maintenance: Maintenance,
     witnesses: Witnesses,
-    workers: Vec<Supervised>,
-    worker_descriptor_limit: usize,
+    workers: Workers,
     stop: Option<Stop>,
     /// Its owner or its directory is gone, so it exits even if the stop fails.
     abandoned: bool,
@@ -129,7 +130,7 @@ impl Postmaster {
                             self.handle(peer, call);
                         }
                     }
-                    Event::WorkerOwner(owner) => self.hear_owner(owner),
+                    Event::WorkerOwner(owner) => self.workers.hear_owner(owner),
                 }
             }
         }
@@ -143,7 +144,7 @@ impl Postmaster {
         if let Some(signals) = &self.signals {
             watched.push((Event::Signal, signals.as_fd(), readable));
         }
-        for (owner, fd) in self.workers.iter().filter_map(Supervised::interest) {
+        for (owner, fd) in self.workers.all.iter().filter_map(Supervised::interest) {
             watched.push((Event::WorkerOwner(owner), fd, readable));
         }
         for (peer, fd, flags) in self.peers.interests() {
@@ -156,10 +157,10 @@ impl Postmaster {
         }
 
         let now = Instant::now();
-        let deadline = (self.workers.iter().map(Supervised::deadline))
-            .chain(self.background.iter().map(|child| child.backoff.retry_at()))
+        let deadline = (self.workers.all.iter().map(Supervised::deadline))
             .chain([paused_until, self.stop.as_ref().map(|_| now + STOP_TICK)])
             .flatten()
+            .chain(self.background.deadlines())
             .fold(next_tick, Instant::min);
         let timeout = deadline.saturating_duration_since(now);
         let mut fds = Vec::from_iter(watched.iter().map(|&(_, fd, flags)| PollFd::new(fd, flags)));
@@ -186,9 +187,13 @@ impl Postmaster {
         // First, so that a successor finds the slot free and an owner finds the batch undone.
         self.segment.cluster.reap_dead();
         for (pid, status) in ended {
-            self.background_ended(pid, status);
-            self.worker_ended(pid, status);
-            self.task_ended(pid, status);
+            self.background.child_ended(pid, status);
+            self.workers.child_ended(pid, status);
+            match self.maintenance.child_ended(pid, status, !self.is_exiting()) {
+                Some(Next::Conclude(order, response)) => self.conclude(order, response),
+                Some(Next::TryAgain(order)) => self.start_task(order),
+                None => {}
+            }
             self.sql.child_ended(pid);
         }
         self.stop_if_abandoned();
@@ -231,23 +236,71 @@ impl Postmaster {
         self.request_stop(StopMode::Fast, None);
     }
 
-    /// Runs `body` in a child that holds none of the postmaster's sockets and gets SIGTERM when
-    /// the postmaster dies. Signals stay blocked until `body` sets its own mask.
-    fn fork(&mut self, name: &str, body: impl FnOnce(&mut Self) -> i32) -> Result<Pid> {
-        let postmaster = getpid();
-        ForkPermit::single_threaded()?.fork(|| {
-            (self.signals, self.listener) = (None, None);
-            self.sql = SqlServer::default();
-            self.peers = Peers::new(0);
-            self.maintenance = Maintenance::default();
-            self.witnesses = Witnesses::default();
-            self.workers.clear();
-            // Only for `ps` to show.
-            let _ = CString::new(format!("pp {name}")).map(|name| prctl::set_name(&name));
-            if prctl::set_pdeathsig(Signal::SIGTERM).is_err() || getppid() != postmaster {
-                return 1;
+    fn handle(&mut self, peer: PeerId, call: Call) {
+        let (request, descriptors) = match call {
+            Call::Stop(mode) => return self.request_stop(mode, Some(peer)),
+            Call::Request(request, descriptors) => (request, descriptors),
+        };
+        let order = |task| Order::new(task, Some(peer), Vec::new());
+        match request {
+            Request::Segment => {
+                let segment = [self.segment.cluster.segment_fd()];
+                let bytes = wire_form(&Response::Descriptor);
+                self.peers.answer_with(peer, bytes, &segment);
             }
-            body(self)
-        })
+            Request::Status => {
+                let status = Response::Status(Box::new(status::status(self)));
+                self.peers.answer(peer, &status);
+            }
+            Request::Checkpoint => self.order(order(Task::Checkpoint)),
+            Request::Check => self.order(order(Task::Check)),
+            Request::Reload { forget } => {
+                stored::forget(&mut self.plan.overrides, &forget);
+                self.reload(Some(peer));
+            }
+            Request::KeepWitnesses(sync) => {
+                self.witnesses.keep(&self.segment.cluster, sync, descriptors);
+                self.peers.answer(peer, &Response::Done(Vec::new()));
+            }
+            Request::Witness(sync) => match self.witnesses.take(sync) {
+                Some(witness) => self.peers.answer_with(
+                    peer,
+                    wire_form(&Response::Descriptor),
+                    &[witness.as_fd()],
+                ),
+                None => self
+                    .peers
+                    .answer(peer, &Response::Failed("that sync has no witness".to_owned())),
+            },
+            Request::Launch(launch) => {
+                if let Err(error) = self.launch(peer, launch, descriptors) {
+                    self.peers.answer(peer, &Response::Failed(error.to_string()));
+                }
+            }
+        }
+    }
+
+    /// Applies the settings file, or nothing if it has an error.
+    fn reload(&mut self, peer: Option<PeerId>) {
+        let mut warnings = Vec::new();
+        let response = match Settings::load(self.dir.path(), &self.plan.overrides, &mut warnings) {
+            Ok(new) => {
+                let mut notes = self.settings.reload_from(&new);
+                notes.iter().for_each(|note| info!("{note}"));
+                warnings.iter().for_each(|warning| warn!("{warning}"));
+                notes.extend(warnings.iter().map(|it| format!("warning: {it}")));
+                let cluster = &self.segment.cluster;
+                cluster.set_lock_timeout(self.settings.lock_timeout.0);
+                return self.order(Order::new(Task::Configure(self.settings.pools()), peer, notes));
+            }
+            Err(error) => {
+                let message = format!("{error}; the daemon keeps its old settings");
+                error!("{message}");
+                Response::Failed(message)
+            }
+        };
+        if let Some(peer) = peer {
+            self.peers.answer(peer, &response);
+        }
     }
 }

@@ -7,6 +7,11 @@ use pagepool_engine::cluster::DataDir;
 use tracing::warn;
 
 use super::listener::{self, Listener};
+#[cfg(feature = "sql")]
+use {
+    crate::sql::session::{self, MAX_SESSIONS},
+    std::os::unix::net::UnixStream,
+};
 
 /// Where `psql -h DIR` looks.
 const SOCKET_FILE: &str = ".s.PGSQL.5432";
@@ -57,34 +62,33 @@ impl SqlServer {
     }
 }
 
-impl super::Postmaster {
-    #[cfg(not(feature = "sql"))]
-    pub(super) fn accept_sql(&mut self) {}
-
-    #[cfg(feature = "sql")]
-    pub(super) fn accept_sql(&mut self) {
-        use crate::sql::session::{self, MAX_SESSIONS};
-
+#[cfg(feature = "sql")]
+impl SqlServer {
+    /// Takes a connection that is to get a child, and says whether there is room for its session.
+    pub fn accept(&mut self, is_exiting: bool) -> Option<(UnixStream, bool)> {
         /// libpq may miss a refusal that comes before its greeting, so a few more get a child.
         const MAX_CHILDREN: usize = MAX_SESSIONS + 8;
 
-        let Some(Ok((stream, _))) = self.sql.listener.as_ref().map(|it| it.socket.accept()) else {
-            self.sql.is_paused = true;
-            return;
+        let Some(Ok((stream, _))) = self.listener.as_ref().map(|it| it.socket.accept()) else {
+            self.is_paused = true;
+            return None;
         };
-        if !session::admit(&stream) {
-            return;
-        }
-        if self.is_exiting() {
-            return session::refuse(&stream, "the daemon is stopping");
-        }
-        if self.sql.children.len() >= MAX_CHILDREN {
-            return session::refuse(&stream, "too many clients; try again later");
-        }
-        let has_room = self.sql.children.iter().filter(|child| child.1).count() < MAX_SESSIONS;
-        match self.fork("sql", |this| session::serve(&this.segment.cluster, &stream, has_room)) {
-            Ok(pid) => self.sql.children.push((pid, has_room)),
-            Err(error) => session::refuse(&stream, &error.to_string()),
-        }
+        let refusal = match session::admit(&stream) {
+            false => return None,
+            true if is_exiting => "the daemon is stopping",
+            true if self.children.len() >= MAX_CHILDREN => "too many clients; try again later",
+            true => {
+                return Some((
+                    stream,
+                    self.children.iter().filter(|child| child.1).count() < MAX_SESSIONS,
+                ));
+            }
+        };
+        session::refuse(&stream, refusal);
+        None
+    }
+
+    pub fn started(&mut self, pid: Pid, has_room: bool) {
+        self.children.push((pid, has_room));
     }
 }

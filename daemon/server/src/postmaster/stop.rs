@@ -56,7 +56,7 @@ impl Postmaster {
             }
             _ => stop.waiters.extend(waiter),
         }
-        for worker in &mut self.workers {
+        for worker in &mut self.workers.all {
             match mode {
                 StopMode::Smart => worker.forbid_restart(),
                 StopMode::Fast | StopMode::Immediate => worker.terminate(),
@@ -85,7 +85,7 @@ impl Postmaster {
         };
         match step {
             Step::Draining => {
-                if self.workers.is_empty() && (mode != StopMode::Smart || !self.has_clients()) {
+                if self.workers.all.is_empty() && (mode != StopMode::Smart || !self.has_clients()) {
                     self.enter(Step::Flushing);
                     self.order(Order::new(
                         Task::ShutDown {
@@ -102,7 +102,7 @@ impl Postmaster {
                 if since.elapsed() >= EXIT_GRACE {
                     self.signal_children(Signal::SIGKILL);
                 }
-                let all_gone = self.workers.is_empty() && self.own_children().is_empty();
+                let all_gone = self.workers.all.is_empty() && self.own_children().is_empty();
                 all_gone || since.elapsed() >= 2 * EXIT_GRACE
             }
         }
@@ -184,12 +184,11 @@ impl Postmaster {
     }
 
     fn own_children(&self) -> Vec<Pid> {
-        let background = self.background.iter().filter_map(|child| child.pid);
-        background.chain(self.maintenance.pids()).chain(self.sql.pids()).collect()
+        self.background.pids().chain(self.maintenance.pids()).chain(self.sql.pids()).collect()
     }
 
     fn signal_children(&self, signal: Signal) {
-        self.workers.iter().for_each(|worker| worker.signal(signal));
+        self.workers.all.iter().for_each(|worker| worker.signal(signal));
         for pid in self.own_children() {
             // An uncollected child can always be signalled.
             let _ = kill(pid, signal);

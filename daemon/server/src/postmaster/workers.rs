@@ -1,4 +1,4 @@
-//! Forks and supervises the workers that clients ask for.
+//! Supervises the workers that clients ask for.
 
 use std::io::{ErrorKind, Read};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -10,15 +10,15 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 use pagepool_admin::control::{Launch, Program, Response, WorkerStatus, send};
+use pagepool_engine::cluster::Cluster;
 use pagepool_text::quoted;
 use tracing::{debug, warn};
 
-use super::Postmaster;
 use super::backoff::Backoff;
 use super::peers::{PeerId, wire_form};
 use crate::children;
 use crate::error::{Error, Result};
-use crate::worker::WorkerContext;
+use crate::worker::{Job, WorkerContext};
 
 const MAX_WORKERS: usize = 4096;
 
@@ -44,6 +44,22 @@ pub struct Supervised {
 }
 
 impl Supervised {
+    pub fn new(id: PeerId, launch: Launch, descriptors: Vec<OwnedFd>) -> Self {
+        Self {
+            id,
+            launch,
+            pid: None,
+            descriptors,
+            owner: None,
+            released: false,
+            terminated: false,
+            kill_at: None,
+            backoff: Backoff::default(),
+            restarts: 0,
+            last_exit: None,
+        }
+    }
+
     /// Sends SIGTERM, and SIGKILL if that is not enough.
     pub fn terminate(&mut self) {
         self.forbid_restart();
@@ -112,49 +128,83 @@ impl Supervised {
     fn held_descriptors(&self) -> usize {
         self.descriptors.len() + usize::from(self.owner.is_some())
     }
-}
 
-impl Postmaster {
-    pub(super) fn launch(&mut self, id: PeerId, launch: Launch, mut descriptors: Vec<OwnedFd>) {
-        if let Err(error) = self.admit(&launch, descriptors.len()) {
-            return self.peers.answer(id, &Response::Failed(error.to_string()));
-        }
-        let report_pipe = descriptors.remove(0);
-        let mut worker = Supervised {
-            id,
-            launch,
-            pid: None,
-            descriptors,
-            owner: None,
-            released: false,
-            terminated: false,
-            kill_at: None,
-            backoff: Backoff::default(),
-            restarts: 0,
-            last_exit: None,
-        };
-        match self.start_worker(&mut worker, Some(report_pipe)) {
-            Ok(pid) => {
-                worker.owner = self.peers.take(id);
-                worker.tell_owner(&Response::Launched(pid.as_raw().unsigned_abs()));
-                self.workers.push(worker);
+    /// In the forked child: runs the worker, and gives its exit code.
+    pub fn run(
+        &mut self,
+        cluster: &Cluster,
+        job: Option<Job>,
+        report_pipe: Option<OwnedFd>,
+    ) -> i32 {
+        self.owner = None;
+        let index = self.launch.index;
+        match &self.launch.program {
+            Program::Job => {
+                let job = job.expect("`admit` has seen the job");
+                let channel = self.descriptors.remove(0).into();
+                let context = WorkerContext { index, channel };
+                children::run_job(cluster, job, context, report_pipe)
             }
-            Err(error) => self.peers.answer(id, &Response::Failed(error.to_string())),
+            Program::Command { argv, directory, environment } => {
+                let mut command = children::build_command(argv, environment);
+                command
+                    .current_dir(directory)
+                    .env("PAGEPOOL_DATA", cluster.dir().path())
+                    .env("PAGEPOOL_WORKER", index.to_string());
+                children::run_command(command, &self.descriptors, report_pipe)
+            }
         }
     }
 
-    fn admit(&self, launch: &Launch, descriptors: usize) -> Result<()> {
-        let held: usize = self.workers.iter().map(Supervised::held_descriptors).sum();
+    /// Takes note of its first start, and of the connection that waits for its end.
+    pub fn launched(&mut self, pid: Pid, owner: Option<UnixStream>) {
+        self.started(pid);
+        self.owner = owner;
+        self.tell_owner(&Response::Launched(pid.as_raw().unsigned_abs()));
+    }
+
+    /// Takes in how a later start went.
+    pub fn restarted(&mut self, forked: Result<Pid>) {
+        match forked {
+            Ok(pid) => {
+                self.started(pid);
+                self.restarts += 1;
+            }
+            Err(error) => {
+                warn!("{error}; trying again in {:?}", self.backoff.failed(Instant::now()))
+            }
+        }
+    }
+
+    fn started(&mut self, pid: Pid) {
+        self.pid = Some(pid);
+        self.backoff.started(Instant::now());
+        if !self.launch.restart {
+            self.descriptors.clear();
+        }
+    }
+}
+
+/// The workers of a daemon.
+pub struct Workers {
+    pub all: Vec<Supervised>,
+    /// The descriptors that may be held for them.
+    pub descriptor_limit: usize,
+}
+
+impl Workers {
+    /// Fails unless `launch` is well-formed and there is room for it.
+    pub fn admit(&self, launch: &Launch, descriptors: usize, has_job: bool) -> Result<()> {
+        let held: usize = self.all.iter().map(Supervised::held_descriptors).sum();
         let refusal = match (&launch.program, descriptors) {
-            _ if self.stop.is_some() => "the daemon is stopping".to_owned(),
-            _ if self.workers.len() >= MAX_WORKERS => {
+            _ if self.all.len() >= MAX_WORKERS => {
                 format!("the daemon supervises at most {MAX_WORKERS} workers")
             }
-            _ if held + descriptors > self.worker_descriptor_limit => format!(
+            _ if held + descriptors > self.descriptor_limit => format!(
                 "the daemon has descriptors for only {} workers; restart it with a higher ulimit -n",
-                self.workers.len()
+                self.all.len()
             ),
-            (Program::Job, _) if self.plan.job.is_none() => {
+            (Program::Job, _) if !has_job => {
                 "the daemon has no job for backends to run; give it one with Builder::job"
                     .to_owned()
             }
@@ -165,47 +215,9 @@ impl Postmaster {
         Err(Error::start(refusal))
     }
 
-    /// `worker` must be out of the table, which the child empties.
-    fn start_worker(
-        &mut self,
-        worker: &mut Supervised,
-        report_pipe: Option<OwnedFd>,
-    ) -> Result<Pid> {
-        let pid = self.fork("worker", |this| {
-            worker.owner = None;
-            this.become_worker(worker, report_pipe)
-        })?;
-        worker.pid = Some(pid);
-        worker.backoff.started(Instant::now());
-        if !worker.launch.restart {
-            worker.descriptors.clear();
-        }
-        Ok(pid)
-    }
-
-    fn become_worker(&mut self, worker: &mut Supervised, report_pipe: Option<OwnedFd>) -> i32 {
-        let index = worker.launch.index;
-        match &worker.launch.program {
-            Program::Job => {
-                let job = self.plan.job.take().expect("`admit` has seen the job");
-                let channel = worker.descriptors.remove(0).into();
-                let context = WorkerContext { index, channel };
-                children::run_job(&self.segment.cluster, job, context, report_pipe)
-            }
-            Program::Command { argv, directory, environment } => {
-                let mut command = children::build_command(argv, environment);
-                command
-                    .current_dir(directory)
-                    .env("PAGEPOOL_DATA", self.dir.path())
-                    .env("PAGEPOOL_WORKER", index.to_string());
-                children::run_command(command, &worker.descriptors, report_pipe)
-            }
-        }
-    }
-
     /// Takes in that the owner of a worker has released it, or has gone.
-    pub(super) fn hear_owner(&mut self, id: PeerId) {
-        let Some(worker) = self.workers.iter_mut().find(|worker| worker.id == id) else {
+    pub fn hear_owner(&mut self, id: PeerId) {
+        let Some(worker) = self.all.iter_mut().find(|worker| worker.id == id) else {
             return;
         };
         match worker.owner.as_mut().map(|owner| owner.read(&mut [0])) {
@@ -220,8 +232,8 @@ impl Postmaster {
         }
     }
 
-    pub(super) fn worker_ended(&mut self, pid: Pid, status: ExitStatus) {
-        let Some(worker) = self.workers.iter_mut().find(|it| it.pid == Some(pid)) else {
+    pub fn child_ended(&mut self, pid: Pid, status: ExitStatus) {
+        let Some(worker) = self.all.iter_mut().find(|it| it.pid == Some(pid)) else {
             return;
         };
         (worker.pid, worker.last_exit) = (None, Some(status));
@@ -237,10 +249,10 @@ impl Postmaster {
         }
     }
 
-    /// Forgets the workers that are done, restarts those that are due and kills those overdue.
-    pub(super) fn tend_workers(&mut self) {
+    /// Forgets the workers that are done, and kills those that are overdue.
+    pub fn tend(&mut self) {
         let now = Instant::now();
-        self.workers.retain_mut(|worker| {
+        self.all.retain_mut(|worker| {
             if worker.kill_at.take_if(|kill_at| *kill_at <= now).is_some() {
                 worker.signal(Signal::SIGKILL);
             }
@@ -250,14 +262,12 @@ impl Postmaster {
             }
             !is_done
         });
-        let is_due = |worker: &Supervised| worker.pid.is_none() && worker.backoff.is_due(now);
-        while let Some(index) = self.workers.iter().position(is_due) {
-            let mut worker = self.workers.remove(index);
-            match self.start_worker(&mut worker, None) {
-                Ok(_) => worker.restarts += 1,
-                Err(error) => warn!("{error}; trying again in {:?}", worker.backoff.failed(now)),
-            }
-            self.workers.insert(index, worker);
-        }
+    }
+
+    /// The place of a worker that is due to be started again.
+    pub fn due(&self) -> Option<usize> {
+        self.all
+            .iter()
+            .position(|worker| worker.pid.is_none() && worker.backoff.is_due(Instant::now()))
     }
 }
