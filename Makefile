@@ -11,12 +11,12 @@ export PG_CONFIG ?= /usr/lib/postgresql/15/bin/pg_config
 PEERS := $(TARGET)/bench
 # Debian's own Python can load SQLite extensions; other builds may not.
 PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
-PYTHON_PACKAGES := g++ pkg-config python3-venv sqlite3
+PYTHON_PACKAGES := g++ pkg-config python3-venv sqlite3 valgrind
 BROWSER_PACKAGES := chromium chromium-driver
 VENV := $(TARGET)/venv
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: build release run everything set-up-tests test test-rust test-yaclock test-python test-container test-bench test-packages \
+.PHONY: build release run everything set-up-tests test test-rust test-yaclock test-python test-container test-bench test-packages test-sqlite-suite \
 	torture yaclock clock install install-c header bench bench-sim experiments peers fuzz lint lint-python
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
@@ -88,6 +88,11 @@ test-bench: everything
 		python3 bench/run.py "$(TARGET)/debug/pagepool" "$(PEERS)" docs >/dev/null && \
 		PYTHONPATH="$(TARGET)/debug/python" "$(VENV)/bin/python" bench/experiments.py "$(TARGET)/debug" docs >/dev/null && \
 		echo "ok      the benchmark and the experiments run")
+
+test-sqlite-suite: everything
+	@.ci/need-packages dpkg-dev tcl-dev zlib1g-dev python3
+	tests/sqlite-suite/build "$(TARGET)/sqlite-suite"
+	$(PYTHON) tests/sqlite-suite/run.py "$(TARGET)/debug" "$(TARGET)/sqlite-suite"
 
 test-packages:
 	@.ci/need-packages git python3-venv

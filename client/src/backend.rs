@@ -27,7 +27,7 @@ pub fn connect(data_dir: impl AsRef<Path>) -> Result<Backend> {
 /// works on, and the next daemon adopts it.
 #[derive(Clone)]
 pub struct Backend {
-    session: Rc<Session>,
+    pub(crate) session: Rc<Session>,
 }
 
 impl Backend {
@@ -59,9 +59,9 @@ impl Backend {
     /// Opens the read-only relation `name`, which has no file: on a miss `loader` makes the page.
     ///
     /// All backends that open the name share its pages, so their loaders must give the same bytes. One
-    /// of them runs at a time for a page, and the others wait for as long as it takes. If it fails or
-    /// dies, one of those takes over. The relation lasts until it is dropped, the daemon stops, or
-    /// nobody has it open and its entry is needed.
+    /// of them runs at a time for a page, and the others wait. If it fails or dies, one of those takes
+    /// over, and after `lock_timeout` each calls its own. The relation lasts until it is dropped,
+    /// the daemon stops, or nobody has it open and its entry is needed.
     ///
     /// ```no_run
     /// # fn squares(backend: &pagepool::Backend) -> pagepool::Result<()> {

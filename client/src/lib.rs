@@ -28,14 +28,18 @@
 //! 5. Pages agree with each other only while they are latched together. Latch them in one order,
 //!    share latches too: a cycle ends with [`Error::LockTimeout`].
 //!
-//! A backend belongs to one thread, so each thread connects for itself. After a `fork` the child's
-//! inherited handles do nothing or fail with [`Error::Forked`], and the child connects afresh.
+//! # Threads, forks and restarts
+//!
+//! A [`Backend`] is the fastest form. It belongs to one thread, and is of no more use after a `fork`
+//! or a restart of the daemon. [`connect_shared`] gives a [`SharedBackend`] instead, which all threads
+//! and tasks of a process can use, and which attaches again by itself.
+//!
 //! To start a daemon from a program, see the crate `pagepool-daemon`.
-#![forbid(unsafe_code)]
 
 mod backend;
 mod batch;
 mod relation;
+mod shared;
 
 pub use backend::{Backend, connect};
 pub use batch::Batch;
@@ -49,3 +53,7 @@ pub use pagepool_engine::{
     storage::Access,
 };
 pub use relation::Relation;
+pub use shared::{
+    ConnectOptions, SharedBackend, SharedBatch, SharedLoader, SharedPin, SharedRelation, View,
+    connect_shared,
+};

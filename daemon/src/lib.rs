@@ -1,6 +1,7 @@
 //! The pagepool daemon, as a library.
 //!
 //! [`Daemon`] starts a daemon that belongs to your program and forks backends that run a closure.
+//! [`on_demand`] starts one that belongs to no program, when a client finds none.
 //! [`spawn_command`] has any running daemon start commands, and [`serve`] makes this process the
 //! daemon. To use a daemon that `ctl start` began, the crate `pagepool` is enough.
 //!
@@ -29,5 +30,5 @@
 
 #[doc(inline)]
 pub use pagepool_server::{
-    Builder, Daemon, Error, Result, Worker, WorkerContext, serve, spawn_command,
+    Builder, Daemon, Error, Result, Worker, WorkerContext, on_demand, serve, spawn_command,
 };

@@ -35,3 +35,6 @@ pub mod loaders;
 
 // All of these, for one backend.
 pub mod session;
+
+// Sessions that the threads of a process share.
+pub mod lending;

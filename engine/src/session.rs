@@ -33,13 +33,16 @@ pub struct Session {
 impl Session {
     /// Takes a slot in `cluster`.
     pub fn attach(cluster: &Cluster, kind: BackendKind) -> Result<Self> {
-        let slot = OwnedSlot::attach(cluster, kind)?;
+        OwnedSlot::attach(cluster, kind).map(Self::new)
+    }
+
+    pub(crate) fn new(slot: OwnedSlot) -> Self {
         let storage = Storage::new(&slot);
         let pools = Rc::new(Pools::new(&slot));
         let evictor = Rc::new(Evictor::new(&storage, &pools));
         let pages = Rc::new(Pages::new(&slot, &storage, &pools));
         let relations = Relations::new(&storage, &pools, &evictor, &pages);
-        Ok(Self { slot, storage, pools, evictor, pages, relations, local: OnceCell::new() })
+        Self { slot, storage, pools, evictor, pages, relations, local: OnceCell::new() }
     }
 
     /// Makes a temporary relation, and gives the local session that it lives in.

@@ -52,6 +52,7 @@ fn a_layer_imports_only_lower_ones() {
         "relations",
         "loaders",
         "session",
+        "lending",
     ];
     assert_eq!(layers, expected);
     for (path, code) in sources(&root).iter().filter(|(path, _)| *path != root.join("lib.rs")) {

@@ -122,6 +122,8 @@ pub struct Header {
     pub relation_clock: AtomicU64,
     /// Counts the relation entries that were reclaimed.
     pub reclaims: AtomicU64,
+    /// Somebody has found no free slot, so a process that has an idle one to spare gives it up.
+    pub is_slot_wanted: AtomicU32,
     /// The recordings of accesses.
     pub taps: [Tap; MAX_TAPS],
     /// By partition.

@@ -1,7 +1,9 @@
 /* Makes every call of the C library, rightly and wrongly. */
 #include <assert.h>
 #include <pagepool.h>
+#include <pthread.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 #define OK(call) assert((call) == PAGEPOOL_OK)
@@ -75,7 +77,49 @@ static void read_often(pagepool_backend *backend, pagepool_relation *pages)
     assert(after - before == 20000);
 }
 
-int main(void)
+struct counter {
+    pagepool_backend *backend;
+    pagepool_relation *pages;
+};
+
+static void *count(void *shared)
+{
+    struct counter *counter = shared;
+    pagepool_batch *batch;
+    uint8_t *bytes;
+    OK(pagepool_begin(counter->backend, &batch));
+    OK(pagepool_batch_write(batch, counter->pages, 0, 0, 1, &bytes));
+    ++*bytes;
+    OK(pagepool_commit(batch));
+    return NULL;
+}
+
+/* More threads than the daemon has slots, before and after a restart. */
+static int share(const char *restart)
+{
+    struct counter counter;
+    pthread_t threads[50];
+    pagepool_page page;
+    OK(pagepool_connect_shared("data", &counter.backend));
+    OK(pagepool_open(counter.backend, "counter", true, &counter.pages));
+    OK(pagepool_set_length(counter.pages, 1));
+    for (int round = 1; round <= 2; round++) {
+        for (int thread = 0; thread < 50; thread++)
+            assert(pthread_create(&threads[thread], NULL, count, &counter) == 0);
+        for (int thread = 0; thread < 50; thread++)
+            pthread_join(threads[thread], NULL);
+        assert(system(restart) == 0);
+        OK(pagepool_read(counter.pages, 0, &page));
+        assert(page.data[0] == 50 * round);
+        pagepool_release(&page);
+    }
+    load(counter.backend);
+    pagepool_close(counter.pages);
+    pagepool_disconnect(counter.backend);
+    return puts("ok") < 0;
+}
+
+int main(int count, char **arguments)
 {
     pagepool_backend *backend;
     pagepool_relation *pages, *by_path;
@@ -85,6 +129,8 @@ int main(void)
     size_t copied;
     char text[8];
 
+    if (count > 1)
+        return share(arguments[1]);
     FAILS(pagepool_connect("nowhere", &backend), PAGEPOOL_DISCONNECTED, "ctl start");
     FAILS(pagepool_open(backend, "pages", true, &pages), PAGEPOOL_USAGE, "null");
     OK(pagepool_connect("data", &backend));

@@ -5,7 +5,7 @@ import faulthandler
 import pytest
 
 import pagepool
-from support import DEADLINE, Children
+from support import DEADLINE, Children, ctl
 
 
 @pytest.fixture(autouse=True)
@@ -31,6 +31,18 @@ def start(tmp_path, monkeypatch):
     yield start
     for daemon in daemons:
         daemon.stop()
+
+
+@pytest.fixture
+def service(start):
+    """Starts a daemon in $PAGEPOOL_DATA with `ctl`, which can then restart it."""
+
+    def service(**settings):
+        defaults = {"shared_buffers": "512kB", "lock_timeout": "30s", "shared_memory_type": "memfd"}
+        ctl("start", *(f"-c{name}={value}" for name, value in (defaults | settings).items()))
+
+    yield service
+    ctl("stop")
 
 
 @pytest.fixture

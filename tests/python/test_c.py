@@ -38,3 +38,9 @@ def test_every_call(start, build):
     start()
     assert run(build(Path(__file__).with_name("calls.c"), "cc")) == "ok\n"
     assert all(client["pins"] == 0 for client in clients())
+
+
+def test_a_shared_backend_serves_threads_and_outlives_restarts(service, build):
+    service(max_backends=4)
+    program = build(Path(__file__).with_name("calls.c"), "cc")
+    assert run(program, f"'{BUILD}/ctl' restart >/dev/null") == "ok\n"

@@ -156,6 +156,10 @@ def test_the_package_has_the_commands(home, start):
     assert subprocess.run([*command, "nonsense"], capture_output=True).returncode == 2
 
 
+def anchor_of(heading):
+    return re.sub(r"[^\w -]", "", heading).replace(" ", "-")
+
+
 def test_links_lead_somewhere():
     for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")):
         for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
@@ -163,4 +167,8 @@ def test_links_lead_somewhere():
             assert target.exists(), (page, file)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
-                assert anchor in (heading.replace(" ", "-") for heading in headings), (page, anchor)
+                assert anchor in (anchor_of(it) for it in headings), (page, anchor)
+
+
+def test_the_example_with_tokio_and_rayon(home):
+    assert run(BUILD / "examples/tasks_and_threads").startswith("1000 visits, 16 of them")

@@ -3,8 +3,10 @@
 import ctypes
 import os
 import random
+import resource
 import sqlite3
 import subprocess
+import sys
 import time
 from contextlib import closing
 from pathlib import Path
@@ -136,6 +138,123 @@ def test_a_backup_that_is_copied_over_an_idle_database_is_seen(start, mode):
         Path("app.db").write_bytes(Path("backup.db").read_bytes())
         let_it_age()
     assert value(connect(), SUM) == 900
+
+
+@pytest.mark.parametrize("has_aged", [False, True])
+def test_a_restore_beside_an_idle_connection_corrupts_nothing(start, has_aged):
+    start()
+    filled("delete", plain("backup.db"), rows=900).execute("DELETE FROM t WHERE rowid = 1")
+    idle = filled("delete")
+    assert value(idle, SUM) == 200
+    Path("app.db").write_bytes(Path("backup.db").read_bytes())
+    if has_aged:
+        let_it_age()
+    with closing(connect()) as new:
+        assert value(new, SUM) == value(idle, SUM) == 899
+        new.execute("UPDATE t SET n = 2 WHERE rowid < 101")
+    idle.close()
+    assert (value(plain(), "PRAGMA integrity_check"), value(plain(), SUM)) == ("ok", 998)
+
+
+@both_modes
+def test_a_connection_for_each_request_keeps_the_cached_pages(start, mode):
+    start()
+    filled(mode).close()
+    reads = []
+    for request in range(20):
+        with closing(connect()) as connection:
+            connection.execute("UPDATE t SET n = 2 WHERE rowid = ?", [request + 1])
+            assert value(connection, SUM) == 201 + request
+        reads.append(pool()["reads"])
+    assert reads[-1] == reads[0] > 0
+
+
+@both_modes
+def test_connections_need_no_slot_of_their_own(start, mode):
+    start(max_backends=1)
+    resource.setrlimit(resource.RLIMIT_NOFILE, resource.getrlimit(resource.RLIMIT_NOFILE)[1:] * 2)
+    with pagepool.connect():
+        connections = [filled(mode), *(connect() for _ in range(600))]
+        assert {value(connection, SUM) for connection in connections} == {200}
+    assert pool()["hits"] == 0
+    wait_until(lambda: value(connections[0], SUM) == 200 and pool()["hits"] > 0)
+
+
+@both_modes
+def test_old_and_new_connections_work_together_after_a_restart(service, mode):
+    service()
+    old = filled(mode)
+    ctl("restart")
+    new = connect()
+    for writer, expected in (old, 400), (new, 600):
+        writer.executescript("UPDATE t SET n = n + 1; PRAGMA wal_checkpoint(TRUNCATE)")
+        assert (value(old, SUM), value(new, SUM)) == (expected, expected)
+    hits = pool()["hits"]
+    wait_until(lambda: value(old, SUM) == 600 and pool()["hits"] > hits)
+
+
+def test_two_copies_of_sqlite_each_use_their_own_vfs(start):
+    start()
+    program = f"""
+import apsw, databases
+other = apsw.Connection(":memory:")
+other.enable_load_extension(True)
+other.load_extension(databases.LIBRARY)
+assert apsw.sqlite_lib_version() != databases.sqlite3.sqlite_version
+first, second = databases.filled("wal"), apsw.Connection("app.db", vfs="pagepool")
+for connection in first, second:
+    connection.execute("UPDATE t SET n = n + 1")
+    connection.execute("VACUUM")
+assert second.vfsname("main") == "pagepool"
+print(databases.value(first, "{SUM}"), *next(second.execute("{SUM}")))
+"""
+    path = f"{Path(__file__).parent}:{os.environ['PYTHONPATH']}"
+    checker = ["valgrind", "-q", "--undef-value-errors=no", "--error-exitcode=1"]
+    environment = os.environ | {"PYTHONPATH": path, "PYTHONMALLOC": "malloc"}
+    assert run(*checker, sys.executable, "-c", program, env=environment) == "600 600\n"
+
+
+SHELL_SCRIPTS = {
+    "": ".filectrl chunk_size 65536\n.filectrl persist_wal 1\n.filectrl persist_wal\n"
+    ".filectrl psow\n.filectrl has_moved\nPRAGMA mmap_size=1000000;\nPRAGMA mmap_size;",
+    "&psow=0": ".filectrl psow",
+    "&modeof=model": "",
+    "&modeof=missing": "",
+    "&nolock=1": "",
+    "&mode=ro": "",
+    "&mode=rw": "",
+    "&immutable=1": "",
+    "&readonly_shm=1": "",
+}
+
+
+@both_modes
+@pytest.mark.parametrize("query", SHELL_SCRIPTS)
+def test_parameters_and_controls_have_the_same_effects(start, mode, query):
+    start()
+
+    def effects(vfs):
+        Path(vfs).mkdir()
+        Path(vfs, "model").touch(0o640)
+        script = f"""
+.load {LIBRARY}
+.open file:app.db?vfs={vfs}{query}
+{SHELL_SCRIPTS[query]}
+PRAGMA journal_mode={mode};
+CREATE TABLE t(n); BEGIN; INSERT INTO t VALUES (1);
+.shell stat -c '%n %a %s' app.db*
+COMMIT;
+.open file:app.db?vfs={vfs}{query}
+SELECT * FROM t;
+"""
+        options = {"capture_output": True, "text": True, "timeout": DEADLINE, "cwd": vfs}
+        shell = subprocess.run(["sqlite3", "-init", "/dev/null"], input=script, **options)
+        files = {
+            path.name: (path.stat().st_mode, path.stat().st_size) for path in Path(vfs).iterdir()
+        }
+        return shell.stdout, shell.stderr.replace(f"vfs={vfs}", ""), files
+
+    assert effects("pagepool") == effects("unix")
 
 
 @both_modes

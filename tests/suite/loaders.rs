@@ -10,7 +10,6 @@ use pagepool_admin::{BackendInfo, Statistics};
 use crate::harness::*;
 
 const PAGE: u64 = 8192;
-const WAITERS_TIMEOUT: Duration = Duration::from_millis(400);
 
 /// 40 pages less 100 bytes in runs of 4, each byte `first` plus its block. Gives the runs loaded too.
 fn numbered(backend: &Backend, first: u8) -> (Relation, Rc<RefCell<Vec<u32>>>) {
@@ -50,7 +49,6 @@ fn stuck_loader(sandbox: &Sandbox, value: u8) -> Child {
 fn waiter(sandbox: &Sandbox) -> Child {
     let child = sandbox.child(|parent| {
         let backend = parent.connect();
-        backend.set_lock_timeout(Some(WAITERS_TIMEOUT));
         let made = numbered(&backend, 100).0;
         parent.send(made.read(6).unwrap()[0]);
     });
@@ -128,11 +126,23 @@ fn a_slow_loader_is_waited_for_and_holds_up_nothing_else() {
     assert!(made.try_read(4).unwrap().is_none());
     assert_eq!(made.read(8).unwrap()[0], 8);
     sandbox.ctl("checkpoint").succeeds();
-    let since = std::time::Instant::now();
-    wait_until("the waiter's lock timeout is long past", || since.elapsed() > 2 * WAITERS_TIMEOUT);
     loader.resume();
     assert_eq!(waiter.receive::<u8>(), 7);
     loader.finish();
+}
+
+#[test]
+fn after_its_lock_timeout_a_waiter_calls_its_own_loader() {
+    let sandbox = Sandbox::running("-B 16");
+    let (mut hung, mut patient) = (stuck_loader(&sandbox, 7), waiter(&sandbox));
+    let backend = sandbox.connect();
+    backend.set_lock_timeout(Some(Duration::from_millis(20)));
+    let (made, runs) = numbered(&backend, 50);
+    assert_eq!(made.read(4).unwrap()[0], 54);
+    assert_eq!((patient.receive::<u8>(), &*runs.borrow()), (56, &vec![1]));
+    hung.finish();
+    assert_eq!(made.read(5).unwrap()[0], 55);
+    sandbox.assert_sound();
 }
 
 #[test]

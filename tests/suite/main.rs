@@ -35,6 +35,7 @@ mod replay;
 mod rings;
 mod segments;
 mod settings;
+mod shared;
 mod sim;
 mod spawn;
 mod sql;

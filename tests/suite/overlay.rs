@@ -120,7 +120,7 @@ fn a_file_that_is_copied_up_stays_one_relation() {
 
         let path = "root/mirrored".as_ref();
         let mirror =
-            |file: File| Mirror::open(&first.as_ref().relations, path, file.into(), None).unwrap();
+            |file: File| Mirror::open(&first.as_ref().relations, path, &file.into(), None).unwrap();
         let reader = mirror(File::open(path).unwrap());
         reader.set_stamp(7).unwrap();
         let writer = mirror(File::options().read(true).write(true).open(path).unwrap());

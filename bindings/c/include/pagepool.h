@@ -1,9 +1,11 @@
 /*
  * pagepool: one page cache in shared memory, for many processes.
  *
- * A backend, with all that came from it, is for one thread at a time. Pages, pins and batches end
- * before their relation is closed. A call that returns a status refuses null pointers, and on
- * failure leaves a message for pagepool_error(). A call that ends something accepts null.
+ * A backend from pagepool_connect(), with all that came from it, is for one thread at a time. One
+ * from pagepool_connect_shared(), and its relations, are for any number at once. Pages, pins and
+ * batches end before their relation is closed. A call that returns a status refuses null pointers,
+ * and on failure leaves a message for pagepool_error().
+ * A call that ends something accepts null.
  */
 
 #ifndef PAGEPOOL_H
@@ -38,7 +40,7 @@ typedef enum {
   PAGEPOOL_OTHER = 9,
 } pagepool_status;
 
-// One of the daemon's max_backends slots.
+// A handle on the pool.
 typedef struct pagepool_backend pagepool_backend;
 
 // A change to one or more pages that others see whole or not at all. It ends before its backend.
@@ -68,13 +70,20 @@ typedef int (*pagepool_fill)(void *context, uint32_t run, uint8_t *bytes, size_t
 extern "C" {
 #endif // __cplusplus
 
-// Attaches to the daemon in `data_dir`, or for null in $PAGEPOOL_DATA or the default directory.
+// Attaches to the daemon in `data_dir`, or for null in $PAGEPOOL_DATA or the default directory. The
+// backend takes one of the daemon's max_backends slots, and is of no use after a fork or a restart.
 pagepool_status pagepool_connect(const char *data_dir, pagepool_backend **backend);
+
+// As pagepool_connect(), for all threads of a process. Each call, each batch and each thread's pages
+// and pins borrow a slot. The backend and its relations go on after a fork or a restart of the daemon.
+// Any number of batches may be open, each for one thread at a time, and any thread may call a loader.
+pagepool_status pagepool_connect_shared(const char *data_dir,
+                                        pagepool_backend **backend);
 
 // Ends the handle. The slot is given up once its relations are closed too.
 void pagepool_disconnect(pagepool_backend *backend);
 
-// Bytes in a page; zero for null.
+// Bytes in a page; zero for null, and for a shared backend while no daemon runs.
 size_t pagepool_page_size(const pagepool_backend *backend);
 
 // Overrides the daemon's lock_timeout for this backend; a negative time goes back to it.
@@ -95,7 +104,7 @@ pagepool_status pagepool_counter(const pagepool_backend *backend,
 // Drops the relation `relation` with its pages and its file.
 pagepool_status pagepool_drop(const pagepool_backend *backend, const char *relation);
 
-// Begins a batch. A backend has one at a time.
+// Begins a batch. A backend that is not shared has one at a time.
 pagepool_status pagepool_begin(const pagepool_backend *backend, pagepool_batch **batch);
 
 // Latches a page exclusively and gives its bytes to read, until the batch ends.

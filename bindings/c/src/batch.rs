@@ -1,21 +1,22 @@
 //! All-or-nothing changes.
 
 use crate::backend::Backend;
+use crate::form::{Form, alike, either};
 use crate::relation::Relation;
 use crate::status::{Status, call, end, given, place_for};
 use std::mem::MaybeUninit;
 
 /// A change to one or more pages that others see whole or not at all. It ends before its backend.
-pub struct Batch(pagepool::Batch<'static>);
+pub struct Batch(Form<pagepool::Batch<'static>, pagepool::SharedBatch>);
 
-/// Begins a batch. A backend has one at a time.
+/// Begins a batch. A backend that is not shared has one at a time.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagepool_begin(
     backend: Option<&'static Backend>,
     batch: Option<&mut MaybeUninit<*mut Batch>>,
 ) -> Status {
     call(|| {
-        place_for(batch)?(Batch(given(backend)?.0.batch()?));
+        place_for(batch)?(Batch(alike!(&given(backend)?.0, it => it.batch()?)));
         Ok(())
     })
 }
@@ -29,7 +30,8 @@ pub extern "C" fn pagepool_batch_read(
     page: Option<&mut MaybeUninit<*const u8>>,
 ) -> Status {
     call(|| {
-        given(page)?.write(given(batch)?.0.read(&given(relation)?.0, block)?.as_ptr());
+        let (page, both) = (given(page)?, given(batch)?.0.beside(&given(relation)?.0)?);
+        page.write(either!(both, (batch, relation) => batch.read(relation, block))?.as_ptr());
         Ok(())
     })
 }
@@ -47,8 +49,9 @@ pub extern "C" fn pagepool_batch_write(
 ) -> Status {
     call(|| {
         let range = offset..offset.saturating_add(size);
-        given(bytes)?
-            .write(given(batch)?.0.write_range(&given(relation)?.0, block, range)?.as_mut_ptr());
+        let (bytes, both) = (given(bytes)?, given(batch)?.0.beside(&given(relation)?.0)?);
+        let lent = either!(both, (batch, relation) => batch.write_range(relation, block, range));
+        bytes.write(lent?.as_mut_ptr());
         Ok(())
     })
 }
@@ -56,13 +59,13 @@ pub extern "C" fn pagepool_batch_write(
 /// Makes the changes visible. The batch ends even if that fails.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagepool_commit(batch: Option<Box<Batch>>) -> Status {
-    call(|| Ok(given(batch)?.0.commit()?))
+    call(|| Ok(either!(given(batch)?.0, it => it.commit())?))
 }
 
 /// Commits, and keeps the pages from their files until pagepool_log_flushed() has reached `lsn`.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagepool_commit_at(batch: Option<Box<Batch>>, lsn: u64) -> Status {
-    call(|| Ok(given(batch)?.0.commit_at(lsn)?))
+    call(|| Ok(either!(given(batch)?.0, it => it.commit_at(lsn))?))
 }
 
 /// Undoes the changes and ends the batch.

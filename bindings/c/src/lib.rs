@@ -5,6 +5,7 @@
 
 mod backend;
 mod batch;
+mod form;
 mod page;
 mod relation;
 mod status;

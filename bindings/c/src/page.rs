@@ -1,8 +1,9 @@
 //! Share latches and pins.
 
+use crate::form::{Form, alike};
 use crate::relation::Relation;
 use crate::status::{Status, call, end, given, place_for};
-use pagepool::{PinGuard, ShareGuard};
+use pagepool::{PinGuard, ShareGuard, SharedPin, View};
 use pagepool_engine::pages::QuickShare;
 use std::mem::MaybeUninit;
 
@@ -17,12 +18,14 @@ pub struct Page {
     pub latch: MaybeUninit<[usize; 10]>,
 }
 
+type Guard<'r> = Form<ShareGuard<'r>, Box<View>>;
+
 /// What `Page::latch` holds.
 #[repr(C)]
 struct Latch<'r> {
     quick: Option<QuickShare<'r>>,
     /// Written, and of any meaning, only while `quick` is none and `Page::data` is not null.
-    usual: MaybeUninit<ShareGuard<'r>>,
+    usual: MaybeUninit<Guard<'r>>,
 }
 
 const _: () = assert!(
@@ -36,7 +39,7 @@ impl Page {
         place: &'p mut MaybeUninit<Self>,
         bytes: *const [u8],
         quick: Option<QuickShare<'r>>,
-    ) -> &'p mut MaybeUninit<ShareGuard<'r>> {
+    ) -> &'p mut MaybeUninit<Guard<'r>> {
         let page = place.write(Self {
             data: bytes.cast(),
             size: bytes.len(),
@@ -62,7 +65,7 @@ impl Page {
 
 /// Keeps a page in its frame, without access to its bytes.
 pub struct Pin {
-    _guard: PinGuard<'static>,
+    _guard: Form<PinGuard<'static>, SharedPin>,
 }
 
 /// Takes a share latch on a page.
@@ -73,13 +76,15 @@ pub unsafe extern "C" fn pagepool_read(
     page: Option<&mut MaybeUninit<Page>>,
 ) -> Status {
     match (relation, page) {
-        (Some(relation), Some(page)) => match QuickShare::take(relation.0.as_ref(), block) {
-            Some((quick, bytes)) => {
-                Page::write(page, bytes, Some(quick));
-                Status::PagepoolOk
+        (Some(relation @ Relation(Form::Own(own))), Some(page)) => {
+            match QuickShare::take(own.as_ref(), block) {
+                Some((quick, bytes)) => {
+                    Page::write(page, bytes, Some(quick));
+                    Status::PagepoolOk
+                }
+                None => read_slowly(Some(relation), block, Some(page)),
             }
-            None => read_slowly(Some(relation), block, Some(page)),
-        },
+        }
         (relation, page) => read_slowly(relation, block, page),
     }
 }
@@ -94,8 +99,15 @@ extern "C" fn read_slowly(
     call(|| {
         let page = given(page)?;
         Page::write(page, std::ptr::slice_from_raw_parts(std::ptr::null(), 0), None);
-        let guard = given(relation)?.0.read(block)?;
-        Page::write(page, &*guard, None).write(guard);
+        let guard = match &given(relation)?.0 {
+            Form::Own(own) => Guard::Own(own.read(block)?),
+            Form::Shared(shared) => Guard::Shared(shared.read(block)?.into()),
+        };
+        let bytes: *const [u8] = match &guard {
+            Guard::Own(guard) => &**guard,
+            Guard::Shared(view) => &***view,
+        };
+        Page::write(page, bytes, None).write(guard);
         Ok(())
     })
 }
@@ -141,7 +153,7 @@ pub unsafe extern "C" fn pagepool_pin_page(
     pin: Option<&mut MaybeUninit<*mut Pin>>,
 ) -> Status {
     call(|| {
-        place_for(pin)?(Pin { _guard: given(relation)?.0.pin(block)? });
+        place_for(pin)?(Pin { _guard: alike!(&given(relation)?.0, it => it.pin(block)?) });
         Ok(())
     })
 }

@@ -1,13 +1,14 @@
 //! Opening relations, and working on them by the byte.
 
 use crate::backend::Backend;
+use crate::form::{Form, alike, either};
 use crate::status::{self, Status, buffer, call, end, given, place_for};
-use pagepool::{Access, Loader};
+use pagepool::{Access, LoadError, Loader, SharedLoader};
 use std::ffi::{c_char, c_int, c_void};
 use std::mem::MaybeUninit;
 
 /// A file of pages, or the pages of a loader.
-pub struct Relation(pub(crate) pagepool::Relation);
+pub struct Relation(pub(crate) Form<pagepool::Relation, pagepool::SharedRelation>);
 
 /// Fills the zeroed bytes of run number `run` and returns 0, or returns a code of its own. It must
 /// return: no exception or longjmp may leave it.
@@ -27,7 +28,7 @@ pub unsafe extern "C" fn pagepool_open(
         // SAFETY: the header's contract.
         let (put, backend, name) =
             (place_for(relation)?, &given(backend)?.0, unsafe { status::name(name) }?);
-        put(Relation(if create { backend.create(name) } else { backend.open(name) }?));
+        put(Relation(alike!(backend, it => if create { it.create(name) } else { it.open(name) }?)));
         Ok(())
     })
 }
@@ -44,7 +45,7 @@ pub unsafe extern "C" fn pagepool_open_path(
         // SAFETY: the header's contract.
         let (put, path) = (place_for(relation)?, given(unsafe { status::path(path) })?);
         let access = if writable { Access::ReadWrite } else { Access::ReadOnly };
-        put(Relation(given(backend)?.0.open_path(path, access)?));
+        put(Relation(alike!(&given(backend)?.0, it => it.open_path(path, access)?)));
         Ok(())
     })
 }
@@ -65,14 +66,23 @@ pub unsafe extern "C" fn pagepool_open_loader(
         // SAFETY: the header's contract.
         let (put, name, fill) =
             (place_for(relation)?, unsafe { status::name(name) }?, given(fill)?);
-        let loader = Loader::new(length, move |run, bytes| {
+        let context = context.expose_provenance();
+        let fill = move |run, bytes: &mut [u8]| {
+            let context = std::ptr::with_exposed_provenance_mut(context);
             // SAFETY: the caller gave the function for this use, and the bytes are ours to lend.
             match unsafe { fill(context, run, bytes.as_mut_ptr(), bytes.len()) } {
                 0 => Ok(()),
-                code => Err(format!("it returned {code}").into()),
+                code => Err(LoadError::from(format!("it returned {code}"))),
             }
-        });
-        put(Relation(given(backend)?.0.open_loader(name, loader.run_pages(run_pages))?));
+        };
+        put(Relation(match &given(backend)?.0 {
+            Form::Own(it) => {
+                Form::Own(it.open_loader(name, Loader::new(length, fill).run_pages(run_pages))?)
+            }
+            Form::Shared(it) => Form::Shared(
+                it.open_loader(name, SharedLoader::new(length, fill).run_pages(run_pages))?,
+            ),
+        }));
         Ok(())
     })
 }
@@ -90,7 +100,7 @@ pub extern "C" fn pagepool_length(
     length: Option<&mut MaybeUninit<u64>>,
 ) -> Status {
     call(|| {
-        given(length)?.write(given(relation)?.0.len()?);
+        given(length)?.write(either!(&given(relation)?.0, it => it.len())?);
         Ok(())
     })
 }
@@ -98,7 +108,7 @@ pub extern "C" fn pagepool_length(
 /// Cuts the relation down to `length` bytes, or grows it with zeros that take no disk space yet.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagepool_set_length(relation: Option<&Relation>, length: u64) -> Status {
-    call(|| Ok(given(relation)?.0.set_len(length)?))
+    call(|| Ok(either!(&given(relation)?.0, it => it.set_len(length))?))
 }
 
 /// Adds `pages` pages of zeros, with their disk space. `first_block`, which may be null, gets the
@@ -110,7 +120,7 @@ pub extern "C" fn pagepool_extend(
     first_block: Option<&mut MaybeUninit<u32>>,
 ) -> Status {
     call(|| {
-        let block = given(relation)?.0.extend(pages)?;
+        let block = either!(&given(relation)?.0, it => it.extend(pages))?;
         first_block.map(|place| place.write(block));
         Ok(())
     })
@@ -119,7 +129,7 @@ pub extern "C" fn pagepool_extend(
 /// Writes the relation's dirty pages and syncs its file.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagepool_sync(relation: Option<&Relation>) -> Status {
-    call(|| Ok(given(relation)?.0.sync()?))
+    call(|| Ok(either!(&given(relation)?.0, it => it.sync())?))
 }
 
 /// Discards `count` pages of a loader from `first_block` on, so that they are made afresh.
@@ -129,7 +139,8 @@ pub extern "C" fn pagepool_invalidate(
     first_block: u32,
     count: u32,
 ) -> Status {
-    call(|| Ok(given(relation)?.0.invalidate(first_block..first_block.saturating_add(count))?))
+    let blocks = first_block..first_block.saturating_add(count);
+    call(|| Ok(either!(&given(relation)?.0, it => it.invalidate(blocks))?))
 }
 
 /// Copies up to `size` bytes from `offset` on. `copied` is less only at the relation's end.
@@ -148,7 +159,7 @@ pub unsafe extern "C" fn pagepool_read_at(
             bytes.cast::<u8>().write_bytes(0, size);
             &mut *bytes
         };
-        given(copied)?.write(given(relation)?.0.read_at(offset, bytes)?);
+        given(copied)?.write(either!(&given(relation)?.0, it => it.read_at(offset, bytes))?);
         Ok(())
     })
 }
@@ -161,6 +172,9 @@ pub unsafe extern "C" fn pagepool_write_at(
     bytes: *const c_void,
     size: usize,
 ) -> Status {
-    // SAFETY: the caller lends these bytes.
-    call(|| Ok(given(relation)?.0.write_at(offset, unsafe { &*buffer(bytes.cast(), size)? })?))
+    call(|| {
+        // SAFETY: the caller lends these bytes.
+        let bytes = unsafe { &*buffer(bytes.cast(), size)? };
+        Ok(either!(&given(relation)?.0, it => it.write_at(offset, bytes))?)
+    })
 }

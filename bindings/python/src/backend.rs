@@ -2,96 +2,152 @@
 
 use crate::batch::Batch;
 use crate::buffer::Buffer;
+use crate::calls::{self, call_in};
 use crate::connection::Connection;
 use crate::errors::{natural, translate, usage};
 use crate::relation::Relation;
-use pagepool::{Access, Loader};
+use pagepool::{Access, ConnectOptions, LoadError, SharedBackend, SharedLoader};
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
-use std::path::PathBuf;
+use pyo3::types::{PyDict, PyMapping, PyTuple};
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::Command;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+type Settings = Vec<(String, String)>;
 
 /// Attaches to the daemon in `data_dir`, or else in `$PAGEPOOL_DATA` or the default directory.
 ///
 /// `lock_timeout`, in seconds, overrides the daemon's. With `follow_forks`, a forked child that uses
 /// the backend attaches afresh; otherwise it gets `DisconnectedError`.
+///
+/// With `start`, a daemon with those settings is started whenever none is running, and `follow_forks`
+/// is the default. That daemon stops when nobody has been attached for its `idle_timeout`.
 #[pyfunction]
-#[pyo3(signature = (data_dir=None, lock_timeout=None, follow_forks=false))]
+#[pyo3(signature = (data_dir=None, lock_timeout=None, follow_forks=None, start=None))]
 pub fn connect(
     py: Python<'_>,
-    data_dir: Option<PathBuf>,
+    data_dir: Option<Bound<'_, PyAny>>,
     lock_timeout: Option<f64>,
-    follow_forks: bool,
+    follow_forks: Option<bool>,
+    start: Option<Bound<'_, PyMapping>>,
 ) -> PyResult<Backend> {
-    let dir = data_dir
-        .map_or_else(pagepool::default_data_dir, Ok)
-        .map_err(|error| translate(py, error))?;
-    let lock_timeout = lock_timeout.map(Duration::try_from_secs_f64).transpose();
-    let lock_timeout =
-        lock_timeout.map_err(|_| usage(py, "lock_timeout is a number of seconds, from 0 on"))?;
-    let connection = Connection::new(std::path::absolute(dir)?, lock_timeout, follow_forks);
-    let page_size = connection.seat(py)?.with(py, |session| Ok(session.backend.page_size()))?;
-    Ok(Backend { connection, page_size })
+    let dir = match data_dir {
+        Some(dir) => calls::path(&dir)?,
+        None => pagepool::default_data_dir().map_err(|error| translate(py, error))?,
+    };
+    let follows_forks = follow_forks.unwrap_or(start.is_some());
+    let mut options = ConnectOptions::new().follow_forks(follows_forks);
+    if let Some(seconds) = lock_timeout {
+        let refuse = |_| usage(py, "lock_timeout is a number of seconds, from 0 on");
+        options = options.lock_timeout(Duration::try_from_secs_f64(seconds).map_err(refuse)?);
+    }
+    let start = start.as_ref().map(settings).transpose()?;
+    if let Some(settings) = &start {
+        options = options.start(starter(py, &dir, settings.clone())?);
+    }
+    let connection = Connection::open(py, options, &dir)?;
+    let page_size = connection.blocking(py, || connection.backend.page_size())?.into();
+    Ok(Backend { connection, page_size, lock_timeout, follows_forks, start })
 }
 
-/// A handle on the pool. Each thread that uses it takes one of the daemon's `max_backends` slots.
+fn settings(mapping: &Bound<'_, PyMapping>) -> PyResult<Settings> {
+    let pair = |item: Bound<'_, PyAny>| {
+        Ok((item.get_item(0)?.extract()?, item.get_item(1)?.str()?.to_string()))
+    };
+    mapping.items()?.iter().map(pair).collect()
+}
+
+fn starter(
+    py: Python<'_>,
+    dir: &Path,
+    settings: Settings,
+) -> PyResult<impl Fn(&Path) -> Result<(), LoadError> + use<>> {
+    // Now, so that a mistake shows even while a daemon is running.
+    if let Err(error @ pagepool_daemon::Error::Setting { .. }) =
+        pagepool_server::check_settings(dir, &settings)
+    {
+        return Err(crate::daemon::translate(py, &error));
+    }
+    let (program, arguments): (OsString, Vec<OsString>) =
+        call_in(py, "pagepool._commands", "starter", PyTuple::empty(py))?.extract()?;
+    Ok(move |dir: &Path| {
+        let mut starter = Command::new(&program);
+        starter.args(&arguments);
+        Ok(pagepool_server::start_through(starter, dir, &settings)?)
+    })
+}
+
+/// A handle on the pool for all threads of a process. It outlives a restart of the daemon.
 #[pyclass(frozen, module = "pagepool")]
 pub struct Backend {
     pub connection: Arc<Connection>,
-    /// Bytes in a page.
-    #[pyo3(get)]
-    pub page_size: usize,
+    /// As of the last relation that was opened.
+    pub page_size: AtomicUsize,
+    lock_timeout: Option<f64>,
+    follows_forks: bool,
+    start: Option<Settings>,
 }
 
 impl Backend {
-    fn blocking<T>(
+    pub fn blocking<T: Send>(
         &self,
         py: Python<'_>,
-        work: impl FnOnce(&pagepool::Backend) -> pagepool::Result<T>,
+        work: impl FnOnce(&SharedBackend) -> pagepool::Result<T> + Send,
     ) -> PyResult<T> {
-        self.connection
-            .seat(py)?
-            .with(py, |session| session.blocking(py, || work(&session.backend)))
+        self.connection.blocking(py, || work(&self.connection.backend))
     }
 }
 
-fn call_loader(load: &Py<PyAny>, run: u32, room: &mut [u8]) -> PyResult<()> {
-    Python::attach(|py| {
-        let made = load.bind(py).call1((run,))?;
+fn call_loader(load: &Py<PyAny>, run: u32, room: &mut [u8]) -> Result<(), LoadError> {
+    let outcome = Python::try_attach(|py| {
+        let made = calls::call(load.bind(py), (run,))?;
         let made = Buffer::readable(&made)?;
         let (size, room_size) = (made.bytes().len(), room.len());
         let too_long = || {
             usage(py, &format!("the loader gave {size} bytes for run {run}, which has {room_size}"))
         };
         room.get_mut(..size).ok_or_else(too_long)?.copy_from_slice(made.bytes());
-        Ok(())
-    })
+        PyResult::Ok(())
+    });
+    Ok(outcome.ok_or("the interpreter is ending")??)
 }
 
 #[pymethods]
 impl Backend {
     /// The data directory.
     #[getter]
-    fn data_dir(&self) -> PathBuf {
-        self.connection.dir.clone()
+    fn data_dir<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        call_in(py, "pathlib", "Path", (self.connection.backend.data_dir().as_os_str(),))
+    }
+
+    /// Bytes in a page.
+    #[getter]
+    fn page_size(&self) -> usize {
+        self.page_size.load(Relaxed)
     }
 
     /// Opens the relation `name`, a file in the data directory. With `create` it is made if need be.
     #[pyo3(signature = (name, create=false))]
     fn open(this: &Bound<'_, Self>, name: String, create: bool) -> PyResult<Relation> {
-        if create {
-            this.get().blocking(this.py(), |backend| backend.create(&name).map(drop))?;
-        }
         let again = ("open", (&name,).into_pyobject(this.py())?);
-        Relation::open(this, again, true, move |backend| backend.open(&name))
+        Relation::open(this, again, true, |backend| {
+            if create { backend.create(&name) } else { backend.open(&name) }
+        })
     }
 
-    /// Opens an existing file, anywhere. Nothing else may change it while the daemon runs.
+    /// Opens an existing file, anywhere. Nothing else may change it while it is open.
     #[pyo3(signature = (path, writable=false))]
-    fn open_path(this: &Bound<'_, Self>, path: PathBuf, writable: bool) -> PyResult<Relation> {
-        let path = std::path::absolute(path)?;
-        let again = ("open_path", (&path, writable).into_pyobject(this.py())?);
+    fn open_path(
+        this: &Bound<'_, Self>,
+        path: &Bound<'_, PyAny>,
+        writable: bool,
+    ) -> PyResult<Relation> {
+        let path = std::path::absolute(calls::path(path)?)?;
+        let again = ("open_path", (path.as_os_str(), writable).into_pyobject(this.py())?);
         let access = if writable { Access::ReadWrite } else { Access::ReadOnly };
         Relation::open(this, again, writable, move |backend| backend.open_path(&path, access))
     }
@@ -117,13 +173,12 @@ impl Backend {
         let (size, run_pages) = (natural(py, "size", size)?, natural(py, "run_pages", run_pages)?);
         let load = Arc::new(load.unbind());
         let borrowed = Arc::downgrade(&load);
-        let mut relation = Relation::open(this, again, false, move |backend| {
-            let load = borrowed.clone();
-            let loader = Loader::new(size, move |run, room| {
-                Ok(call_loader(&*load.upgrade().ok_or("its handle is gone")?, run, room)?)
-            });
-            backend.open_loader(&name, pool.iter().fold(loader.run_pages(run_pages), Loader::pool))
-        })?;
+        let loader = SharedLoader::new(size, move |run, room| {
+            call_loader(&*borrowed.upgrade().ok_or("its handle is gone")?, run, room)
+        });
+        let loader = pool.iter().fold(loader.run_pages(run_pages), SharedLoader::pool);
+        let mut relation =
+            Relation::open(this, again, false, |backend| backend.open_loader(&name, loader))?;
         relation.load = Some(load);
         Ok(relation)
     }
@@ -133,25 +188,25 @@ impl Backend {
         self.blocking(py, |backend| backend.drop_relation(name))
     }
 
-    /// Begins an all-or-nothing change. A thread has one at a time.
+    /// Begins an all-or-nothing change. Any number may be open, and each can move between threads.
     fn batch(&self, py: Python<'_>) -> PyResult<Batch> {
         Batch::begin(py, &self.connection)
     }
 
     /// Writes every dirty page and syncs the files.
     fn checkpoint(&self, py: Python<'_>) -> PyResult<()> {
-        self.blocking(py, pagepool::Backend::checkpoint)
+        self.blocking(py, SharedBackend::checkpoint)
     }
 
     /// The counters of every pool, as `ctl stats --json` gives them.
     fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        let stats = self.blocking(py, |backend| Ok(backend.stats()))?;
-        py.import("json")?.call_method1("loads", (serde_json::json!(stats).to_string(),))
+        let stats = self.blocking(py, SharedBackend::stats)?;
+        call_in(py, "json", "loads", (serde_json::json!(stats).to_string(),))
     }
 
     /// Gives up the slots. One whose pages are still viewed goes with the last view.
     fn close(&self) {
-        self.connection.close();
+        self.connection.backend.close();
     }
 
     fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
@@ -164,12 +219,14 @@ impl Backend {
     }
 
     fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
-        let Connection { dir, lock_timeout, follows_forks, .. } = &*self.connection;
-        let arguments = (dir, lock_timeout.map(|timeout| timeout.as_secs_f64()), *follows_forks);
+        let start =
+            self.start.as_ref().map(|pairs| PyDict::from_sequence(&pairs.into_pyobject(py)?));
+        let dir = self.connection.backend.data_dir().as_os_str();
+        let arguments = (dir, self.lock_timeout, self.follows_forks, start.transpose()?);
         (py.import("pagepool")?.getattr("connect")?, arguments).into_pyobject(py)
     }
 
     fn __repr__(&self) -> String {
-        format!("<pagepool.Backend of {:?}>", self.connection.dir)
+        format!("<pagepool.Backend of {:?}>", self.connection.backend.data_dir())
     }
 }

@@ -2,47 +2,84 @@
 //! to write to. It gets a copy, which the commit applies.
 
 use crate::buffer::Buffer;
-use crate::connection::Connection;
+use crate::connection::{Connection, Unfinished};
 use crate::errors::{natural, translate, usage};
 use crate::relation::Relation;
-use crate::seat::{Kept, Session};
-use parking_lot::Mutex;
+use pagepool::SharedBatch;
 use pyo3::prelude::*;
 use pyo3::types::{PyByteArray, PyBytes, PyMemoryView};
-use std::cell::RefCell;
-use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
+
+const ENDED: &str = "the batch has ended; begin another";
 
 struct Copy {
-    /// Latched and saved by the batch.
-    frame: *mut [u8],
+    /// The address of the frame, which the batch has latched and saved for the copy's length.
+    frame: usize,
     /// It keeps the copy from being resized.
     view: Py<PyMemoryView>,
 }
 
+/// Counts a batch as open until it is dropped.
+struct Counted(Arc<Connection>);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.open_batches.fetch_sub(1, SeqCst);
+    }
+}
+
 struct Open {
-    batch: pagepool::Batch<'static>,
+    batch: SharedBatch,
     copies: Vec<Copy>,
     /// Released at the end, so that a write that comes too late is an error.
     lent: Vec<Py<PyMemoryView>>,
-    /// They stay open until the batch has ended, even if their objects go before.
-    relations: Vec<Rc<pagepool::Relation>>,
+    _counted: Counted,
 }
 
 impl Open {
-    fn copy_of<'py>(&self, py: Python<'py>, frame: *const u8) -> Option<Bound<'py, PyMemoryView>> {
-        let copy = self.copies.iter().find(|copy| std::ptr::addr_eq(copy.frame, frame))?;
+    fn copy_of<'py>(&self, py: Python<'py>, frame: usize) -> Option<Bound<'py, PyMemoryView>> {
+        let copy = self.copies.iter().find(|copy| copy.frame == frame)?;
         Some(copy.view.bind(py).clone())
-    }
-
-    fn take_back_views(&mut self, py: Python<'_>) {
-        // One that is exported further cannot be released, and is harmless.
-        self.lent.drain(..).for_each(|view| _ = view.call_method0(py, "release"));
     }
 }
 
-/// `None` from the commit or rollback on.
-type KeptOpen = Kept<RefCell<Option<Open>>>;
+struct State {
+    /// `None` from the commit or rollback on. It is locked for the length of a call, and never waited for.
+    open: Mutex<Option<Open>>,
+    was_abandoned: AtomicBool,
+}
+
+impl State {
+    fn lock(&self, py: Python<'_>) -> PyResult<MutexGuard<'_, Option<Open>>> {
+        match self.open.try_lock() {
+            Ok(open) => Ok(open),
+            Err(TryLockError::Poisoned(open)) => Ok(open.into_inner()),
+            Err(TryLockError::WouldBlock) => Err(usage(py, "the batch is in a call already")),
+        }
+    }
+
+    /// The batch is rolled back when the result is dropped.
+    fn end(&self, py: Python<'_>) -> PyResult<Option<Open>> {
+        let open = self.lock(py)?.take();
+        // One that is exported further cannot be released, and is harmless.
+        open.iter()
+            .flat_map(|open| &open.lent)
+            .for_each(|view| _ = view.call_method0(py, "release"));
+        Ok(open)
+    }
+}
+
+impl Unfinished for State {
+    fn abandon(&self, py: Python<'_>) {
+        // Its views stay, so that its thread learns of this from a call, where an exit can hold it.
+        drop(
+            self.lock(py)
+                .map(|mut open| open.take().inspect(|_| self.was_abandoned.store(true, SeqCst))),
+        );
+    }
+}
 
 /// A change to one or more pages that others see whole or not at all.
 ///
@@ -51,57 +88,36 @@ type KeptOpen = Kept<RefCell<Option<Open>>>;
 #[pyclass(frozen, module = "pagepool")]
 pub struct Batch {
     connection: Arc<Connection>,
-    open: Mutex<Option<Arc<KeptOpen>>>,
+    state: Arc<State>,
 }
-
-const ENDED: &str = "the batch has ended; begin another";
 
 impl Batch {
     pub fn begin(py: Python<'_>, connection: &Arc<Connection>) -> PyResult<Self> {
-        let seat = connection.seat(py)?;
-        let open = seat.with(py, |session| {
-            let batch = session.backend.batch().map_err(|error| translate(py, error))?;
-            // SAFETY: a batch borrows nothing but its backend's session, which `Kept` keeps.
-            let batch = unsafe {
-                std::mem::transmute::<pagepool::Batch<'_>, pagepool::Batch<'static>>(batch)
-            };
-            let open = Open { batch, copies: Vec::new(), lent: Vec::new(), relations: Vec::new() };
-            Ok(Kept::new(&seat, session, RefCell::new(Some(open))))
-        })?;
-        Ok(Self { connection: connection.clone(), open: Mutex::new(Some(Arc::new(open))) })
+        connection.open_batches.fetch_add(1, SeqCst);
+        let _counted = Counted(connection.clone());
+        let batch = connection.blocking(py, || connection.backend.batch())?;
+        let open = Open { batch, copies: Vec::new(), lent: Vec::new(), _counted };
+        let state = Arc::new(State { open: Mutex::new(Some(open)), was_abandoned: false.into() });
+        connection.add_batch(Arc::<State>::downgrade(&state));
+        Ok(Self { connection: connection.clone(), state })
     }
 
-    fn with<T>(
-        &self,
-        py: Python<'_>,
-        relation: &Relation,
-        work: impl FnOnce(&Session, &mut Open, &pagepool::Relation) -> PyResult<T>,
-    ) -> PyResult<T> {
-        if !Arc::ptr_eq(&relation.connection, &self.connection) {
-            return Err(translate(py, pagepool::Error::WrongBackend));
+    fn with<T>(&self, py: Python<'_>, work: impl FnOnce(&mut Open) -> PyResult<T>) -> PyResult<T> {
+        let mut open = self.state.lock(py)?;
+        let outcome = work(open.as_mut().ok_or_else(|| self.ended(py))?);
+        drop(open);
+        if self.connection.is_abandoned() {
+            self.state.abandon(py);
         }
-        let open = self.open.lock().clone();
-        open.ok_or_else(|| usage(py, ENDED))?.with(py, |session, open| {
-            let relation = session.relation(py, &relation.recipe)?;
-            let mut open =
-                open.try_borrow_mut().map_err(|_| usage(py, "the batch is in a call already"))?;
-            let open = open.as_mut().ok_or_else(|| usage(py, ENDED))?;
-            if !open.relations.iter().any(|known| Rc::ptr_eq(known, &relation)) {
-                open.relations.push(relation.clone());
-            }
-            work(session, open, &relation)
-        })
+        outcome.inspect_err(|_| py.detach(|| self.connection.outlast_exit()))
     }
 
-    /// Whatever fails, the batch is over, and rolled back unless `finish` has committed it.
-    fn end(&self, py: Python<'_>, finish: impl FnOnce(Open) -> PyResult<()>) -> PyResult<()> {
-        let open = self.open.lock().take();
-        open.ok_or_else(|| usage(py, ENDED))?.with(py, |_, open| {
-            let open = open.try_borrow_mut().ok().and_then(|mut open| open.take());
-            let mut open = open.ok_or_else(|| usage(py, "the batch is in a call already"))?;
-            open.take_back_views(py);
-            finish(open)
-        })
+    fn ended(&self, py: Python<'_>) -> PyErr {
+        if !self.state.was_abandoned.load(SeqCst) {
+            return usage(py, ENDED);
+        }
+        py.detach(|| self.connection.outlast_exit());
+        translate(py, pagepool::Error::Stopped)
     }
 }
 
@@ -115,15 +131,20 @@ impl Batch {
         block: i64,
     ) -> PyResult<Bound<'py, PyMemoryView>> {
         let block = natural(py, "block", block)?;
-        self.with(py, relation, |session, open, relation| {
-            let frame = session.blocking(py, || open.batch.read(relation, block))?.as_ptr();
+        let relation = &relation.shared;
+        self.with(py, |open| {
+            let frame =
+                self.connection.latching(py, || open.batch.read(relation, block))?.as_ptr().addr();
             let copy = match open.copy_of(py, frame) {
                 Some(copy) => copy,
                 None => {
                     let frame =
                         open.batch.write(relation, block).map_err(|error| translate(py, error))?;
                     let view = PyMemoryView::from(&PyByteArray::new(py, frame))?;
-                    open.copies.push(Copy { frame, view: view.clone().unbind() });
+                    open.copies.push(Copy {
+                        frame: frame.as_mut_ptr().expose_provenance(),
+                        view: view.clone().unbind(),
+                    });
                     view
                 }
             };
@@ -136,11 +157,15 @@ impl Batch {
     /// Writes at a byte offset, across pages if need be, inside the relation.
     fn write_at(&self, relation: &Relation, offset: i64, data: &Bound<'_, PyAny>) -> PyResult<()> {
         // A copy, since the data may be one of the batch's own pages.
-        let (py, data, size) =
-            (data.py(), Buffer::readable(data)?.bytes().to_vec(), relation.page_size as u64);
+        let (py, data, size) = (
+            data.py(),
+            Buffer::readable(data)?.bytes().to_vec(),
+            relation.shared.page_size() as u64,
+        );
         let offset: u64 = natural(py, "offset", offset)?;
-        self.with(py, relation, |session, open, relation| {
-            session.blocking(py, || open.batch.write_at(relation, offset, &data))?;
+        let relation = &relation.shared;
+        self.with(py, |open| {
+            self.connection.latching(py, || open.batch.write_at(relation, offset, &data))?;
             let (mut at, mut rest) = (offset, &data[..]);
             while !rest.is_empty() {
                 let (piece, later) = rest.split_at(rest.len().min((size - at % size) as usize));
@@ -148,7 +173,8 @@ impl Batch {
                     .batch
                     .read(relation, (at / size) as u32)
                     .map_err(|error| translate(py, error))?
-                    .as_ptr();
+                    .as_ptr()
+                    .addr();
                 if let Some(copy) = open.copy_of(py, frame) {
                     let mut copy = Buffer::writable(&copy)?;
                     copy.bytes_mut()
@@ -171,9 +197,10 @@ impl Batch {
         block: i64,
     ) -> PyResult<Bound<'py, PyBytes>> {
         let block = natural(py, "block", block)?;
-        self.with(py, relation, |session, open, relation| {
-            let frame = session.blocking(py, || open.batch.read(relation, block))?;
-            let (address, mut page) = (frame.as_ptr(), frame.to_vec());
+        let relation = &relation.shared;
+        self.with(py, |open| {
+            let frame = self.connection.latching(py, || open.batch.read(relation, block))?;
+            let (address, mut page) = (frame.as_ptr().addr(), frame.to_vec());
             if let Some(copy) = open.copy_of(py, address) {
                 let copy = Buffer::readable(&copy)?;
                 page[..copy.bytes().len()].copy_from_slice(copy.bytes());
@@ -184,20 +211,20 @@ impl Batch {
 
     /// Makes the changes visible.
     fn commit(&self, py: Python<'_>) -> PyResult<()> {
-        self.end(py, |open| {
-            for copy in &open.copies {
-                // SAFETY: the batch still has the latch, and these bytes are in its undo log.
-                unsafe { &mut *copy.frame }
-                    .copy_from_slice(Buffer::readable(copy.view.bind(py))?.bytes());
-            }
-            open.batch.commit().map_err(|error| translate(py, error))
-        })
+        let open = self.state.end(py)?.ok_or_else(|| self.ended(py))?;
+        for copy in &open.copies {
+            let bytes = Buffer::readable(copy.view.bind(py))?;
+            let (bytes, frame) =
+                (bytes.bytes(), std::ptr::with_exposed_provenance_mut::<u8>(copy.frame));
+            // SAFETY: the batch still has the latch, and these bytes are in its undo log.
+            unsafe { frame.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+        }
+        self.connection.blocking(py, || open.batch.commit())
     }
 
     /// Undoes the changes, unless the batch has ended.
-    fn rollback(&self, py: Python<'_>) {
-        // It fails only where dropping the batch does all that can be done.
-        let _ = self.end(py, |_| Ok(()));
+    fn rollback(&self, py: Python<'_>) -> PyResult<()> {
+        self.state.end(py).map(drop)
     }
 
     fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
@@ -210,10 +237,8 @@ impl Batch {
         _error: &Bound<'_, PyAny>,
         _traceback: &Bound<'_, PyAny>,
     ) -> PyResult<()> {
-        if kind.is_none() && self.open.lock().is_some() {
-            return self.commit(kind.py());
-        }
-        self.rollback(kind.py());
-        Ok(())
+        let py = kind.py();
+        let has_ended = self.state.lock(py)?.is_none() && !self.state.was_abandoned.load(SeqCst);
+        if kind.is_none() && !has_ended { self.commit(py) } else { self.rollback(py) }
     }
 }

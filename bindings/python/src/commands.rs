@@ -10,3 +10,9 @@ pub fn run_command(arguments: Vec<OsString>, launcher: Vec<OsString>) -> u8 {
     let code = pagepool_cli::embedded_main(arguments, launcher);
     (0..=u8::MAX).find(|&number| ExitCode::from(number) == code).unwrap_or(1)
 }
+
+/// Starts the daemon that `connect(start=...)` asks for on standard input.
+#[pyfunction]
+pub fn be_starter() -> bool {
+    pagepool_server::be_starter()
+}

@@ -1,82 +1,136 @@
-//! What a Python backend is: a seat for each thread that uses it, so that threads wait for each
-//! other as processes do.
+//! A shared backend, and how Python waits on it: without the GIL, and open to signals.
 
-use crate::errors::{exception, translate};
-use crate::seat::Seat;
-use pagepool_engine::error::ErrorClass;
-use pagepool_engine::sys::fork::Generation;
-use parking_lot::Mutex;
+use crate::errors::translate;
+use crate::task;
+use pagepool::{ConnectOptions, SharedBackend};
 use pyo3::prelude::*;
-use std::cell::RefCell;
-use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::cell::{Cell, RefCell};
+use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
+/// How long a thread keeps an error to itself, once the program's exit has stopped the daemon.
+const EXIT_GRACE: Duration = Duration::from_secs(1);
+
+/// Locked only with the GIL held, so never at a fork.
+static CONNECTIONS: Mutex<Vec<Weak<Connection>>> = Mutex::new(Vec::new());
+static IS_EXITING: AtomicBool = AtomicBool::new(false);
+
 thread_local! {
-    /// A thread's seats are given up when it ends.
-    static SEATS: RefCell<Vec<(Weak<Connection>, Arc<Seat>)>> = const { RefCell::new(Vec::new()) };
+    /// The connection of the call that this thread is in.
+    static CALLING: RefCell<Option<Arc<Connection>>> = const { RefCell::new(None) };
+    /// What a signal handler raised during that call.
+    static INTERRUPTION: RefCell<Option<PyErr>> = const { RefCell::new(None) };
+    static IS_IN_SIGNAL_HANDLER: Cell<bool> = const { Cell::new(false) };
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Work that would keep the daemon from stopping.
+pub trait Unfinished: Send + Sync {
+    /// Rolls it back, unless it is in a call.
+    fn abandon(&self, py: Python<'_>);
 }
 
 pub struct Connection {
-    pub dir: PathBuf,
-    pub lock_timeout: Option<Duration>,
-    pub follows_forks: bool,
-    generation: Generation,
-    /// `None` once closed. Locked only with the GIL held, so never at a fork.
-    seats: Mutex<Option<Vec<Weak<Seat>>>>,
+    pub backend: SharedBackend,
+    pub open_batches: AtomicUsize,
+    /// Locked only with the GIL held.
+    batches: Mutex<Vec<Weak<dyn Unfinished>>>,
+    /// The program is stopping its daemon, and waits for none of its own threads.
+    is_abandoned: AtomicBool,
+}
+
+fn is_interrupted() -> bool {
+    let is_raised = || INTERRUPTION.with_borrow(Option::is_some);
+    if task::is_main_thread() && !is_raised() && !IS_IN_SIGNAL_HANDLER.replace(true) {
+        let raised = Python::try_attach(|py| py.check_signals().err()).flatten();
+        IS_IN_SIGNAL_HANDLER.set(false);
+        INTERRUPTION.set(raised);
+    }
+    is_raised()
+        || CALLING.with_borrow(|calling| calling.as_ref().is_some_and(|it| it.is_abandoned()))
+}
+
+fn finish<T>(py: Python<'_>, result: pagepool::Result<T>) -> PyResult<T> {
+    INTERRUPTION.take().map_or_else(|| result.map_err(|error| translate(py, error)), Err)
 }
 
 impl Connection {
-    pub fn new(dir: PathBuf, lock_timeout: Option<Duration>, follows_forks: bool) -> Arc<Self> {
-        let (generation, seats) = (Generation::current(), Mutex::new(Some(Vec::new())));
-        Arc::new(Self { dir, lock_timeout, follows_forks, generation, seats })
-    }
-
-    /// This thread's seat.
-    pub fn seat(self: &Arc<Self>, py: Python<'_>) -> PyResult<Arc<Seat>> {
-        let found = SEATS.with_borrow(|seats| {
-            let mut own = seats.iter().filter(|(owner, _)| owner.as_ptr() == Arc::as_ptr(self));
-            own.find(|(_, seat)| seat.generation.is_current()).map(|(_, seat)| seat.clone())
+    pub fn open(py: Python<'_>, options: ConnectOptions, dir: &Path) -> PyResult<Arc<Self>> {
+        let options = options.interrupt_when(is_interrupted).task_id(task::current);
+        let connection = Arc::new(Self {
+            backend: finish(py, py.detach(|| options.connect(dir)))?,
+            open_batches: 0.into(),
+            batches: Mutex::default(),
+            is_abandoned: false.into(),
         });
-        found.map_or_else(|| self.add_seat(py), Ok)
+        let mut connections = lock(&CONNECTIONS);
+        connections.retain(|known| known.strong_count() > 0);
+        connections.push(Arc::downgrade(&connection));
+        Ok(connection)
     }
 
-    #[cold]
-    fn add_seat(self: &Arc<Self>, py: Python<'_>) -> PyResult<Arc<Seat>> {
-        if !self.follows_forks && !self.generation.is_current() {
-            return Err(translate(py, pagepool::Error::Forked));
+    /// Runs a call that may wait or do I/O, with the GIL released.
+    pub fn blocking<T: Send>(
+        self: &Arc<Self>,
+        py: Python<'_>,
+        work: impl FnOnce() -> pagepool::Result<T> + Send,
+    ) -> PyResult<T> {
+        self.latching(py, || work().inspect_err(|_| self.outlast_exit()))
+    }
+
+    /// The same for a call of a batch, which has to be rolled back before it can outlast an exit.
+    pub fn latching<T: Send>(
+        self: &Arc<Self>,
+        py: Python<'_>,
+        work: impl FnOnce() -> pagepool::Result<T> + Send,
+    ) -> PyResult<T> {
+        if self.open_batches.load(SeqCst) > 0 {
+            task::note_current(py)?;
         }
-        let closed = || exception(py, ErrorClass::Disconnected, "the backend is closed");
-        if self.seats.lock().is_none() {
-            return Err(closed());
+        let outer = CALLING.replace(Some(self.clone()));
+        let result = py.detach(work);
+        CALLING.set(outer);
+        finish(py, result)
+    }
+
+    /// A daemon thread that prints a traceback while the interpreter ends can abort the process.
+    pub fn outlast_exit(&self) {
+        if IS_EXITING.load(SeqCst) && !task::is_main_thread() {
+            while self.is_abandoned() {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            std::thread::sleep(EXIT_GRACE);
         }
-        let seat = Seat::connect(py, &self.dir, self.lock_timeout)?;
-        let is_listed = self.seats.lock().as_mut().is_some_and(|seats| {
-            seats.retain(|seat| seat.strong_count() > 0);
-            seats.push(Arc::downgrade(&seat));
-            true
-        });
-        let _dropped_outside_the_borrow = SEATS.with_borrow_mut(|seats| {
-            seats.extend(is_listed.then(|| (Arc::downgrade(self), seat.clone())));
-            Vec::from_iter(seats.extract_if(.., |(_, seat)| seat.is_closed()))
-        });
-        if is_listed { Ok(seat) } else { Err(closed()) }
     }
 
-    /// Has every thread close the relations whose Python objects are gone.
-    pub fn close_unused(&self) {
-        let seats = self.seats.lock().clone();
-        seats.iter().flatten().filter_map(Weak::upgrade).for_each(|seat| seat.close_unused());
+    pub fn add_batch(&self, batch: Weak<dyn Unfinished>) {
+        let mut batches = lock(&self.batches);
+        batches.retain(|known| known.strong_count() > 0);
+        batches.push(batch);
     }
 
-    pub fn close(&self) {
-        let seats = self.seats.lock().take();
-        seats.iter().flatten().filter_map(Weak::upgrade).for_each(|seat| seat.close());
+    pub fn is_abandoned(&self) -> bool {
+        self.is_abandoned.load(SeqCst)
     }
 }
 
-impl Drop for Connection {
-    fn drop(&mut self) {
-        self.close();
+/// Runs `stop`, and meanwhile ends this process's batches and waits in `dir`, which it would wait for.
+pub fn abandoning<T>(py: Python<'_>, dir: &Path, is_exiting: bool, stop: impl FnOnce() -> T) -> T {
+    IS_EXITING.fetch_or(is_exiting, SeqCst);
+    let mut connections = Vec::from_iter(lock(&CONNECTIONS).iter().filter_map(Weak::upgrade));
+    connections.retain(|it| it.backend.data_dir().canonicalize().ok() == dir.canonicalize().ok());
+    for connection in &connections {
+        connection.is_abandoned.store(true, SeqCst);
+        let batches = Vec::from_iter(lock(&connection.batches).iter().filter_map(Weak::upgrade));
+        batches.iter().for_each(|batch| batch.abandon(py));
     }
+    let outcome = stop();
+    connections.iter().for_each(|connection| connection.is_abandoned.store(false, SeqCst));
+    outcome
 }

@@ -5,6 +5,8 @@ mod backend;
 mod batch;
 #[allow(unsafe_code)]
 mod buffer;
+#[allow(unsafe_code)]
+mod calls;
 mod commands;
 mod connection;
 #[allow(unsafe_code)]
@@ -13,8 +15,7 @@ mod errors;
 #[allow(unsafe_code)]
 mod page;
 mod relation;
-#[allow(unsafe_code)]
-mod seat;
+mod task;
 
 #[pyo3::pymodule(name = "_native")]
 mod native {
@@ -22,7 +23,7 @@ mod native {
     use crate::{
         backend::{Backend, connect},
         batch::Batch,
-        commands::run_command,
+        commands::{be_starter, run_command},
         daemon::Daemon,
         relation::Relation,
     };

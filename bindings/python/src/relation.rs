@@ -2,45 +2,33 @@
 
 use crate::backend::Backend;
 use crate::buffer::Buffer;
+use crate::calls::call_in;
 use crate::connection::Connection;
 use crate::errors::natural;
 use crate::page::Page;
-use crate::seat::Recipe;
+use pagepool::{SharedBackend, SharedRelation};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// A copy of up to this many bytes is made without releasing the GIL, if the pages are resident.
+const QUICK_COPY: usize = 64 << 10;
 
 /// A file of pages, or the pages of a loader. Any thread may use it, and it can be pickled.
 #[pyclass(frozen, module = "pagepool")]
 pub struct Relation {
     pub connection: Arc<Connection>,
-    pub recipe: Arc<Recipe>,
+    pub shared: SharedRelation,
     /// The call that opens it again, for `pickle`.
     again: Py<PyTuple>,
-    /// Its loader. The seats only borrow it, so that the collector can free a cycle through it.
+    /// Its loader. The pool only borrows it, so that the collector can free a cycle through it.
     pub load: Option<Arc<Py<PyAny>>>,
-    /// The name or path that it was opened by.
-    #[pyo3(get)]
-    name: String,
-    /// Bytes in a page.
-    #[pyo3(get)]
-    pub page_size: usize,
     /// Whether it can be changed.
     #[pyo3(get)]
     writable: bool,
-    /// Last, so that the recipe is gone when this is dropped.
-    _closer: Closer,
-}
-
-/// Closes a relation as soon as its object goes, so that other programs may change the file.
-struct Closer(Arc<Connection>);
-
-impl Drop for Closer {
-    fn drop(&mut self) {
-        self.0.close_unused();
-    }
 }
 
 impl Relation {
@@ -48,38 +36,28 @@ impl Relation {
         backend: &Bound<'_, Backend>,
         (method, arguments): (&str, Bound<'_, PyTuple>),
         writable: bool,
-        recipe: impl Fn(&pagepool::Backend) -> pagepool::Result<pagepool::Relation>
-        + Send
-        + Sync
-        + 'static,
+        open: impl FnOnce(&SharedBackend) -> pagepool::Result<SharedRelation> + Send,
     ) -> PyResult<Self> {
         let (py, connection) = (backend.py(), backend.get().connection.clone());
-        let recipe = Recipe::new(Box::new(recipe));
-        let name = connection
-            .seat(py)?
-            .with(py, |session| Ok(session.relation(py, &recipe)?.name().to_owned()))?;
+        let shared = backend.get().blocking(py, open)?;
+        backend.get().page_size.store(shared.page_size(), Relaxed);
         let again = (backend.getattr(method)?, arguments).into_pyobject(py)?.unbind();
-        Ok(Self {
-            _closer: Closer(connection.clone()),
-            connection,
-            recipe,
-            again,
-            load: None,
-            name,
-            page_size: backend.get().page_size,
-            writable,
-        })
+        Ok(Self { connection, shared, again, load: None, writable })
     }
 
-    fn blocking<T>(
+    fn blocking<T: Send>(
         &self,
         py: Python<'_>,
-        work: impl FnOnce(&pagepool::Relation) -> pagepool::Result<T>,
+        work: impl FnOnce(&SharedRelation) -> pagepool::Result<T> + Send,
     ) -> PyResult<T> {
-        self.connection.seat(py)?.with(py, |session| {
-            let relation = session.relation(py, &self.recipe)?;
-            session.blocking(py, || work(&relation))
-        })
+        self.connection.blocking(py, || work(&self.shared))
+    }
+
+    fn copy(&self, py: Python<'_>, offset: u64, room: &mut [u8]) -> PyResult<usize> {
+        if room.len() <= QUICK_COPY && self.shared.copy_if_resident(offset, room) {
+            return Ok(room.len());
+        }
+        self.blocking(py, |relation| relation.read_at(offset, room))
     }
 }
 
@@ -90,31 +68,37 @@ fn blocks(py: Python<'_>, start: i64, stop: Option<i64>) -> PyResult<Range<u32>>
 
 #[pymethods]
 impl Relation {
+    /// The name or path that it was opened by.
+    #[getter]
+    fn name(&self) -> &str {
+        self.shared.name()
+    }
+
+    /// Bytes in a page.
+    #[getter]
+    fn page_size(&self) -> usize {
+        self.shared.page_size()
+    }
+
     /// Its length in bytes.
     #[getter]
     fn size(&self, py: Python<'_>) -> PyResult<u64> {
-        self.blocking(py, pagepool::Relation::len)
+        self.blocking(py, SharedRelation::len)
     }
 
     /// How many pages it has, a partial last one included.
     #[getter(blocks)]
     fn block_count(&self, py: Python<'_>) -> PyResult<u32> {
-        self.blocking(py, pagepool::Relation::blocks)
+        self.blocking(py, SharedRelation::blocks)
     }
 
     /// A read-only view of a page's frame, with no copy.
     ///
     /// Writers of the page wait until the view is released, and every slice or array made from it.
     fn read<'py>(&self, py: Python<'py>, block: i64) -> PyResult<Bound<'py, PyMemoryView>> {
-        let (block, seat) = (natural(py, "block", block)?, self.connection.seat(py)?);
-        seat.with(py, |session| {
-            let relation = session.relation(py, &self.recipe)?;
-            let guard = match (*relation).as_ref().share_resident(block) {
-                Some(guard) => guard,
-                None => session.blocking(py, || relation.read(block))?,
-            };
-            Page::view(py, &seat, session, guard)
-        })
+        let block = natural(py, "block", block)?;
+        let slowly = || self.blocking(py, |relation| relation.read(block));
+        Page::view(py, self.shared.read_if_resident(block).map_or_else(slowly, Ok)?)
     }
 
     /// A copy of up to `size` bytes from `offset` on: fewer only at the end.
@@ -126,9 +110,11 @@ impl Relation {
     ) -> PyResult<Bound<'py, PyBytes>> {
         let (offset, size): (u64, u64) =
             (natural(py, "offset", offset)?, natural(py, "size", size)?);
-        let (size, mut done) = (size.min(self.size(py)?.saturating_sub(offset)) as usize, 0);
+        let there =
+            if size <= QUICK_COPY as u64 { size } else { self.size(py)?.saturating_sub(offset) };
+        let (size, mut done) = (size.min(there) as usize, 0);
         let bytes = PyBytes::new_with(py, size, |room| {
-            self.blocking(py, |relation| relation.read_at(offset, room)).map(|copied| done = copied)
+            self.copy(py, offset, room).map(|copied| done = copied)
         })?;
         Ok(if done == size { bytes } else { PyBytes::new(py, &bytes.as_bytes()[..done]) })
     }
@@ -136,8 +122,7 @@ impl Relation {
     /// Copies bytes from `offset` on into `buffer`, and says how many.
     fn read_into(&self, offset: i64, buffer: &Bound<'_, PyAny>) -> PyResult<usize> {
         let (py, mut buffer) = (buffer.py(), Buffer::writable(buffer)?);
-        let (offset, room) = (natural(py, "offset", offset)?, buffer.bytes_mut());
-        self.blocking(py, |relation| relation.read_at(offset, room))
+        self.copy(py, natural(py, "offset", offset)?, buffer.bytes_mut())
     }
 
     /// Writes at `offset`, growing the relation if need be. Each page is committed on its own.
@@ -167,7 +152,7 @@ impl Relation {
 
     /// Writes its dirty pages and syncs its file.
     fn sync(&self, py: Python<'_>) -> PyResult<()> {
-        self.blocking(py, pagepool::Relation::sync)
+        self.blocking(py, SharedRelation::sync)
     }
 
     /// Loads the blocks from `start` up to `stop`, and says how many were not in the pool.
@@ -191,7 +176,7 @@ impl Relation {
 
     /// A seekable binary file over its bytes, at position 0.
     fn file<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
-        this.py().import("pagepool")?.call_method1("RelationFile", (this,))
+        call_in(this.py(), "pagepool", "RelationFile", (this,))
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
@@ -204,6 +189,6 @@ impl Relation {
     }
 
     fn __repr__(&self) -> String {
-        format!("<pagepool.Relation {:?}>", self.name)
+        format!("<pagepool.Relation {:?}>", self.name())
     }
 }

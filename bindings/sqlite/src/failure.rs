@@ -1,6 +1,6 @@
 //! SQLite's result codes, as errors.
 
-use crate::ffi;
+use crate::{ffi, host};
 use std::ffi::c_int;
 use std::fmt::Display;
 
@@ -14,7 +14,7 @@ pub trait OrCode<T> {
 impl<T, E: Display> OrCode<T> for std::result::Result<T, E> {
     fn or_code(self, code: c_int) -> Result<T> {
         self.map_err(|error| {
-            ffi::log(code, &error.to_string());
+            host::log(code, &error.to_string());
             code
         })
     }

@@ -3,20 +3,26 @@
 //! Invariants:
 //!
 //! 1. A write goes to the file first and to the pool second. So the files are at every moment what
-//!    plain SQLite would have made them, and `synchronous` and recovery mean what they always do. A
-//!    death between the two leaves a page that the journal or the log will write again.
-//! 2. A connection uses the pool only while it keeps plain SQLite out of the file.
-//! 3. The first connection to come discards the pages, unless the file is known to be unchanged.
+//!    plain SQLite would have made them, and `synchronous` and recovery mean what they always do.
+//! 2. The pool's pages carry a *stamp* of the file that they agree with. A transaction uses them only
+//!    if the file still has that stamp, so anything may change the file without telling the pool.
+//! 3. Whatever keeps the pool from serving, the file serves alone.
+//! 4. A connection keeps plain SQLite out of the file, since the two lock different bytes.
 
+#[allow(unsafe_code)]
 mod cache;
+#[allow(unsafe_code)]
+mod controls;
 mod database;
 #[allow(unsafe_code)]
 mod descriptor;
 mod failure;
-#[allow(unsafe_code)]
 mod ffi;
+#[allow(unsafe_code)]
+mod host;
 mod locks;
+mod seat;
+mod stamp;
 #[allow(unsafe_code)]
 mod vfs;
-#[allow(unsafe_code)]
 mod wal_index;

@@ -4,10 +4,12 @@
 //! Every pointer here is valid as SQLite's documentation of a VFS says, and SQLite lets one thread at
 //! a time use a file.
 
+use crate::controls::{VFS_NAME, control};
 use crate::database::{Database, Options};
 use crate::descriptor::Hold;
 use crate::failure::{OrCode, Result, busy_unless};
 use crate::ffi::{self, File, IoMethods, Vfs};
+use crate::host::Host;
 use crate::locks::Level;
 use std::ffi::{CStr, OsStr, c_char, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
@@ -15,12 +17,19 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::atomic::{Ordering, fence};
 
-const NAME: &CStr = c"pagepool";
 const SECTOR_SIZE: c_int = 4096;
+
+/// One for each copy of SQLite.
+#[repr(C)]
+struct OurVfs {
+    base: Vfs,
+    host: Host,
+}
 
 #[repr(C)]
 struct OurFile {
     base: File,
+    host: Host,
     database: *mut Database,
 }
 
@@ -34,7 +43,17 @@ fn code_of(body: impl FnOnce() -> Result<()>) -> c_int {
 /// `file` was opened by [`open`], and nothing else uses it meanwhile.
 unsafe fn with(file: *mut File, body: impl FnOnce(&mut Database) -> Result<()>) -> c_int {
     // SAFETY: the caller's promise.
-    code_of(|| body(unsafe { &mut *(*file.cast::<OurFile>()).database }))
+    let (host, database) = unsafe { (host_of(file), &mut *(*file.cast::<OurFile>()).database) };
+    host.is_calling();
+    code_of(|| body(database))
+}
+
+/// # Safety
+///
+/// `file` was opened by [`open`].
+unsafe fn host_of(file: *mut File) -> Host {
+    // SAFETY: the caller's promise.
+    unsafe { (*file.cast::<OurFile>()).host }
 }
 
 /// The entry point, under the name that SQLite derives from `libpagepool_sqlite.so`.
@@ -46,14 +65,12 @@ unsafe extern "C" fn sqlite3_pagepoolsqlite_init(
 ) -> c_int {
     // SAFETY: see the module. The copy of `unix` keeps its methods with the data that they expect.
     unsafe {
-        ffi::set_api(api);
-        if !ffi::vfs_find()(NAME.as_ptr()).is_null() {
+        let host = Host::new(api);
+        if !host.vfs_find()(VFS_NAME.as_ptr()).is_null() {
             return ffi::OK_LOAD_PERMANENTLY;
         }
-        let Some(unix) =
-            ffi::vfs_find()(c"unix".as_ptr()).as_ref().filter(|unix| unix.version >= 3)
-        else {
-            *error = ffi::allocated(c"pagepool needs SQLite's unix VFS");
+        let Some(unix) = host.unix.as_ref().filter(|unix| unix.version >= 3) else {
+            *error = host.allocated(c"pagepool needs SQLite's unix VFS");
             return ffi::ERROR;
         };
         let file_size = unix.file_size.max(size_of::<OurFile>() as c_int);
@@ -61,11 +78,11 @@ unsafe extern "C" fn sqlite3_pagepoolsqlite_init(
             version: 3,
             file_size,
             next: std::ptr::null_mut(),
-            name: NAME.as_ptr(),
+            name: VFS_NAME.as_ptr(),
             open,
             ..*unix
         };
-        match ffi::vfs_register()(Box::into_raw(Box::new(ours)), 0) {
+        match host.vfs_register()(Box::into_raw(Box::new(OurVfs { base: ours, host })).cast(), 0) {
             ffi::OK => ffi::OK_LOAD_PERMANENTLY,
             code => code,
         }
@@ -84,7 +101,7 @@ unsafe extern "C" fn sqlite3_extension_init(
 }
 
 unsafe extern "C" fn open(
-    _: *mut Vfs,
+    vfs: *mut Vfs,
     name: *const c_char,
     file: *mut File,
     flags: c_int,
@@ -93,14 +110,17 @@ unsafe extern "C" fn open(
     // SAFETY: see the module. `unix` was there when we were registered, and `file` has room for either.
     code_of(|| unsafe {
         (*file).methods = std::ptr::null();
-        if flags & ffi::OPEN_MAIN_DB == 0 || name.is_null() {
-            let unix = ffi::vfs_find()(c"unix".as_ptr());
-            let open = unix.as_ref().ok_or(ffi::CANTOPEN)?.open;
-            return Err(open(unix, name, file, flags, granted));
+        let host = (*vfs.cast::<OurVfs>()).host;
+        host.is_calling();
+        let through_unix = || Err(((*host.unix).open)(host.unix, name, file, flags, granted));
+        let is_private = flags & (ffi::OPEN_DELETEONCLOSE | ffi::OPEN_EXCLUSIVE) != 0;
+        if flags & ffi::OPEN_MAIN_DB == 0 || name.is_null() || is_private {
+            return through_unix();
         }
+        let is_on = |key: &CStr, default| host.uri_boolean()(name, key.as_ptr(), default) != 0;
         let text = |text: *const c_char| OsStr::from_bytes(CStr::from_ptr(text).to_bytes());
         let parameter = |key: &CStr| {
-            Some(ffi::uri_parameter()(name, key.as_ptr())).filter(|it| !it.is_null()).map(text)
+            Some(host.uri_parameter()(name, key.as_ptr())).filter(|it| !it.is_null()).map(text)
         };
         let pool =
             parameter(c"pool").map(|pool| pool.to_str().ok_or("the pool's name is not UTF-8"));
@@ -108,15 +128,20 @@ unsafe extern "C" fn open(
             data_dir: parameter(c"data_dir").map(Path::new),
             pool: pool.transpose().or_code(ffi::CANTOPEN)?,
             may_create: flags & ffi::OPEN_CREATE != 0,
-            is_powersafe: ffi::uri_boolean()(name, c"psow".as_ptr(), 1) != 0,
+            mode_of: parameter(c"modeof").map(Path::new),
+            is_powersafe: is_on(c"psow", 1),
+            takes_locks: !is_on(c"nolock", 0) && !is_on(c"immutable", 0),
+            has_read_only_index: is_on(c"readonly_shm", 0),
         };
-        let database = Database::open(Path::new(text(name)), &options)?;
+        let Some(database) = Database::open(Path::new(text(name)), &options)? else {
+            return through_unix();
+        };
         if let Some(granted) = granted.as_mut() {
             let read_only = flags & !(ffi::OPEN_READWRITE | ffi::OPEN_CREATE) | ffi::OPEN_READONLY;
             *granted = if database.is_writable { flags } else { read_only };
         }
         let database = Box::into_raw(Box::new(database));
-        file.cast::<OurFile>().write(OurFile { base: File { methods: &METHODS }, database });
+        file.cast::<OurFile>().write(OurFile { base: File { methods: &METHODS }, host, database });
         Ok(())
     })
 }
@@ -151,7 +176,8 @@ methods! {
     }
 
     fn file_size(database, size: *mut i64) {
-        database.length().map(|length| *size = length as i64)
+        // SQLite's own VFS hides a lone byte, which it writes on some file systems.
+        database.length().map(|length| *size = if length == 1 { 0 } else { length as i64 })
     }
 
     fn lock(database, level: c_int) {
@@ -166,22 +192,11 @@ methods! {
         database.is_reserved().map(|found| *is_reserved = found.into())
     }
 
-    fn file_control(database, operation: c_int, argument: *mut c_void) {
-        let number = argument.cast::<c_int>();
-        match operation {
-            ffi::FCNTL_VFSNAME => *argument.cast() = ffi::allocated(NAME),
-            ffi::FCNTL_HAS_MOVED => *number = database.has_moved().into(),
-            ffi::FCNTL_PERSIST_WAL if *number < 0 => *number = database.keeps_wal.into(),
-            ffi::FCNTL_PERSIST_WAL => database.keeps_wal = *number != 0,
-            _ => return Err(ffi::NOTFOUND),
-        }
-        Ok(())
-    }
-
     fn shm_map(database, number: c_int, size: c_int, may_grow: c_int, address: *mut *mut c_void) {
         *address = std::ptr::null_mut();
-        *address = database.wal_index()?.region(number as usize, size as usize, may_grow != 0)?;
-        Ok(())
+        let (region, code) = database.map_wal_index(number as usize, size as usize, may_grow != 0)?;
+        *address = region.cast();
+        Err(code)
     }
 
     fn shm_lock(database, first: c_int, count: c_int, flags: c_int) {
@@ -198,10 +213,33 @@ methods! {
     }
 }
 
+unsafe extern "C" fn file_control(
+    file: *mut File,
+    operation: c_int,
+    argument: *mut c_void,
+) -> c_int {
+    // SAFETY: see the module.
+    unsafe { with(file, |database| control(host_of(file), database, operation, argument)) }
+}
+
+/// With no address, SQLite reads the page in the usual way.
+unsafe extern "C" fn fetch(_: *mut File, _: i64, _: c_int, address: *mut *mut c_void) -> c_int {
+    // SAFETY: see the module.
+    unsafe { *address = std::ptr::null_mut() };
+    ffi::OK
+}
+
+unsafe extern "C" fn unfetch(_: *mut File, _: i64, _: *mut c_void) -> c_int {
+    ffi::OK
+}
+
 unsafe extern "C" fn close(file: *mut File) -> c_int {
     code_of(|| {
         // SAFETY: `open` made the box, and SQLite closes a file once.
-        drop(unsafe { Box::from_raw((*file.cast::<OurFile>()).database) });
+        unsafe {
+            host_of(file).is_calling();
+            drop(Box::from_raw((*file.cast::<OurFile>()).database));
+        }
         Ok(())
     })
 }
@@ -212,7 +250,7 @@ unsafe extern "C" fn sector_size(_: *mut File) -> c_int {
 
 unsafe extern "C" fn device_characteristics(file: *mut File) -> c_int {
     // SAFETY: see the module.
-    let is_powersafe = unsafe { (*(*file.cast::<OurFile>()).database).is_powersafe };
+    let is_powersafe = unsafe { (*(*file.cast::<OurFile>()).database).controls.is_powersafe };
     if is_powersafe { ffi::IOCAP_POWERSAFE_OVERWRITE } else { 0 }
 }
 
@@ -221,7 +259,7 @@ unsafe extern "C" fn shm_barrier(_: *mut File) {
 }
 
 static METHODS: IoMethods = IoMethods {
-    version: 2,
+    version: 3,
     close,
     read,
     write,
@@ -238,4 +276,6 @@ static METHODS: IoMethods = IoMethods {
     shm_lock,
     shm_barrier,
     shm_unmap,
+    fetch,
+    unfetch,
 };

@@ -7,6 +7,7 @@ use std::{fs, thread};
 use pagepool_admin::control;
 use pagepool_admin::control::{StopMode, open_data_dir};
 use pagepool_cli_support::{args, output};
+use pagepool_engine::cluster::LockFile;
 use pagepool_server as daemon;
 use pagepool_server::{LOG_FILE, Override};
 
@@ -95,6 +96,9 @@ pub fn restart(dir: &Path, start_args: &StartArgs, stop_args: &StopArgs) -> Outc
     let overrides = [earlier.clone(), start_args.overrides()].concat();
     // A mistake in the settings must not cost a running daemon.
     daemon::check_settings(dir, &overrides).map_err(failure)?;
+    // Shared backends wait for the new daemon meanwhile, and do not fail or start one themselves.
+    let lock_file = open_data_dir(dir).and_then(|dir| LockFile::open(&dir));
+    let _restarting = lock_file.and_then(|lock_file| lock_file.announce_restart());
     stop(dir, stop_args)?;
     start(dir, start_args, earlier)
 }

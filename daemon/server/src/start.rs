@@ -11,6 +11,7 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout, setsid};
 use pagepool_admin::control::{decode, encode, receive};
 use pagepool_engine::sys::standard_streams::open_closed_streams;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tracing::{error, warn};
 
@@ -97,7 +98,7 @@ pub fn fork_daemon(permit: ForkPermit, plan: Plan, inherit: Inherit) -> Result<S
     let dir = plan.dir.clone();
     let (reports, report_end) = UnixStream::pair().trying_to("create a socket pair")?;
     let pid = permit.fork(move || run_forked(plan, inherit, report_end))?;
-    let failure = match read_report(&reports) {
+    let failure = match read_message(&reports) {
         Some(Report::Ready { warnings }) => {
             let pid = pid.as_raw().unsigned_abs();
             return Ok(Started { pid, warnings });
@@ -114,11 +115,12 @@ pub fn fork_daemon(permit: ForkPermit, plan: Plan, inherit: Inherit) -> Result<S
     }))
 }
 
-fn read_report(reports: &UnixStream) -> Option<Report> {
+/// Reads one message, and no further. `None` if the stream ends first.
+pub(crate) fn read_message<T: DeserializeOwned>(reports: &UnixStream) -> Option<T> {
     let mut bytes = Vec::new();
     loop {
-        if let Some((report, _)) = decode(&bytes).ok()? {
-            return Some(report);
+        if let Some((message, _)) = decode(&bytes).ok()? {
+            return Some(message);
         }
         match receive(reports, &mut bytes, &mut Vec::new()) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}

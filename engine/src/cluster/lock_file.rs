@@ -1,5 +1,6 @@
 //! `pagepool.lock`. Its text names the segment that serves the directory. A lock on its first byte
-//! shows a live daemon, and each segment has a range of bytes whose locks show its live backends.
+//! shows a live daemon, and one on the second a restart. Each segment has a range of bytes whose
+//! locks show its live backends.
 
 use super::data_dir::DataDir;
 use crate::error::{Error, Result};
@@ -16,6 +17,7 @@ use std::os::unix::fs::FileExt;
 const NAME: &str = "pagepool.lock";
 const FORMAT: &str = "pagepool lock file, format 1, segment ";
 const DAEMON_BYTE: Range<u64> = 0..1;
+const RESTART_BYTE: Range<u64> = 1..2;
 
 /// An open lock file. Its own descriptor holds no lock.
 #[derive(Debug)]
@@ -79,6 +81,16 @@ impl LockFile {
     /// Whether a daemon holds the directory.
     pub fn daemon_is_alive(&self) -> Result<bool> {
         file_lock::is_locked(&self.file, DAEMON_BYTE).map_err(self.failed("probe"))
+    }
+
+    /// Says, while the lock is held, that a daemon which stops is about to be started again.
+    pub fn announce_restart(&self) -> Result<Option<HeldLock>> {
+        self.hold(Kind::Shared, RESTART_BYTE)
+    }
+
+    /// Whether [`LockFile::announce_restart`] is in force.
+    pub(crate) fn is_restarting(&self) -> bool {
+        file_lock::is_locked(&self.file, RESTART_BYTE).unwrap_or(false)
     }
 
     /// For a backend of the segment `token`: keeps every other segment off the directory. `None` if

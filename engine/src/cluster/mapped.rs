@@ -22,7 +22,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Shared {
     mapping: Arc<Mapping>,
@@ -200,6 +200,11 @@ impl Cluster {
     pub fn set_lock_timeout(&self, timeout: Duration) {
         let millis = timeout.as_millis().try_into().unwrap_or(u64::MAX);
         self.segment().header.lock_timeout_ms.store(millis, Relaxed);
+    }
+
+    /// How long any wait may last.
+    pub(crate) fn lock_timeout(&self) -> Duration {
+        Duration::from_millis(self.segment().header.lock_timeout_ms.load(Relaxed))
     }
 
     /// Where the segment is in its life.

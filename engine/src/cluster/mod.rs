@@ -17,6 +17,7 @@ pub use data_dir::{DataDir, default_data_dir};
 pub use fingerprint::LAYOUT_FINGERPRINT;
 pub use lock_file::LockFile;
 pub use mapped::Cluster;
+pub(crate) use mapped::DEFAULT_LOCK_TIMEOUT;
 pub(crate) use names::TEMPORARY_LABEL;
 pub use names::pool_name;
 pub use policy::{Policies, Policy};

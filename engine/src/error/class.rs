@@ -29,7 +29,7 @@ impl From<&Error> for ErrorClass {
     fn from(error: &Error) -> Self {
         use Error::*;
         match error {
-            NotRunning { .. } | Stopping | Stopped | Forked => Self::Disconnected,
+            NotRunning { .. } | Stopping | Stopped | Closed | Forked => Self::Disconnected,
             NotFound { .. } | Dropped | UnknownPool { .. } => Self::NotFound,
             BlockOutOfRange { .. } | BytesOutOfRange { .. } => Self::OutOfRange,
             LockTimeout { .. } | LogNotFlushed { .. } => Self::Timeout,

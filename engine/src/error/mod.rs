@@ -75,6 +75,10 @@ pub enum Error {
     #[error("the daemon has stopped; connect again once it has been started")]
     Stopped,
 
+    /// The shared backend was closed.
+    #[error("the backend is closed")]
+    Closed,
+
     /// The handle was inherited through `fork`.
     #[error("this handle belongs to the parent process; connect again after a fork")]
     Forked,

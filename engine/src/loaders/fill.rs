@@ -4,7 +4,7 @@ use super::tickets::{HeldTicket, Tickets};
 use crate::cluster::Cluster;
 use crate::error::{Error, LoadError, Result};
 use crate::pages::{Filler, Found, Misses, Route};
-use crate::slots::{Claim, Patience};
+use crate::slots::{Claim, Patience, Wait};
 use pagepool_shmem::Tag;
 use pagepool_shmem::limits::MAX_HELD_PAGES;
 use std::collections::VecDeque;
@@ -32,19 +32,20 @@ impl Filler for Callback {
         let entry = segment.relation(tag.relation()).ok_or(Error::Dropped)?;
         let run_pages = entry.run_pages.load(SeqCst).max(1);
         let run = Tag(tag.0 - u64::from(tag.block() % run_pages));
+        let (wait, mut is_done_waiting) = (&mut Wait::default(), false);
         loop {
             let Some(source) = misses.source(tag)? else {
                 drop(misses.locks.lock_relation(tag.relation())?);
                 continue;
             };
             // 1. Take the run's ticket, or wait for whoever has it. Either way, look again.
-            let ticket = tickets.take(run)?;
+            let ticket = tickets.take(run, is_done_waiting)?;
             if let Some(frame) = misses.slot.look_up(tag)? {
                 return Ok(Found::Resident(frame));
             }
             let Some(ticket) = ticket else {
                 match patience {
-                    Patience::Wait => tickets.wait_for(run)?,
+                    Patience::Wait => is_done_waiting = !tickets.wait_for(run, tag, wait)?,
                     Patience::Try if tickets.is_free(run) => {}
                     Patience::Try => return Ok(Found::Busy),
                 }

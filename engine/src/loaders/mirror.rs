@@ -11,7 +11,7 @@ use crate::sys::transfer::read_up_to;
 use pagepool_shmem::RelationEntry;
 use std::fs::File;
 use std::path::Path;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 /// A loader relation whose pages are those of a file, and zeros past its end. All backends that
@@ -21,20 +21,21 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    /// Mirrors `file`, which is open at `path`.
+    /// Mirrors `file`, which is open at `path`, and which its owner may close at any time.
     pub fn open(
         relations: &Relations,
         path: &Path,
-        file: Rc<File>,
+        file: &Arc<File>,
         pool: Option<&str>,
     ) -> Result<Self> {
         let location = Location::path(path)?;
-        let mirrored = file.clone();
+        let borrowed = Arc::downgrade(file);
         let loader = Loader::new(relations.slot.segment().max_length(), move |block, page| {
+            let file = borrowed.upgrade().ok_or("the file is closed")?;
             Ok(read_up_to(&file, u64::from(block) * page.len() as u64, page).map(drop)?)
         });
         let loader = Loader { pool: pool.map(Into::into), ..loader };
-        Ok(Self { relation: open_loader(relations, loader, location, Some(&mirrored))? })
+        Ok(Self { relation: open_loader(relations, loader, location, Some(file))? })
     }
 
     /// Fills `buffer` through the pool. `false` if that would take a wait, as the file does not.
@@ -65,6 +66,14 @@ impl Mirror {
         let size = self.relation.slot().page_size() as u64;
         let block = |block: u64| block.try_into().unwrap_or(u32::MAX);
         invalidate(&self.relation, block(bytes.start / size)..block(bytes.end.div_ceil(size)))
+    }
+
+    /// Tells these pages from those of an earlier or later mirror of the file.
+    pub fn edition(&self) -> Result<(u64, u64)> {
+        Ok((
+            self.relation.slot().cluster().token() ^ u64::from(self.relation.id().0),
+            self.entry()?.serial.load(SeqCst),
+        ))
     }
 
     /// What [`Mirror::set_stamp`] last left, in any backend; zero at first.

@@ -1,4 +1,5 @@
-//! Who may call the loader for a run, and how the others wait.
+//! Who calls the loader for a run, and how the others wait. A backend that has waited for
+//! `lock_timeout` takes a second ticket, so that one hung loader holds nobody up for ever.
 
 use crate::error::{Error, Result};
 use crate::slots::{OwnedSlot, Wait};
@@ -43,13 +44,15 @@ impl<'a> Tickets<'a> {
         self.in_use().find(|(_, ticket)| ticket.run() == run)
     }
 
-    /// `None` if somebody has the ticket.
-    pub(super) fn take(&self, run: Tag) -> Result<Option<HeldTicket<'a>>> {
+    /// `None` if somebody has a ticket for the run, unless the caller `is_done_waiting` for that.
+    pub(super) fn take(&self, run: Tag, is_done_waiting: bool) -> Result<Option<HeldTicket<'a>>> {
         let mut own = self.0.latches().slot().tickets.iter();
         let ticket = own.find(|ticket| ticket.run() == Tag::NONE);
         let ticket = ticket.ok_or(Error::LoadersTooDeep { limit: MAX_NESTED_LOADS })?;
         let _locked = self.0.lock_table(run)?;
-        Ok(self.holder_of(run).is_none().then(|| {
+        let may_take =
+            if is_done_waiting { !self.is_own(run) } else { self.holder_of(run).is_none() };
+        Ok(may_take.then(|| {
             ticket.take(run);
             HeldTicket(ticket)
         }))
@@ -60,33 +63,39 @@ impl<'a> Tickets<'a> {
         self.holder_of(run).is_none_or(|(holder, _)| self.0.cluster().reap_if_dead(holder))
     }
 
-    /// Waits until the ticket has been given up, for as long as its holder lives and can go on.
-    pub(super) fn wait_for(&self, run: Tag) -> Result<()> {
-        let Some((holder, ticket)) = self.holder_of(run) else { return Ok(()) };
+    fn is_own(&self, run: Tag) -> bool {
+        self.0.latches().slot().tickets.iter().any(|ticket| ticket.run() == run)
+    }
+
+    /// Waits until the ticket for `run` has been given up or the page `tag` is there. `false` if the
+    /// time is up first.
+    pub(super) fn wait_for(&self, run: Tag, tag: Tag, wait: &mut Wait) -> Result<bool> {
+        let Some((holder, ticket)) = self.holder_of(run) else { return Ok(true) };
         let what = || format!("the loader of {}", self.0.cluster().describe_page(run));
-        if holder == self.0.latches().me() {
+        if self.is_own(run) || self.0.is_callers(holder) {
             return Err(Error::SelfDeadlock { what: what() });
         }
-        let (mut deadlock, turns) = (Wait::default(), ticket.turns.load(SeqCst));
+        let turns = ticket.turns.load(SeqCst);
         let _awaiting = self.0.awaiting(run, holder);
         self.0.latches().slot().waits.add(1);
-        loop {
+        while !wait.is_over(self.0) {
             ticket.sleepers.store(1, SeqCst);
             if ticket.run() == run {
                 futex::sleep(&ticket.turns, turns, 1, NAP);
             }
-            if ticket.turns.load(SeqCst) != turns || ticket.run() != run {
-                return Ok(());
+            // Another waiter may have made the page, in place of a loader that hangs.
+            let is_there = self.0.segment().table.probe(tag).is_some();
+            if ticket.turns.load(SeqCst) != turns || ticket.run() != run || is_there {
+                return Ok(true);
             }
             self.0.ensure_live()?;
             self.0.cluster().reap_if_dead(holder);
-            if !self.waits_for_us(holder) {
-                deadlock = Wait::default();
-            }
-            if self.0.is_interrupted() || deadlock.is_over(self.0) {
-                return Err(deadlock.timed_out(what(), self.0.cluster().describe_backend(holder)));
-            }
         }
+        // In a cycle of loaders, calling our own would only lead back to a run that we are making.
+        if self.0.is_interrupted() || self.waits_for_us(holder) {
+            return Err(wait.timed_out(what(), self.0.cluster().describe_backend(holder)));
+        }
+        Ok(false)
     }
 
     /// Whether `holder` waits, perhaps through others, for a loader of this backend.

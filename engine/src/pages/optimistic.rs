@@ -7,6 +7,7 @@ use crate::error::{Error, Result};
 use crate::pools::Purpose;
 use crate::slots::Patience;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Beyond this a latch costs little beside the copy, and the copy is likelier to be in vain.
 const MAX_BYTES: usize = 256;
@@ -70,5 +71,24 @@ impl RelationPages {
             return Err(Error::BytesOutOfRange { start, end, length: length as u64 }.into());
         }
         Ok(waited(self.share(block, Patience::Wait)?))
+    }
+
+    /// Fills `buffer` from byte `offset` on, if that takes neither I/O nor a wait, and says whether.
+    #[inline]
+    pub fn copy_if_resident(&self, offset: u64, mut buffer: &mut [u8]) -> bool {
+        let (segment, end) = (self.slot().segment(), offset.saturating_add(buffer.len() as u64));
+        let mut copy = |(block, range): (u32, Range<usize>)| {
+            let page = self.share_resident(block)?;
+            let piece = buffer.split_off_mut(..range.len())?;
+            piece.copy_from_slice(page[..segment.bytes_in_page(self.tag(block))].get(range)?);
+            Some(())
+        };
+        // A page is looked for before any is counted as a hit, since the caller will try again.
+        let is_there = |(block, _)| segment.table.probe(self.tag(block)).is_some();
+        let length = segment.relation(self.id()).map_or(0, |entry| entry.length.load(Relaxed));
+        offset < end
+            && end <= length
+            && self.pieces(offset..end).skip(1).all(is_there)
+            && self.pieces(offset..end).all(|piece| copy(piece).is_some())
     }
 }

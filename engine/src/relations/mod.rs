@@ -14,6 +14,7 @@ mod reclaim;
 mod refresh;
 mod remove;
 mod resize;
+#[allow(unsafe_code)]
 mod shutdown;
 mod table;
 

@@ -5,7 +5,7 @@ use super::remove::Remover;
 use crate::pages::{RelationPages, Strategy};
 use crate::slots::Patience;
 use crate::storage::DirtyPages;
-use pagepool_shmem::{FileIdentity, RelationId};
+use pagepool_shmem::{CopyUp, FileIdentity, RelationId};
 use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -61,31 +61,37 @@ impl Drop for Lease {
     }
 }
 
-/// Tells whether two handles, perhaps of different backends, are of one relation.
+/// Tells whether two handles, perhaps of different backends or segments, are of one relation.
 #[derive(Clone, Copy, Debug)]
 pub struct RelationKey {
-    /// The segment.
-    pub token: u64,
+    token: u64,
     id: RelationId,
     file: FileIdentity,
+    /// Whether overlayfs may yet give the file another identity.
+    may_be_copied_up: bool,
     reclaims: u64,
 }
 
 impl RelationKey {
-    /// The key of a relation that has just been opened.
-    pub fn of(relation: &OpenRelation) -> Self {
+    /// The key of a relation that is open.
+    pub fn of(relation: &RelationPages) -> Self {
         let segment = relation.slot().segment();
+        let entry = &segment.relations[relation.id().index()];
         Self {
             token: relation.slot().cluster().token(),
             id: relation.id(),
-            file: segment.relations[relation.id().index()].identity.get(),
+            file: entry.identity.get(),
+            may_be_copied_up: entry.copy_up() != CopyUp::Never,
             reclaims: segment.header.reclaims.load(SeqCst),
         }
     }
 
-    /// A relation whose entry was reclaimed in between has another id, and the same file.
+    /// A relation keeps its id, unless its entry is reclaimed or the daemon restarts. Then it is
+    /// known by its file.
     pub fn matches(&self, later: &Self) -> bool {
-        let may_be_reclaimed = self.reclaims != later.reclaims && self.file == later.file;
-        self.token == later.token && (self.id == later.id || may_be_reclaimed)
+        let has_same_file = self.file == later.file || self.may_be_copied_up;
+        let is_same_segment = self.token == later.token;
+        is_same_segment && self.id == later.id
+            || (!is_same_segment || self.reclaims != later.reclaims) && has_same_file
     }
 }

@@ -3,8 +3,9 @@
 use super::checkpoint::Checkpointer;
 use crate::error::{Error, Result};
 use crate::slots::{Claim, Wait};
+use crate::sys::mapping::discard;
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{ClaimKind, Denial, Phase, RelationEntry};
+use pagepool_shmem::{ClaimKind, Denial, FrameId, Phase, RelationEntry};
 
 impl Checkpointer {
     /// Flushes and retires the segment. If that fails, the segment serves on.
@@ -47,18 +48,34 @@ impl Checkpointer {
         Ok(())
     }
 
-    /// Guards that are held keep their bytes, since nothing is loaded any more.
+    /// Guards that are held keep their bytes, since nothing is loaded any more. The memory of all
+    /// other frames is given back, since an idle client may keep the segment mapped for ever.
     fn invalidate_frames(&self) {
-        let wait = &mut Wait::default();
-        for (frame, _) in self.slot.segment().frames() {
-            loop {
-                match Claim::new(&self.slot, frame, ClaimKind::Evict) {
-                    Ok(claim) => break claim.descriptor().invalidate(),
-                    Err(Denial::Claimed(state))
-                        if self.slot.pause_for_claim(wait, frame, state).is_ok() => {}
-                    // A stopped loader. All is on disk by now, so that is no reason to fail.
-                    Err(_) => break,
+        let (segment, wait) = (self.slot.segment(), &mut Wait::default());
+        let frames = segment.frames().map(|(frame, _)| frame);
+        let unheld = Vec::from_iter(frames.filter(|&frame| self.invalidate(frame, wait)));
+        for run in unheld.chunk_by(|before, next| before.0 + 1 == next.0) {
+            let bytes = run.len() * segment.page_size();
+            // SAFETY: the frames are consecutive, nobody holds them, and nobody will be admitted.
+            unsafe {
+                discard(std::ptr::slice_from_raw_parts_mut(segment.page(run[0]).cast(), bytes))
+            };
+        }
+    }
+
+    /// Says whether nobody holds the frame.
+    fn invalidate(&self, frame: FrameId, wait: &mut Wait) -> bool {
+        let latches = self.slot.latches();
+        loop {
+            match Claim::new(&self.slot, frame, ClaimKind::Evict) {
+                Ok(claim) => {
+                    claim.descriptor().invalidate();
+                    return latches.survey(frame) == 0 && latches.own_holds(frame) == 0;
                 }
+                Err(Denial::Claimed(state))
+                    if self.slot.pause_for_claim(wait, frame, state).is_ok() => {}
+                // A stopped loader. All is on disk by now, so that is no reason to fail.
+                Err(_) => return false,
             }
         }
     }

@@ -12,5 +12,6 @@ pub(crate) use hold::Hold;
 pub use hold::StillPage;
 pub(crate) use locks::Locked;
 pub use owned_slot::OwnedSlot;
-pub(crate) use wait::{ATTEMPT, wake_sleepers};
+pub(crate) use owned_slot::no_slot;
+pub(crate) use wait::{ATTEMPT, UNINTERRUPTED, wake_sleepers};
 pub use wait::{Patience, Wait};

@@ -3,7 +3,7 @@
 use crate::cluster::{BackendKind, Cluster, LockedSlot};
 use crate::error::{Error, Result};
 use crate::sys::file_lock::HeldLock;
-use crate::sys::slot_view::SlotView;
+use crate::sys::slot_view::{Bequest, SlotView};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{
     Descriptor, FrameId, Latches, Phase, PoolCounters, PoolId, Segment, SlotId, UndoLog,
@@ -25,49 +25,67 @@ pub struct OwnedSlot {
 
 /// What the clones of an [`OwnedSlot`] share.
 struct Tenure {
+    _bequest: Bequest,
     locked: LockedSlot,
     cluster: Cluster,
     /// `None` in a local segment.
     _directory_lock: Option<HeldLock>,
     lock_timeout: Cell<Option<Duration>>,
     interruption: OnceCell<Box<dyn Fn() -> bool>>,
+    is_callers: OnceCell<Box<dyn Fn(SlotId) -> bool>>,
 }
 
-/// Takes the lowest free slot of its class, else one whose backend has died.
-fn take_slot(cluster: &Cluster, kind: BackendKind) -> Result<LockedSlot> {
+/// Takes the lowest free slot of its class. If there is none, it asks others to give one up.
+fn take_slot(cluster: &Cluster, kind: BackendKind) -> Result<Option<LockedSlot>> {
     let segment = cluster.segment();
     let clients = segment.geometry.client_slots();
     let slots =
         (0..segment.geometry.slots()).filter(|slot| clients.contains(slot) == kind.is_client());
-    let is_taken = |slot: &u32| segment.slots[*slot as usize].is_taken();
-    let deadline = Instant::now() + SLOT_PATIENCE;
-    loop {
-        for slot in
-            slots.clone().filter(|slot| !is_taken(slot)).chain(slots.clone().filter(is_taken))
-        {
-            let locked = cluster.take_slot(SlotId(slot as u16));
-            if let Some(locked) = locked
-                .map_err(|source| Error::io("lock a slot in", cluster.dir().path(), source))?
-            {
-                return Ok(locked);
-            }
+    for slot in slots.filter(|&slot| !segment.slots[slot as usize].is_taken()) {
+        let failed = |source| Error::io("lock a slot in", cluster.dir().path(), source);
+        if let Some(locked) = cluster.take_slot(SlotId(slot as u16)).map_err(failed)? {
+            return Ok(Some(locked));
         }
-        if Instant::now() >= deadline {
-            let limit = slots.count() as u32;
-            return Err(Error::LimitReached {
-                what: "backend slots",
-                limit,
-                setting: "max_backends",
-            });
-        }
-        std::thread::sleep(Duration::from_millis(5));
     }
+    segment.header.is_slot_wanted.fetch_or(kind.is_client().into(), Relaxed);
+    Ok(None)
+}
+
+/// The error for a backend of this kind that has waited for a slot in vain.
+pub(crate) fn no_slot(cluster: &Cluster, kind: BackendKind) -> Error {
+    let geometry = cluster.geometry();
+    let limit = if kind.is_client() {
+        geometry.max_backends
+    } else {
+        geometry.slots() - geometry.max_backends
+    };
+    Error::LimitReached { what: "backend slots", limit, setting: "max_backends" }
 }
 
 impl OwnedSlot {
+    /// Takes a free slot, or one whose backend has died.
     pub(crate) fn attach(cluster: &Cluster, kind: BackendKind) -> Result<Self> {
+        let deadline = Instant::now() + SLOT_PATIENCE;
+        loop {
+            if let Some(slot) = Self::try_attach(cluster, kind)? {
+                return Ok(slot);
+            }
+            if cluster.reap_dead() == 0 {
+                if Instant::now() >= deadline {
+                    return Err(no_slot(cluster, kind));
+                }
+                std::thread::sleep(Duration::from_millis(5));
+            }
+        }
+    }
+
+    /// `None` if no slot is free.
+    pub(crate) fn try_attach(cluster: &Cluster, kind: BackendKind) -> Result<Option<Self>> {
         cluster.policies()?;
-        let locked = take_slot(cluster, kind)?;
+        if cluster.phase() == Phase::Retired {
+            return Err(cluster.refusal());
+        }
+        let Some(locked) = take_slot(cluster, kind)? else { return Ok(None) };
         let (header, slot) = (locked.view().segment().header, locked.view().latches().slot());
         header.slots_used.fetch_max(locked.view().latches().me().link(), SeqCst);
         slot.pid.store(std::process::id(), SeqCst);
@@ -84,13 +102,15 @@ impl OwnedSlot {
         let directory_lock = (!cluster.is_local()).then(keep_directory).transpose()?;
         let view = locked.view().clone();
         let tenure = Tenure {
+            _bequest: view.bequeath_held_pages(),
             locked,
             cluster: cluster.clone(),
             _directory_lock: directory_lock,
             lock_timeout: Cell::new(None),
             interruption: OnceCell::new(),
+            is_callers: OnceCell::new(),
         };
-        Ok(Self { view, tenure: Rc::new(tenure) })
+        Ok(Some(Self { view, tenure: Rc::new(tenure) }))
     }
 
     #[inline(always)]
@@ -156,8 +176,7 @@ impl OwnedSlot {
 
     /// How long this backend waits for another.
     pub(crate) fn lock_timeout(&self) -> Duration {
-        let shared = || Duration::from_millis(self.segment().header.lock_timeout_ms.load(Relaxed));
-        self.tenure.lock_timeout.get().unwrap_or_else(shared)
+        self.tenure.lock_timeout.get().unwrap_or_else(|| self.cluster().lock_timeout())
     }
 
     /// Whether the backend's user wants it to stop waiting, as if the time were up.
@@ -174,6 +193,17 @@ impl OwnedSlot {
     /// once that says so. The check may drop guards, and must not use the backend otherwise.
     pub fn set_interruption(&self, is_interrupted: impl Fn() -> bool + 'static) {
         self.tenure.interruption.get_or_init(|| Box::new(is_interrupted));
+    }
+
+    /// For a backend whose caller has other slots too: says which, so that it does not wait for itself.
+    pub(crate) fn set_callers_slots(&self, is_callers: impl Fn(SlotId) -> bool + 'static) {
+        self.tenure.is_callers.get_or_init(|| Box::new(is_callers));
+    }
+
+    /// Whether only this backend's caller can release what `other` holds.
+    pub(crate) fn is_callers(&self, other: SlotId) -> bool {
+        other == self.id()
+            || self.tenure.is_callers.get().is_some_and(|is_callers| is_callers(other))
     }
 }
 

@@ -29,7 +29,7 @@ const LONGEST_SYNC: Duration = Duration::from_secs(600);
 pub(crate) const ATTEMPT: Duration = Duration::from_millis(20);
 
 /// A wait that is shorter than this asks nobody whether to give up.
-const UNINTERRUPTED: Duration = Duration::from_millis(60);
+pub(crate) const UNINTERRUPTED: Duration = Duration::from_millis(60);
 
 /// In a sleepers' flag: those who can all go on at once, and those of whom only one can.
 const SHARERS: u8 = 1;
@@ -190,6 +190,17 @@ impl OwnedSlot {
         slot.is_some_and(|slot| slot.is_syncing.load(Relaxed) != 0 && !is_stopped(slot))
     }
 
+    /// Whether `holder` is another slot of this backend's caller, or waits for one on `page`.
+    fn waits_for_caller(&self, holder: SlotId, page: Tag) -> bool {
+        let awaited = |slot: &Slot| {
+            let is_for_page = page != Tag::NONE && slot.awaited.load(Relaxed) == page.0;
+            SlotId::from_link(slot.awaited_holder.load(Relaxed)).filter(|_| is_for_page)
+        };
+        let next = self.segment().slots.get(holder.index()).and_then(awaited);
+        self.is_callers(holder)
+            || next.is_some_and(|next| next != self.id() && self.is_callers(next))
+    }
+
     /// Waits a little. `Ok` means "try again", not that the obstacle is gone.
     fn pause(
         &self,
@@ -198,7 +209,7 @@ impl OwnedSlot {
         what: &dyn Fn() -> String,
     ) -> Result<()> {
         let Obstacle { word, seen, flag, request, holder, page } = obstacle;
-        if holder == self.latches().me() {
+        if holder == self.id() || wait.has_slept && self.waits_for_caller(holder, page) {
             return Err(Error::SelfDeadlock { what: what() });
         }
         if page == Tag::NONE

@@ -1,7 +1,9 @@
 //! Makes `fork` harmless. In the child, private zero pages replace every mapped segment, so that
-//! inherited guards release nothing and inherited handles find a retired, empty pool. Descriptors
-//! that carry a lock of the parent's are closed or disabled.
+//! inherited guards release nothing and inherited handles find a retired, empty pool. The pages that
+//! the process holds are copied there, so that inherited guards keep their bytes. Descriptors that
+//! carry a lock of the parent's are closed or disabled.
 
+use pagepool_shmem::{Segment, SlotId};
 use std::cell::RefCell;
 use std::fs::File;
 use std::ops::Range;
@@ -13,6 +15,8 @@ use std::sync::{Mutex, MutexGuard, Once, PoisonError};
 /// What a child must not inherit.
 pub struct Uninherited {
     pub(super) mappings: Vec<Range<usize>>,
+    /// This process's slots, each of which is taken off the list before its segment is unmapped.
+    pub(super) slots: Vec<(Segment<'static>, SlotId)>,
     /// Closed in the child.
     pub(super) descriptors: Vec<RawFd>,
     /// Replaced in the child by one on which all I/O fails, since its owner will use the number.
@@ -46,6 +50,7 @@ pub(super) struct Plugs {
 // Locked in this order.
 static UNINHERITED: Mutex<Uninherited> = Mutex::new(Uninherited {
     mappings: Vec::new(),
+    slots: Vec::new(),
     descriptors: Vec::new(),
     disabled: Vec::new(),
     parked: Vec::new(),
@@ -54,7 +59,9 @@ static PLUGS: Mutex<Plugs> = Mutex::new(Plugs { open: Vec::new(), users: 0 });
 
 static GENERATION: AtomicU64 = AtomicU64::new(0);
 
-type Guards = (MutexGuard<'static, Uninherited>, MutexGuard<'static, Plugs>);
+/// Where a page is, and its bytes.
+type PageCopy = (*mut u8, Vec<u8>);
+type Guards = (MutexGuard<'static, Uninherited>, MutexGuard<'static, Plugs>, Vec<PageCopy>);
 
 thread_local! {
     static HELD_ACROSS_FORK: RefCell<Option<Guards>> = const { RefCell::new(None) };
@@ -105,8 +112,23 @@ fn lock<T>(mutex: &'static Mutex<T>) -> MutexGuard<'static, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// Now, since the parent may release them before the child runs.
+fn copy_held_pages((segment, slot): &(Segment<'_>, SlotId)) -> Vec<PageCopy> {
+    let slot = &segment.slots[slot.index()];
+    let frames = slot.pinned().map(|(frame, _)| frame).chain(slot.claimed());
+    let copy = |frame| {
+        let (page, mut bytes) = (segment.page(frame).cast::<u8>(), vec![0; segment.page_size()]);
+        // SAFETY: the frame is mapped. It changes only if no guard of the child's could show it.
+        unsafe { page.copy_to_nonoverlapping(bytes.as_mut_ptr(), bytes.len()) };
+        (page, bytes)
+    };
+    frames.filter(|frame| frame.index() < segment.descriptors.len()).map(copy).collect()
+}
+
 extern "C" fn before() {
-    HELD_ACROSS_FORK.set(Some((lock(&UNINHERITED), lock(&PLUGS))));
+    let uninherited = lock(&UNINHERITED);
+    let pages = uninherited.slots.iter().flat_map(copy_held_pages).collect();
+    HELD_ACROSS_FORK.set(Some((uninherited, lock(&PLUGS), pages)));
 }
 
 extern "C" fn in_parent() {
@@ -115,7 +137,7 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     GENERATION.fetch_add(1, Relaxed);
-    let Some((mut uninherited, mut plugs)) = HELD_ACROSS_FORK.take() else { return };
+    let Some((mut uninherited, mut plugs, pages)) = HELD_ACROSS_FORK.take() else { return };
     plugs.users = 0;
     plugs.pull();
     for fd in uninherited.descriptors.drain(..) {
@@ -131,15 +153,20 @@ extern "C" fn in_child() {
             libc::close(dead);
         }
     }
+    uninherited.slots.clear();
     for range in uninherited.mappings.drain(..) {
         let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: the range is a segment that this module's callers mapped and have not unmapped,
-        // and zeros are a valid value of everything in a segment.
+        // zeros are a valid value of everything in a segment, and the pages were copied from it.
         unsafe {
             if libc::mmap(range.start as _, range.len(), access, flags, -1, 0) == libc::MAP_FAILED {
                 // Under strict overcommit. A fault in the child beats damage to the parent's pins.
                 libc::mprotect(range.start as _, range.len(), libc::PROT_NONE);
+                continue;
+            }
+            for (page, bytes) in pages.iter().filter(|(page, _)| range.contains(&page.addr())) {
+                page.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
             }
         }
     }

@@ -119,3 +119,19 @@ pub fn make_huge(fd: BorrowedFd<'_>) -> bool {
     let mut starts = (0..memory.len()).step_by(HUGE_PAGE);
     starts.all(|start| nix::fcntl::posix_fallocate(fd, start as _, 1).is_ok()) && memory.collapse()
 }
+
+/// Frees the memory behind the whole pages of the kernel's in `bytes`, for every process.
+///
+/// # Safety
+///
+/// `bytes` are in a segment, and nobody relies on their contents any more.
+pub(crate) unsafe fn discard(bytes: *mut [u8]) {
+    let page = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).ok().flatten();
+    let page = page.map_or(HUGE_PAGE, |page| page as usize);
+    let (start, end) =
+        (bytes.addr().next_multiple_of(page), (bytes.addr() + bytes.len()) / page * page);
+    // SAFETY: the caller's promise. If it fails, the memory goes with the segment.
+    unsafe {
+        libc::madvise(bytes.with_addr(start).cast(), end.saturating_sub(start), libc::MADV_REMOVE)
+    };
+}

@@ -7,6 +7,7 @@ pub(crate) mod futex;
 pub mod identity;
 pub mod mapping;
 pub(crate) mod passing;
+pub mod per_process;
 pub(crate) mod prefetch;
 pub mod shared_words;
 pub(crate) mod slot_view;

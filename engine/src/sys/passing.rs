@@ -33,6 +33,15 @@ pub fn send(stream: &UnixStream, bytes: &[u8], descriptors: &[BorrowedFd]) -> io
     }
 }
 
+/// As [`send`], for all of `bytes`.
+pub fn send_all(stream: &UnixStream, bytes: &[u8], descriptors: &[BorrowedFd]) -> io::Result<()> {
+    let mut sent = send(stream, bytes, descriptors)?;
+    while sent < bytes.len() {
+        sent += send(stream, &bytes[sent..], &[])?;
+    }
+    Ok(())
+}
+
 /// Appends what one read brings to `bytes` and `descriptors`. Returns 0 at the end of the stream.
 pub fn receive(
     stream: &UnixStream,

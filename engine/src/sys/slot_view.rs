@@ -1,5 +1,6 @@
 //! A mapped segment as one of its slots sees it.
 
+use super::fork::hold_off_forks;
 use super::mapping::Mapping;
 use pagepool_shmem::{Latches, Segment, SlotId, UndoLog};
 use std::sync::Arc;
@@ -34,5 +35,25 @@ impl SlotView {
     #[inline(always)]
     pub(crate) fn undo_log(&self) -> &UndoLog<'_> {
         &self.undo_log
+    }
+}
+
+/// While this lives, a forked child gets a copy of the pages that a slot holds.
+pub(crate) struct Bequest(SlotView);
+
+impl SlotView {
+    pub(crate) fn bequeath_held_pages(&self) -> Bequest {
+        hold_off_forks().slots.push((self.segment, self.latches.me()));
+        Bequest(self.clone())
+    }
+}
+
+impl Drop for Bequest {
+    fn drop(&mut self) {
+        let SlotView { segment, latches, .. } = &self.0;
+        let is_other = |(other, slot): &(Segment<'_>, SlotId)| {
+            !std::ptr::eq(other.header, segment.header) || *slot != latches.me()
+        };
+        hold_off_forks().slots.retain(is_other);
     }
 }

@@ -135,7 +135,9 @@ fn a_writer_gets_past_overlapping_readers() {
     // No new reader may come while the eight leave one by one, so the writer's wait has an end.
     let mut readers = VecDeque::from([(); 8].map(|()| holder(&sandbox, Share)));
     let mut writer = taker(&sandbox, Exclusive);
-    wait_until("a new reader is kept out", || pages.try_read(0).unwrap().is_none());
+    wait_until("the writer waits", || {
+        sandbox.cluster().backends().iter().any(|backend| backend.awaited_page.is_some())
+    });
     while let Some(mut reader) = readers.pop_front() {
         assert!(pages.try_read(0).unwrap().is_none(), "a reader overtook the writer");
         reader.finish();
@@ -151,7 +153,9 @@ fn a_killed_waiting_writer_blocks_no_reader() {
     let pages = sandbox.relation("pages", 1);
     let mut readers = [(); 8].map(|()| holder(&sandbox, Share));
     let mut writer = taker(&sandbox, Exclusive);
-    wait_until("a new reader is kept out", || pages.try_read(0).unwrap().is_none());
+    wait_until("the writer waits", || {
+        sandbox.cluster().backends().iter().any(|backend| backend.awaited_page.is_some())
+    });
     let mut late = taker(&sandbox, Share);
     wait_until("the late reader sleeps", || is_asleep(late.pid()));
     writer.kill();

@@ -158,6 +158,8 @@ static BEFORE_MAIN: extern "C" fn() = enter;
 
 extern "C" fn enter() {
     let Ok(distance) = env::var(ROLE) else { return };
+    // SAFETY: there is one thread. A child may execute this binary for something else.
+    unsafe { env::remove_var(ROLE) };
     let address = (enter as *const ()).wrapping_byte_add(distance.parse().unwrap());
     // SAFETY: only `Child::spawn` sets the variable, from a `Role` in this same executable.
     let role = unsafe { mem::transmute::<*const (), Role>(address) };

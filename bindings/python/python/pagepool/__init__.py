@@ -9,6 +9,11 @@ with pagepool.start(shared_buffers="64MB") as daemon, daemon.connect() as backen
         assert page[0:2] == b"hi"
 """
 
+# The native module uses these from any thread, and must not be the one to load them.
+import contextvars  # noqa: F401
+import json  # noqa: F401
+
+from pagepool import _commands  # noqa: F401
 from pagepool._native import Backend, Batch, Relation, __version__, connect
 from pagepool.daemon import Daemon, start
 from pagepool.errors import (

@@ -1,7 +1,8 @@
-"""The commands `ctl` and `pagepool`."""
+"""The commands `ctl` and `pagepool`, and the one that starts a daemon on demand."""
 
 import signal
 import sys
+from pathlib import Path
 
 from pagepool._native import run_command
 
@@ -19,3 +20,15 @@ def ctl() -> int:
 
 def pagepool() -> int:
     return _run("pagepool")
+
+
+def starter() -> tuple[str, list[str]]:
+    """The program and the arguments of a process that calls `be_starter`."""
+    python = sys.executable or ""
+    # A program that embeds Python, such as uWSGI, may have put itself there.
+    if not Path(python).name.startswith("python"):
+        python = "{}/bin/python{}.{}".format(sys.base_exec_prefix, *sys.version_info)
+    code = (
+        "import sys; sys.path.insert(0, sys.argv[1]); import pagepool._native as n; n.be_starter()"
+    )
+    return python, ["-P", "-S", "-c", code, str(Path(__file__).parent.parent)]

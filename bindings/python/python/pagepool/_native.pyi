@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Self, TypedDict, final, type_check_only
@@ -7,7 +7,16 @@ from _typeshed import ReadableBuffer, WriteableBuffer
 
 from pagepool.file import RelationFile
 
-__all__ = ["Backend", "Batch", "Daemon", "Relation", "__version__", "connect", "run_command"]
+__all__ = [
+    "Backend",
+    "Batch",
+    "Daemon",
+    "Relation",
+    "__version__",
+    "be_starter",
+    "connect",
+    "run_command",
+]
 __version__: str
 
 @type_check_only
@@ -30,11 +39,13 @@ class PoolStats(TypedDict):
 class Stats(TypedDict):
     pools: list[PoolStats]
 
+def be_starter() -> bool: ...
 def run_command(arguments: list[str], launcher: list[str]) -> int: ...
 def connect(
     data_dir: str | PathLike[str] | None = None,
     lock_timeout: float | None = None,
-    follow_forks: bool = False,
+    follow_forks: bool | None = None,
+    start: Mapping[str, str | int | bool] | None = None,
 ) -> Backend: ...
 
 @final
@@ -106,3 +117,4 @@ class Daemon:
     @property
     def pid(self) -> int: ...
     def stop(self) -> None: ...
+    def leave(self, is_exiting: bool) -> None: ...

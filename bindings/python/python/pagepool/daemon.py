@@ -9,11 +9,17 @@ from pagepool import _native
 
 
 class Daemon:
-    """A running daemon, from `start`. It stops at the latest when this process ends."""
+    """A running daemon, from `start`. It stops at the latest when this process ends.
+
+    That, and leaving its `with` block, first rolls back the batches that this process has left open.
+    """
 
     def __init__(self, native: _native.Daemon) -> None:
         self._native = native
-        atexit.register(self.stop)
+        atexit.register(self._leave_at_exit)
+
+    def _leave_at_exit(self) -> None:
+        self._native.leave(True)
 
     @property
     def data_dir(self) -> Path:
@@ -34,13 +40,14 @@ class Daemon:
     def stop(self) -> None:
         """Writes every dirty page and waits for the exit. In a forked child it does nothing."""
         self._native.stop()
-        atexit.unregister(self.stop)
+        atexit.unregister(self._leave_at_exit)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *details: object) -> None:
-        self.stop()
+        self._native.leave(False)
+        atexit.unregister(self._leave_at_exit)
 
 
 def start(data_dir: str | os.PathLike[str] | None = None, **settings: str | int | bool) -> Daemon:

@@ -1,5 +1,6 @@
 """A relation as a file object."""
 
+import errno
 import io
 import operator
 from typing import TYPE_CHECKING
@@ -25,16 +26,21 @@ class RelationFile(io.RawIOBase):
         return self._relation
 
     def readable(self) -> bool:
+        self._open_relation()
         return True
 
     def writable(self) -> bool:
-        return self._relation.writable
+        return self._open_relation().writable
 
     def seekable(self) -> bool:
+        self._open_relation()
         return True
 
     def readinto(self, buffer: "WriteableBuffer") -> int:
-        done = self._open_relation().read_into(self._position, buffer)
+        try:
+            done = self._open_relation().read_into(self._position, buffer)
+        except BufferError as error:
+            raise TypeError("readinto needs a contiguous buffer that can be written") from error
         self._position += done
         return done
 
@@ -50,7 +56,7 @@ class RelationFile(io.RawIOBase):
     def readline(self, size: int | None = -1) -> bytes:
         # The inherited one reads a byte at a time.
         line, start = bytearray(), self._position
-        while piece := self.read(256 + len(line)):
+        while size != 0 and (piece := self.read(256 + len(line))):
             head, newline, _ = piece.partition(b"\n")
             line += head + newline
             if newline or (size is not None and 0 <= size <= len(line)):
@@ -76,11 +82,14 @@ class RelationFile(io.RawIOBase):
             raise ValueError(f"whence is 0, 1 or 2, not {whence}")
         if position < 0:
             # As for a real file, which zipfile relies on.
-            raise OSError(f"position {position} is before the start")
+            raise OSError(errno.EINVAL, f"position {position} is before the start")
         self._position = position
         return position
 
     def truncate(self, size: int | None = None) -> int:
-        size = self._position if size is None else size
-        self._open_relation(to_write=True).resize(size)
+        relation = self._open_relation(to_write=True)
+        size = self._position if size is None else operator.index(size)
+        if size < 0:
+            raise OSError(errno.EINVAL, f"size {size} is negative")
+        relation.resize(size)
         return size

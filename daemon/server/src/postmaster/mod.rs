@@ -90,6 +90,8 @@ pub struct Postmaster {
     /// Its owner or its directory is gone, so it exits even if the stop fails.
     abandoned: bool,
     started: Instant,
+    /// When it last saw a client, a worker or a SQL session.
+    last_used: Instant,
 }
 
 #[derive(Clone, Copy)]
@@ -204,6 +206,7 @@ impl Postmaster {
         self.witnesses.prune(&self.segment.cluster);
         self.peers.expire();
         self.stop_if_abandoned();
+        self.stop_if_idle();
         if !self.abandoned {
             self.sql.listen(&self.dir);
         }
@@ -244,6 +247,7 @@ impl Postmaster {
         let order = |task| Order::new(task, Some(peer), Vec::new());
         match request {
             Request::Segment => {
+                self.last_used = Instant::now();
                 let segment = [self.segment.cluster.segment_fd()];
                 let bytes = wire_form(&Response::Descriptor);
                 self.peers.answer_with(peer, bytes, &segment);

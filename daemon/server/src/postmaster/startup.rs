@@ -109,6 +109,7 @@ pub fn start_postmaster(plan: Plan, warnings: &mut Vec<String>) -> Result<Postma
         stop: None,
         abandoned: false,
         started: Instant::now(),
+        last_used: Instant::now(),
     };
     if !is_configured {
         postmaster.order(Order::new(

@@ -67,6 +67,27 @@ impl Postmaster {
         }
     }
 
+    /// Begins a stop if nobody has been attached for `idle_timeout`.
+    pub(super) fn stop_if_idle(&mut self) {
+        let timeout = self.settings.idle_timeout.0;
+        if timeout.is_zero() || self.stop.is_some() || self.is_in_use() {
+            self.last_used = Instant::now();
+        } else if self.last_used.elapsed() >= timeout {
+            // A client takes its slot and then looks at the phase, so one of us sees the other.
+            self.segment.cluster.set_phase(Phase::Draining);
+            self.last_used = Instant::now();
+            if self.is_in_use() {
+                return self.segment.cluster.set_phase(Phase::Open);
+            }
+            info!("nobody has been attached for {}", self.settings.idle_timeout);
+            self.request_stop(StopMode::Fast, None);
+        }
+    }
+
+    fn is_in_use(&self) -> bool {
+        self.has_clients() || !self.workers.all.is_empty() || self.sql.pids().next().is_some()
+    }
+
     /// Whether the time for background work and queued tasks is over.
     pub(super) fn is_closing(&self) -> bool {
         let is_closing = |stop: &Stop| stop.step != Step::Draining;

@@ -86,6 +86,15 @@ fn read_text(path: &Path) -> Result<String> {
     file::read(path).trying_to(format!("read {}", path.display()))
 }
 
+/// Whether the settings file of `dir` gives `name` a value.
+pub fn is_in_file(dir: &Path, name: &str) -> Result<bool> {
+    let entries = file::entries(&read_text(&dir.join(SETTINGS_FILE))?);
+    Ok(entries
+        .into_iter()
+        .flat_map(|entry| entry.assignment)
+        .any(|it| canonical_name(&it.name) == name))
+}
+
 impl Settings {
     /// The settings for `dir`. Doubtful ones add to `warnings`.
     pub fn load(dir: &Path, overrides: &[Override], warnings: &mut Vec<String>) -> Result<Self> {

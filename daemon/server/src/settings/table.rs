@@ -60,6 +60,7 @@ settings! {
     buffer_pool_algorithm: String = "yaclock", OnReload, values::word;
     lock_timeout: Time = "10s", OnReload, |text| values::time(text, "ms");
     checkpoint_timeout: Time = "5min", OnReload, |text| values::time(text, "s");
+    idle_timeout: Time = "0", OnReload, |text| values::time_or_zero(text, "s");
     temp_buffers: PoolSize = "8MB", OnReload, PoolSize::parse;
     recycle_pool_buffers: PoolSize = "0", OnReload, PoolSize::parse;
     default_pool_min_buffers: PoolSize = "16 frames", OnReload, PoolSize::parse;

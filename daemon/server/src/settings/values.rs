@@ -26,6 +26,14 @@ pub fn time(text: &str, bare_unit: &str) -> Parsed<Time> {
     }
 }
 
+/// As [`time`], where zero turns something off.
+pub fn time_or_zero(text: &str, bare_unit: &str) -> Parsed<Time> {
+    match parse_time(text, bare_unit) {
+        Some(zero) if zero.is_zero() => Ok(Time(zero)),
+        _ => time(text, bare_unit).map_err(|accepted| format!("0 or {accepted}")),
+    }
+}
+
 pub fn page_size(text: &str) -> Parsed<Size> {
     let (least, most) = limits::PAGE_SIZE.into_inner();
     let (least, most) = (u64::from(least), u64::from(most));

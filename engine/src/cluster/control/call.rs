@@ -6,7 +6,7 @@ use super::message::{BackendRequest, BackendResponse};
 use crate::cluster::data_dir::DataDir;
 use crate::cluster::lock_file::LockFile;
 use crate::error::{Error, Result, protocol_error};
-use crate::sys::passing::{receive, send};
+use crate::sys::passing::{receive, send_all};
 use crate::sys::standard_streams::above_streams;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, getsockopt, sockopt};
 use nix::unistd::geteuid;
@@ -237,14 +237,6 @@ fn connect(dir: &DataDir) -> io::Result<UnixStream> {
     stream.set_nonblocking(false)?;
     stream.set_write_timeout(Some(REPLY_TIMEOUT))?;
     Ok(stream)
-}
-
-fn send_all(stream: &UnixStream, bytes: &[u8], descriptors: &[BorrowedFd]) -> io::Result<()> {
-    let mut sent = send(stream, bytes, descriptors)?;
-    while sent < bytes.len() {
-        sent += send(stream, &bytes[sent..], &[])?;
-    }
-    Ok(())
 }
 
 fn is_hang_up(error: &io::Error) -> bool {

@@ -8,7 +8,7 @@ mod codec;
 mod greeting;
 mod message;
 
-pub use crate::sys::passing::{MAX_DESCRIPTORS, receive, send};
+pub use crate::sys::passing::{MAX_DESCRIPTORS, receive, send, send_all};
 pub(crate) use call::request_descriptor;
 pub use call::{Exchange, REPLY_TIMEOUT, SOCKET_FILE, notify, open_data_dir, request_segment};
 pub use codec::{CodecError, MAX_MESSAGE_BYTES, decode, encode};

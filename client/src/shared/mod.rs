@@ -1,0 +1,19 @@
+//! Handles that all threads of a process share.
+
+#[allow(unsafe_code)]
+mod backend;
+#[allow(unsafe_code)]
+mod batch;
+mod loader;
+mod options;
+#[allow(unsafe_code)]
+mod relation;
+#[allow(unsafe_code)]
+mod view;
+
+pub use backend::SharedBackend;
+pub use batch::SharedBatch;
+pub use loader::SharedLoader;
+pub use options::{ConnectOptions, connect_shared};
+pub use relation::SharedRelation;
+pub use view::{SharedPin, View};
