@@ -151,7 +151,7 @@ lint-python: $(VENV)/installed
 	"$(VENV)/bin/ruff" format --no-cache --check .
 	"$(VENV)/bin/ruff" check --no-cache .
 	MYPYPATH=bindings/python/python "$(VENV)/bin/mypy" --strict --cache-dir "$(VENV)/cache" \
-		bench bindings/python/python/pagepool bindings/python/examples
+		bench tests/sqlite-suite bindings/python/python/pagepool bindings/python/examples
 
 lint: lint-python
 	$(CARGO) fmt --all --check

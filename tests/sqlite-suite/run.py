@@ -7,6 +7,7 @@ there no longer applies to any check.
 """
 
 import os
+import pwd
 import re
 import signal
 import subprocess
@@ -20,6 +21,17 @@ from pathlib import Path
 
 SECONDS_PER_FILE = 300
 LISTS = tomllib.loads(Path(__file__).with_name("differences.toml").read_text())
+
+
+def become_ordinary(suite: Path) -> None:
+    """Root would pass over the checks of permissions."""
+    if os.geteuid() == 0:
+        nobody = pwd.getpwnam("nobody")
+        for path in suite, *suite.glob("*.log"):
+            os.chown(path, nobody.pw_uid, nobody.pw_gid)
+        os.setgroups([])
+        os.setgid(nobody.pw_gid)
+        os.setuid(nobody.pw_uid)
 
 
 def passed_checks(suite: Path, file: Path, environment: dict[str, str]) -> set[str]:
@@ -64,7 +76,9 @@ def compare(suite: Path, files: list[Path], ours: dict[str, str], is_complete: b
     for pattern in sorted(unused) if is_complete else []:
         print(f"no check differs that matches {pattern}")
     print(f"{total - explained - unexplained} of {total} checks in {len(files)} files pass;")
-    print(f"{explained} differ for a known reason, and {unexplained} for none. Logs are in {suite}.")
+    print(
+        f"{explained} differ for a known reason, and {unexplained} for none. Logs are in {suite}."
+    )
     return total > 0 and unexplained == 0 and not (unused and is_complete)
 
 
@@ -77,6 +91,7 @@ def main() -> int:
         if any(fnmatch(file.stem, it) for it in wanted)
         and not any(fnmatch(file.stem, it) for it in LISTS["left_out"])
     ]
+    become_ordinary(suite)
     with tempfile.TemporaryDirectory() as data:
         ctl = [str(build / "ctl"), "-D", data]
         subprocess.run([*ctl, "start", "-c", "shared_memory_type=memfd"], check=True)
