@@ -1,4 +1,4 @@
-"""gunicorn and an asyncio service under load, through kills, a reload and restarts of the daemon."""
+"""gunicorn and an asyncio service under load, through kills, a reload and daemon restarts."""
 
 import os
 import random

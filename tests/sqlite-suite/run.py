@@ -2,8 +2,8 @@
 
 Usage: run.py BUILD_DIR SUITE_DIR [FILE_PATTERN]...
 
-It fails if a check passes only with SQLite's VFS, unless `differences.toml` says why, and if a reason
-there no longer applies to any check.
+It fails if a check passes only with SQLite's VFS, unless `differences.toml` says why, and if a
+reason there no longer applies to any check.
 """
 
 import os

@@ -11,7 +11,7 @@ from pagepool import _native
 class Daemon:
     """A running daemon, from `start`. It stops at the latest when this process ends.
 
-    That, and leaving its `with` block, first rolls back the batches that this process has left open.
+    That, and leaving its `with` block, first rolls back the batches that this process left open.
     """
 
     def __init__(self, native: _native.Daemon) -> None:
