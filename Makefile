@@ -92,7 +92,7 @@ test-bench: everything
 test-sqlite-suite: everything
 	@.ci/need-packages dpkg-dev tcl-dev zlib1g-dev python3
 	tests/sqlite-suite/build "$(TARGET)/sqlite-suite"
-	$(PYTHON) tests/sqlite-suite/run.py "$(TARGET)/debug" "$(TARGET)/sqlite-suite"
+	$(PYTHON) tests/sqlite-suite/compare.py "$(TARGET)/debug" "$(TARGET)/sqlite-suite"
 
 test-packages:
 	@.ci/need-packages git python3-venv

@@ -1,6 +1,6 @@
 """Runs SQLite's own tests of files, locks, journals and the WAL, with its VFS and with ours.
 
-Usage: run.py BUILD_DIR SUITE_DIR [FILE_PATTERN]...
+Usage: compare.py BUILD_DIR SUITE_DIR [FILE_PATTERN]...
 
 It fails if a check passes only with SQLite's VFS, unless `differences.toml` says why, and if a
 reason there no longer applies to any check.
