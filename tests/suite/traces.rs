@@ -137,6 +137,64 @@ fn an_ambiguous_id_column_must_be_named() {
     assert_reads(&sandbox, "--column 2 --header yes", &words);
 }
 
+/// [`KEYS`], each split into two numbers of which neither tells them apart.
+fn split_keys(line: impl Fn(usize, u64, u64) -> String) -> String {
+    lines(|time, key| line(time, key % 2, key / 2))
+}
+
+#[test]
+fn a_column_that_may_be_part_of_the_key_is_not_left_out() {
+    let sandbox = Sandbox::new();
+    let rows = split_keys(|time, scope, block| format!("{time},{scope},{block},512"));
+    for name in ["Hostname", "vol", "tablespace_oid", "file_type", "zone_no", "pid", "Gerät", ""] {
+        let table = format!("time,{name},offset,io_size\n{rows}");
+        sim(&sandbox, "", &table).fails(1, &["ambiguous", "--column 2,3"]);
+        assert_reads(&sandbox, "--column 2,3", &table);
+    }
+    let rows = split_keys(|time, host, block| format!("{time},h{host},0,Read,{block},9"));
+    let table = format!("Timestamp,Hostname,DiskNumber,Type,Offset,ResponseTime\n{rows}");
+    sim(&sandbox, "", &table).fails(1, &["--column 2,3,5"]);
+    assert_reads(&sandbox, "--column hostname,disk_number,5", &table);
+    let forks = split_keys(|_, fork, block| format!("{},{block}", ["", "vm"][fork as usize]));
+    assert_reads(&sandbox, "--column fork,block", format!("fork,block\n{forks}"));
+    assert_reads(&sandbox, "", format!(",page\n{}", lines(|row, key| format!("{row},{key}"))));
+}
+
+#[test]
+fn a_column_that_changes_late_is_not_left_out() {
+    let sandbox = Sandbox::new();
+    for (header, early) in [("zone,block\n", "a,7\n"), ("disk,block\n", ",7\n"), ("", ",7\n")] {
+        let table = format!("{header}{}", early.repeat(2000));
+        sim(&sandbox, "", &table).succeeds();
+        sim(&sandbox, "", table + "b,7\n").fails(1, &["line 200", "--column 1,2"]);
+    }
+    let arc = "7 1 0 0\n".repeat(2000) + "7 1 1 0\n";
+    sim(&sandbox, "", &arc).fails(1, &["line 2001", "--trace-format arc"]);
+    sim(&sandbox, "--trace-format arc", &arc).succeeds();
+}
+
+#[test]
+fn files_and_blocks_are_not_taken_for_an_arc_trace() {
+    let sandbox = Sandbox::new();
+    let table = split_keys(|time, file, block| format!("{file} {block} 0 {}", time * 10));
+    sim(&sandbox, "", &table).fails(1, &["ambiguous", "--column 1,2"]);
+    assert_reads(&sandbox, "--column 1,2", &table);
+    assert_mentions(
+        &sim(&sandbox, "", "1 5 0 0\n2 5 0 1\n").succeeds().stderr,
+        &["ARC", "--column"],
+    );
+}
+
+#[test]
+fn the_columns_that_are_left_out_are_named_once() {
+    let sandbox = Sandbox::new();
+    let said = |flags: &str, table: &str| sim(&sandbox, flags, table).succeeds().stderr;
+    let table = "time,file,block\n1,a,5\n2,b,5\n";
+    assert_eq!(said("--column block --frames 100%", table).matches("not by \"file\"").count(), 1);
+    assert_eq!(said("--column file,block", table), "");
+    assert_mentions(&said("", "time,block\n1,5\n"), &["by \"block\" and not by \"time\""]);
+}
+
 #[test]
 fn a_damaged_trace_is_refused_with_the_reason() {
     let sandbox = Sandbox::new();

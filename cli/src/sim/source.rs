@@ -114,9 +114,12 @@ impl Source {
             None => ProgressBar::no_length()
                 .with_style(ProgressStyle::with_template("{spinner} {bytes} read")?),
         };
-        let totals = trace::read(bar.wrap_read(&self.file), &self.options, sink);
+        let read = trace::read_with_note(bar.wrap_read(&self.file), &self.options, sink);
         bar.finish_and_clear();
-        let totals = totals.map_err(|error| format!("{}: {error}", self.name))?;
+        let (totals, note) = read.map_err(|error| format!("{}: {error}", self.name))?;
+        if let Some(note) = note.filter(|_| self.first_totals.is_none()) {
+            output::note(&format!("note: {}: {note}", self.name));
+        }
         if *self.first_totals.get_or_insert(totals) != totals {
             return Err(format!("{} changed while it was read; use a copy", self.name).into());
         }

@@ -1,26 +1,28 @@
 //! Works out, from the start of a text trace, where its keys are.
 
+use super::key::{self, Constant, Key, Table};
+use super::names::{Role, is_same_name, role_of};
 use super::rows::{NO_SEPARATOR, Rows};
-use super::{Format, HEAD_BYTES, Options, quoted};
+use super::{Format, HEAD_BYTES, Options};
 
 const SAMPLE_ROWS: usize = 1000;
 /// Of two that fit equally well the later wins, since cells often hold spaces and commas.
 const SEPARATORS: &[u8] = b" ,|;\t";
-/// Names of id columns, as [`simplified`] gives them.
-const ID_NAMES: &str = "page pages pageid pageno pagenum pagenumber block blocks blockid blockno \
-    blocknum blocknumber blkno lbn lba sector offset address addr key keyid id obj objid object \
-    objectid item itemid url";
-/// Names of columns that an id may be relative to.
-const SCOPE_NAMES: &str = "relation rel relid relfilenode table file fileid filename inode fork \
-    device deviceid dev disk diskid disknumber volume volumeid asu";
 
-type Row = Vec<Vec<u8>>;
+pub type Row = Vec<Vec<u8>>;
 
 pub enum Keys {
     /// A start and a count.
     Runs,
     Number(usize),
-    Text(Vec<usize>),
+    Text(Vec<Part>),
+}
+
+/// One column of a key.
+pub struct Part {
+    pub column: usize,
+    /// A name beside the id may be empty, as a default fork's often is.
+    pub may_be_empty: bool,
 }
 
 pub struct Layout {
@@ -30,6 +32,8 @@ pub struct Layout {
     pub preamble: usize,
     pub width: usize,
     pub keys: Keys,
+    pub constants: Vec<Constant>,
+    pub note: Option<String>,
 }
 
 impl Layout {
@@ -37,25 +41,33 @@ impl Layout {
         let sample = Sample::best(head, options);
         let (preamble, header) = sample.preamble(options)?;
         let data = Vec::from_iter(sample.rows[preamble..].iter().filter(|row| !is_note(row)));
+        let names = header.map_or(&[][..], Vec::as_slice);
+        let has_scope = names.len() == 4 && names.iter().any(|name| role_of(name) == Role::Scope);
+        let is_named_arc = options.has_extension("lis") && sample.width == 4 && !has_scope;
         let is_arc = match options.format {
             Some(format) => format == Format::Arc,
             None => {
-                let is_named = options.has_extension("lis") && sample.width == 4;
                 let fits = sample.separator == b' ' && header.is_none() && fits_arc(&data);
-                options.columns.is_empty() && (is_named || fits)
+                options.columns.is_empty() && (is_named_arc || fits)
             }
         };
-        let keys = if is_arc {
-            Keys::Runs
-        } else {
-            match id_columns(header, &data, sample.width, options)?[..] {
-                [column] if !options.text_keys && is_numeric(&data, column) => Keys::Number(column),
-                ref columns => Keys::Text(columns.to_vec()),
-            }
+        let width = sample.width.max(names.len());
+        let Key { columns, constants, note } = match is_arc {
+            true if options.format.is_some() => Key::default(),
+            true => key::of_arc(is_named_arc),
+            false => Table { names, rows: &data, width }.key(&options.columns)?,
         };
-        let Sample { separator, has_quotes, width, .. } = sample;
-        let width = width.max(header.map_or(0, Vec::len));
-        Ok(Self { separator, has_quotes, preamble, width, keys })
+        let part = |&column: &usize| {
+            let is_id = names.get(column).is_some_and(|name| role_of(name) == Role::Id);
+            Part { column, may_be_empty: columns.len() > 1 && !is_id && !is_numeric(&data, column) }
+        };
+        let keys = match columns[..] {
+            _ if is_arc => Keys::Runs,
+            [column] if !options.text_keys && is_numeric(&data, column) => Keys::Number(column),
+            _ => Keys::Text(columns.iter().map(part).collect()),
+        };
+        let Sample { separator, has_quotes, .. } = sample;
+        Ok(Self { separator, has_quotes, preamble, width, keys, constants, note })
     }
 }
 
@@ -111,7 +123,7 @@ impl Sample {
                 names.map(String::as_bytes).any(|name| is_same_name(name, cell))
             };
             row.len() >= self.width
-                && row.iter().any(|cell| is_in(ID_NAMES, cell) || is_wanted(cell))
+                && row.iter().any(|cell| role_of(cell) == Role::Id || is_wanted(cell))
         };
         let first = self.rows.iter().position(is_full);
         match (options.header, first) {
@@ -154,82 +166,17 @@ impl Sample {
     }
 }
 
-fn id_columns(
-    header: Option<&Row>,
-    data: &[&Row],
-    width: usize,
-    options: &Options,
-) -> Result<Vec<usize>, String> {
-    const SHOWN: usize = 20;
-    let names = header.map_or(&[][..], Vec::as_slice);
-    let named = |test: &dyn Fn(&[u8]) -> bool| {
-        Vec::from_iter((0..names.len()).filter(|&column| test(&names[column])))
-    };
-    let choices = match header {
-        Some(_) => Vec::from_iter(names.iter().take(SHOWN).map(|name| quoted(name))).join(", "),
-        None => format!("1 to {width}, with no header"),
-    };
-    let find = |wanted: &String| {
-        let matches = named(&|name| is_same_name(name, wanted.as_bytes()));
-        match (&matches[..], wanted.trim().parse::<usize>()) {
-            (_, Ok(number)) if (1..=width).contains(&number) => Ok(number - 1),
-            (&[column], _) => Ok(column),
-            ([], _) => Err(format!("it has no column {wanted:?}; its columns are {choices}")),
-            _ => Err(format!("several columns are named {wanted:?}; give --column a number")),
-        }
-    };
-    if !options.columns.is_empty() {
-        return options.columns.iter().map(find).collect();
-    }
-
-    let cell_of = |row: &Row, column: usize| row.get(column).cloned().unwrap_or_default();
-    let is_used = |&column: &usize| data.iter().any(|row| !cell_of(row, column).is_empty());
-    let used = Vec::from_iter((0..width).filter(is_used));
-    let ids = named(&|name| is_in(ID_NAMES, name));
-    if let (&[only], Some(&id)) = (&used[..], ids.first())
-        && !ids.contains(&only)
-    {
-        let name = quoted(&names[id]);
-        return Err(format!(
-            "its column {name} is empty; to use another, give --column {}",
-            only + 1
-        ));
-    }
-    if used.len() <= 1 {
-        return Ok(vec![used.first().copied().unwrap_or(0)]);
-    }
-    let counts_rows = |column: usize| {
-        let numbers = Vec::from_iter(data.iter().map(|row| number(&cell_of(row, column))));
-        let follows = |pair: &[Option<u64>]| pair[0].and_then(|n| n.checked_add(1)) == pair[1];
-        simplified(&names[column]) == b"id"
-            && numbers[0].is_some()
-            && numbers.windows(2).all(follows)
-    };
-    let scopes = named(&|name| is_in(SCOPE_NAMES, name));
-    match (&ids[..], scopes.first()) {
-        (&[column], None) if !counts_rows(column) => Ok(vec![column]),
-        (&[column], Some(&scope)) => Err(format!(
-            "the id column is ambiguous: {} may count within {}; give --column {id} for it alone, \
-             or --column {},{id} for both",
-            quoted(&names[column]),
-            quoted(&names[scope]),
-            scope + 1,
-            id = column + 1,
-        )),
-        _ => Err(format!(
-            "the id column is ambiguous: its columns are {choices}; choose with --column, or give \
-             --trace-format text if each line is one key"
-        )),
-    }
-}
-
-/// Four numbers a line: the second is a count, the third is zero and the fourth never falls.
+/// Four numbers a line: the second is a count, the third is zero, and the fourth numbers the lines
+/// or is always zero. Anything else could as well be a file, a block, a flag and a time.
 fn fits_arc(data: &[&Row]) -> bool {
     let serial = |row: &&Row| match Vec::from_iter(row.iter().map(|cell| number(cell)))[..] {
         [Some(_), Some(1..), Some(0), Some(serial)] => Some(serial),
         _ => None,
     };
-    data.iter().map(serial).collect::<Option<Vec<_>>>().is_some_and(|serials| serials.is_sorted())
+    data.iter().map(serial).collect::<Option<Vec<_>>>().is_some_and(|serials| {
+        serials.iter().all(|&serial| serial == 0)
+            || serials.windows(2).all(|pair| pair[0].checked_add(1) == Some(pair[1]))
+    })
 }
 
 fn is_note(row: &Row) -> bool {
@@ -260,19 +207,4 @@ pub fn number(cell: &[u8]) -> Option<u64> {
         Some(("0x" | "0X", digits)) => u64::from_str_radix(digits, 16).ok(),
         _ => text.strip_suffix(".0")?.parse().ok(),
     })
-}
-
-/// A name in lower case, without spaces or punctuation.
-fn simplified(name: &[u8]) -> Vec<u8> {
-    let kept = name.iter().filter(|byte| byte.is_ascii_alphanumeric() || !byte.is_ascii());
-    kept.map(u8::to_ascii_lowercase).collect()
-}
-
-fn is_same_name(one: &[u8], other: &[u8]) -> bool {
-    simplified(one) == simplified(other)
-}
-
-fn is_in(names: &str, name: &[u8]) -> bool {
-    let name = simplified(name);
-    names.split(' ').any(|known| known.as_bytes() == name)
 }

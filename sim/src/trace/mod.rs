@@ -3,7 +3,9 @@
 //! Each distinct key gets the next block number, from zero, so memory grows with a trace's pages
 //! and not with its length. An error is one line, for the caller to put after the trace's name.
 
+mod key;
 mod layout;
+mod names;
 mod oracle;
 mod requests;
 mod rows;
@@ -63,8 +65,18 @@ impl Options {
 pub fn read(
     input: impl Read,
     options: &Options,
-    mut sink: impl FnMut(&[u32]) -> Result<(), Error>,
+    sink: impl FnMut(&[u32]) -> Result<(), Error>,
 ) -> Result<Totals, Error> {
+    read_with_note(input, options, sink).map(|(totals, _)| totals)
+}
+
+/// As [`read`], and also gives a line for the user if some columns were not taken as part of the
+/// key.
+pub fn read_with_note(
+    input: impl Read,
+    options: &Options,
+    mut sink: impl FnMut(&[u32]) -> Result<(), Error>,
+) -> Result<(Totals, Option<String>), Error> {
     let mut sink = |blocks: &[u32]| sink(blocks).map_err(|error| error.0);
     read_requests(Box::new(input), options, Requests::new(&mut sink)).map_err(Error)
 }
@@ -73,26 +85,27 @@ fn read_requests(
     input: Input,
     options: &Options,
     mut requests: Requests,
-) -> Result<Totals, String> {
+) -> Result<(Totals, Option<String>), String> {
     let (head, input) = decompress(input)?;
     let is_text = pagepool_text::is_text(&head);
     let is_oracle = match options.format {
         Some(format) => format == Format::OracleGeneral,
         None => !is_text && (options.has_extension("oracleGeneral") || oracle::fits(&head)),
     };
-    if is_oracle {
+    let note = if is_oracle {
         if !options.columns.is_empty() {
             return Err("an oracleGeneral trace has no columns; leave out --column".to_owned());
         }
         oracle::read(input, &mut requests)?;
+        None
     } else if is_text {
-        text::read(pagepool_text::decode_stream(&head, input), options, &mut requests)?;
+        text::read(pagepool_text::decode_stream(&head, input), options, &mut requests)?
     } else {
         let message =
             "it is neither text nor oracleGeneral; save it as CSV, or give --trace-format";
         return Err(message.to_owned());
-    }
-    requests.finish()
+    };
+    Ok((requests.finish()?, note))
 }
 
 type Input<'a> = Box<dyn Read + 'a>;

@@ -2,14 +2,20 @@
 
 use std::io::Read;
 
-use super::layout::{Keys, Layout, is_comment, number};
+use super::key::Constant;
+use super::layout::{Keys, Layout, Part, is_comment, number};
 use super::rows::Rows;
 use super::{Options, Requests, peek, quoted};
 
 /// Blocks that one line of an ARC trace may stand for.
 const MAX_RUN: u64 = 1 << 20;
 
-pub fn read(text: impl Read, options: &Options, requests: &mut Requests) -> Result<(), String> {
+/// Returns a note on the columns that are not part of the key.
+pub fn read(
+    text: impl Read,
+    options: &Options,
+    requests: &mut Requests,
+) -> Result<Option<String>, String> {
     let (head, text) = peek(text)?;
     let layout = Layout::of(&head, options)?;
     let mut rows = Rows::new(text, layout.separator, layout.has_quotes);
@@ -35,12 +41,15 @@ pub fn read(text: impl Read, options: &Options, requests: &mut Requests) -> Resu
                 "it has more than {width} columns; quote or remove the rest"
             )));
         }
-        let cell = |column: usize| {
-            let cell = rows.cells().nth(column).filter(|cell| !cell.is_empty());
-            cell.ok_or_else(|| {
-                fault(format!("column {} is empty; fill it or remove the line", column + 1))
-            })
+        if let Some(changed) = first_changed(&layout.constants, rows.cells()) {
+            return Err(fault(changed.complaint.clone()));
+        }
+        let content = |column: usize| rows.cells().nth(column).unwrap_or_default();
+        let empty = |column: usize| {
+            fault(format!("column {} is empty; fill it or remove the line", column + 1))
         };
+        let cell =
+            |column| Some(content(column)).filter(|it| !it.is_empty()).ok_or_else(|| empty(column));
         match &layout.keys {
             Keys::Number(column) => {
                 let cell = cell(*column)?;
@@ -51,11 +60,14 @@ pub fn read(text: impl Read, options: &Options, requests: &mut Requests) -> Resu
                     ))
                 })?)?;
             }
-            Keys::Text(columns) => {
+            Keys::Text(parts) => {
                 key.clear();
-                for &column in columns {
-                    key.extend(cell(column)?);
+                for &Part { column, may_be_empty } in parts {
+                    key.extend(if may_be_empty { content(column) } else { cell(column)? });
                     key.push(0);
+                }
+                if key.len() == parts.len() {
+                    return Err(empty(parts[0].column));
                 }
                 requests.text(&key)?;
             }
@@ -73,5 +85,17 @@ pub fn read(text: impl Read, options: &Options, requests: &mut Requests) -> Resu
             }
         }
     }
-    Ok(())
+    Ok(layout.note)
+}
+
+/// `constants` are in the order of their columns, so one pass over the row is enough.
+fn first_changed<'a, 'c>(
+    constants: &'a [Constant],
+    cells: impl Iterator<Item = &'c [u8]>,
+) -> Option<&'a Constant> {
+    let mut cells = cells.enumerate();
+    constants.iter().find(|constant| {
+        let cell = cells.find(|(column, _)| *column == constant.column);
+        cell.unwrap_or_default().1 != constant.value
+    })
 }
