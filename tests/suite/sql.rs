@@ -1,6 +1,10 @@
 //! Admin SQL, through the real psql and through `ctl sql`.
 
+mod backslash;
+mod booleans;
+mod protocol;
 mod socket;
+mod transactions;
 
 use std::process::Command;
 
@@ -153,6 +157,10 @@ fn views_show_the_segment() {
         ),
         ("select count(*) filter (where isdirty)::real / count(*) from pg_buffercache", "0.0625"),
         ("select case when 1 then 1 end::real / 2, -1.5::text::real", "0.5|-1.5"),
+        (
+            r"select E'a\\b\'c''\x41\101\u00e9;', 'ab' ~ '^a', 'ab' !~ 'b$', ~1",
+            r"a\b'c'AAé;|1|0|-2",
+        ),
         (";; set client_min_messages to warning; /* comment */", "SET"),
         (";", ""),
     ] {
@@ -177,8 +185,15 @@ fn mistakes_have_a_code_and_a_hint() {
         ("create table early with (fillfactor = 70)", "22023"),
         ("alter table early reset (buffer_pool)", "42P01"),
         ("create extension pg_bp_absent", "0A000"),
-        ("begin; create table early; rollback", "0A000"),
-        ("rollback", "0A000"),
+        ("begin; create table early; rollback", "25001"),
+        ("declare c cursor for select 1", "0A000"),
+        ("select $1", "42P02"),
+        ("select :name", "42P02"),
+        ("select $99999999999999999999", "54000"),
+        ("create table $1", "42601"),
+        (r"select E'\u12'", "22025"),
+        (r"select E'open\'", "42601"),
+        ("select 'a' ~ '('", "2201B"),
         ("delete from pg_bufferpool", "0A000"),
         ("show absent", "42704"),
         ("select 'open", "42601"),

@@ -31,7 +31,8 @@ pub struct SqlArgs {
 pub fn sql(dir: &Path, args: SqlArgs) -> Outcome {
     let script = read_script(args.statements)?;
     let mut results = Vec::new();
-    let outcome = run(dir, &script, |reply| {
+    let outcome = run(dir, &script, |mut reply| {
+        reply.notices.extend(reply.warning.take().map(|warning| warning.message));
         reply.notices.iter().for_each(|notice| output::note(&format!("notice: {notice}")));
         if args.format.json {
             results.push(to_json(&reply));

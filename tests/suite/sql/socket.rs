@@ -10,11 +10,11 @@ use crate::harness::{DEADLINE, Sandbox, Signal, assert_mentions, signal, wait_un
 
 const SOCKET: &str = "data/.s.PGSQL.5432";
 
-struct Client(UnixStream);
+pub struct Client(UnixStream);
 
 impl Client {
     /// Asks for both kinds of encryption, and then for a session.
-    fn connect(sandbox: &Sandbox) -> Self {
+    pub fn connect(sandbox: &Sandbox) -> Self {
         let mut client = Self(UnixStream::connect(sandbox.path(SOCKET)).unwrap());
         client.0.set_read_timeout(Some(DEADLINE)).unwrap();
         for request in [80877104_u32, 80877103] {
@@ -28,12 +28,12 @@ impl Client {
         client
     }
 
-    fn send(&mut self, kind: &[u8], body: &[u8]) {
+    pub fn send(&mut self, kind: &[u8], body: &[u8]) {
         self.0.write_all(&[kind, &(body.len() as u32 + 4).to_be_bytes(), body].concat()).unwrap();
     }
 
     /// The kind and body of each message, until the server is ready or gone.
-    fn receive(&mut self) -> String {
+    pub fn receive(&mut self) -> String {
         let (mut text, mut head) = (String::new(), [0; 5]);
         while head[0] != b'Z' && self.0.read_exact(&mut head).is_ok() {
             let mut body = vec![0; u32::from_be_bytes(head[1..].try_into().unwrap()) as usize - 4];
@@ -58,10 +58,6 @@ fn the_socket_is_private_and_comes_back() {
 fn other_messages_get_a_clear_error() {
     let sandbox = Sandbox::running("-B 16");
     let mut client = Client::connect(&sandbox);
-    client.send(b"P", b"\0select 1\0\0\0");
-    client.send(b"E", b"\0\0\0\0\0");
-    client.send(b"S", b"");
-    assert_eq!(client.receive().matches("C0A000").count(), 1);
     client.send(b"Q", b"select '\xe9'\0");
     assert_mentions(&client.receive(), &["C22021"]);
     client.send(b"Q", b"select 1\0");

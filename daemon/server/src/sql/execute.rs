@@ -1,66 +1,117 @@
 //! Carries out statements.
 
-use std::collections::BTreeMap;
-use std::time::Duration;
-
 use pagepool::Backend;
-use pagepool_admin::control::{REPLY_TIMEOUT, Request, Response};
+use pagepool_admin::control::{Request, Response};
 use pagepool_admin::named_pools::Change;
 use pagepool_admin::{Statistics, control, named_pools};
 use pagepool_engine::cluster::{BackendKind, Cluster};
-use pagepool_text::{Time, parse_time, quoted};
 
-use super::error::{Result, SqlError, state};
+use super::error::{Result, SqlError, skipping, state};
 use super::handlers::{check_extension, policy_of};
-use super::reply::{Reply, Rows, Value};
-use super::statement::{Located, PoolChange, Statement};
+use super::prepared::Registry;
+use super::reply::{Description, Reply, Rows, Value};
+use super::settings::{SessionSettings, shown_columns};
+use super::statement::{Control, Located, PoolChange, Statement};
+use super::transaction::Transaction;
+use super::types::Type;
 use super::{query, tables};
 use crate::settings::stored::store_settings;
 use crate::worker::WORK_TIMEOUT;
 
-/// The longest that a query may run. `SET statement_timeout` can shorten it.
-const MAX_QUERY_TIME: Duration = Duration::from_secs(30);
-
 const DEFAULT_POOL: &str = "default";
-const TIMEOUT_SETTING: &str = "statement_timeout";
-
-/// What clients are told about the server, and can also SHOW. They choose features by the version.
-pub const SERVER_PARAMETERS: [(&str, &str); 5] = [
-    ("server_version", concat!("15.0 (pagepool ", env!("CARGO_PKG_VERSION"), ")")),
-    ("server_encoding", "UTF8"),
-    ("client_encoding", "UTF8"),
-    ("standard_conforming_strings", "on"),
-    ("integer_datetimes", "on"),
-];
 
 /// Runs the statements of one session.
 pub struct Executor {
     cluster: Cluster,
-    query_time: Duration,
+    settings: SessionSettings,
+    pub(super) transaction: Transaction,
+    pub(super) registry: Registry,
 }
 
 impl Executor {
     /// A session with the daemon of `cluster`.
     pub fn new(cluster: Cluster) -> Self {
-        Self { cluster, query_time: MAX_QUERY_TIME }
+        let (settings, transaction, registry) = Default::default();
+        Self { cluster, settings, transaction, registry }
     }
 
     /// Runs one statement.
     pub fn run(&mut self, located: &Located) -> Result<Reply> {
-        self.dispatch(&located.statement).map_err(|error| error.at(located.offset))
+        self.run_with(located, &[])
     }
 
-    fn dispatch(&mut self, statement: &Statement) -> Result<Reply> {
-        let with_rows = |tag, rows| Ok(Reply { tag, notices: Vec::new(), rows: Some(rows) });
+    pub(super) fn run_with(&mut self, located: &Located, parameters: &[Value]) -> Result<Reply> {
+        let admitted = self.transaction.admit(located);
+        admitted.and_then(|()| self.dispatch(&located.statement, parameters)).map_err(|error| {
+            self.transaction.fail();
+            error.at(located.offset)
+        })
+    }
+
+    /// What a statement takes and gives, where the client has `declared` some parameters' types.
+    pub(super) fn describe(
+        &self,
+        statement: &Statement,
+        declared: Vec<Option<Type>>,
+    ) -> Result<Description> {
+        self.transaction.check_aborted(statement)?;
+        let result = match statement {
+            Statement::Query(query) => {
+                return query::describe(&self.cluster, query, declared, self.settings.query_time());
+            }
+            Statement::Show { name } => {
+                let columns = shown_columns(name);
+                Some(Rows { types: vec![Type::Text; columns.len()], columns, values: Vec::new() })
+            }
+            _ => None,
+        };
+        Ok(Description::new(declared, result))
+    }
+
+    fn dispatch(&mut self, statement: &Statement, parameters: &[Value]) -> Result<Reply> {
+        let with_rows = |tag: &str, rows| Ok(Reply { rows: Some(rows), ..Reply::new(tag) });
         let (tag, notices) = match statement {
             Statement::Query(query) => {
-                let rows = query::run(&self.cluster, query, self.query_time)?;
-                return with_rows(format!("SELECT {}", rows.values.len()), rows);
+                let rows =
+                    query::run(&self.cluster, query, parameters, self.settings.query_time())?;
+                return with_rows(&format!("SELECT {}", rows.values.len()), rows);
             }
-            Statement::Show { name } => return with_rows("SHOW".to_owned(), self.show(name)?),
-            Statement::Set { name, value } => {
-                (if value.is_some() { "SET" } else { "RESET" }, self.set(name, value.as_deref())?)
+            Statement::Show { name } => {
+                return with_rows("SHOW", self.settings.show(&self.cluster, name)?);
             }
+            Statement::Set { name, value, is_local } => {
+                let is_local = *is_local && self.transaction.is_open();
+                let notices = self.settings.set(&self.cluster, name, value.as_deref(), is_local)?;
+                (if value.is_some() { "SET" } else { "RESET" }, notices)
+            }
+            Statement::Control(control) => {
+                if matches!(control, Control::End { .. }) {
+                    self.registry.close_portals();
+                }
+                return self.transaction.control(control, &mut self.settings);
+            }
+            Statement::Deallocate(Some(name)) => {
+                self.registry.statement(name)?;
+                self.registry.close_statement(name);
+                ("DEALLOCATE", Vec::new())
+            }
+            Statement::Deallocate(None) => {
+                self.registry.close_statements();
+                ("DEALLOCATE ALL", Vec::new())
+            }
+            Statement::Close(Some(name)) => {
+                self.registry.take_portal(name)?;
+                ("CLOSE CURSOR", Vec::new())
+            }
+            Statement::Close(None) => {
+                self.registry.close_portals();
+                ("CLOSE CURSOR ALL", Vec::new())
+            }
+            Statement::DiscardAll => {
+                (self.settings, self.registry) = Default::default();
+                ("DISCARD ALL", Vec::new())
+            }
+            Statement::Nothing { tag } => (*tag, Vec::new()),
             Statement::CreatePool { name, if_not_exists, handler, bytes } => {
                 let policy = policy_of(&self.cluster, handler)?;
                 let change = Change::CreatePool { name: name.clone(), policy, bytes: *bytes };
@@ -95,7 +146,7 @@ impl Executor {
             // By the daemon, since a sync that the end of a session cut short would count as failed.
             Statement::Checkpoint => ("CHECKPOINT", self.request(&Request::Checkpoint)?),
         };
-        Ok(Reply { tag: tag.to_owned(), notices, rows: None })
+        Ok(Reply { notices, ..Reply::new(tag) })
     }
 
     fn attach(&self) -> Result<Backend> {
@@ -137,53 +188,5 @@ impl Executor {
             Response::Done(notes) => Ok(notes),
             other => Err(other.unexpected().into()),
         }
-    }
-
-    fn show(&self, name: &str) -> Result<Rows> {
-        let mut settings = daemon_settings(&self.cluster)?;
-        settings.extend(SERVER_PARAMETERS.map(|(name, value)| (name.into(), value.into())));
-        settings.insert(TIMEOUT_SETTING.to_owned(), Time(self.query_time).to_string());
-        if name == "all" {
-            let row = |(name, value)| vec![Value::Text(name), Value::Text(value)];
-            let columns = vec!["name".to_owned(), "setting".to_owned()];
-            return Ok(Rows { columns, values: settings.into_iter().map(row).collect() });
-        }
-        let value = settings.remove(name).ok_or_else(|| {
-            let message = format!("unrecognized configuration parameter {}", quoted(name));
-            SqlError::new(state::UNDEFINED_OBJECT, message).hint("SHOW ALL lists them")
-        })?;
-        Ok(Rows { columns: vec![name.to_owned()], values: vec![vec![Value::Text(value)]] })
-    }
-
-    fn set(&mut self, name: &str, value: Option<&str>) -> Result<Vec<String>> {
-        if name == TIMEOUT_SETTING || name == "all" {
-            let value = value.unwrap_or("0");
-            let time = parse_time(value, "ms").ok_or_else(|| {
-                let message = format!("invalid value for {TIMEOUT_SETTING}: {}", quoted(value));
-                SqlError::new(state::INVALID_PARAMETER_VALUE, message).hint("give a time, as '5s'")
-            })?;
-            self.query_time =
-                if time.is_zero() { MAX_QUERY_TIME } else { time.min(MAX_QUERY_TIME) };
-        } else if daemon_settings(&self.cluster)?.contains_key(name) {
-            return Ok(vec![format!("this leaves {name} as it is; change it with `ctl set`")]);
-        }
-        Ok(Vec::new())
-    }
-}
-
-pub fn daemon_settings(cluster: &Cluster) -> Result<BTreeMap<String, String>> {
-    match control::call(cluster.dir(), &Request::Status, REPLY_TIMEOUT)? {
-        Response::Status(status) => Ok(status.settings),
-        other => Err(other.unexpected().into()),
-    }
-}
-
-/// Under `IF [NOT] EXISTS`, the error with this `sqlstate` is only a notice.
-pub fn skipping(outcome: Result<Vec<String>>, skip: bool, sqlstate: &str) -> Result<Vec<String>> {
-    match outcome {
-        Err(error) if skip && error.sqlstate == sqlstate => {
-            Ok(vec![format!("{}, skipping", error.message)])
-        }
-        outcome => outcome,
     }
 }

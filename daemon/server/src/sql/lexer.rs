@@ -3,9 +3,12 @@
 use pagepool_text::is_blank;
 
 use super::error::{Result, SqlError, state};
+use super::escapes::unescape;
 
 /// The longest script.
 pub const MAX_SCRIPT_BYTES: usize = 1 << 20;
+const MAX_PARAMETERS: usize = 4096;
+const MAX_NAME_BYTES: usize = 255;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -13,8 +16,10 @@ pub enum Kind {
     Word,
     /// `"name"`
     QuotedName,
-    /// `'text'`
+    /// `'text'` or `E'text'`
     String,
+    /// `$1`
+    Parameter,
     /// `::`, or any other single character.
     Symbol,
 }
@@ -46,8 +51,11 @@ impl Token<'_> {
         let unquoted = || &self.text[1..self.text.len() - 1];
         match self.kind {
             Kind::QuotedName => unquoted().replace("\"\"", "\""),
+            Kind::String if !self.text.starts_with('\'') => {
+                unescape(&unquoted()[1..]).unwrap_or_default()
+            }
             Kind::String => unquoted().replace("''", "'"),
-            Kind::Word | Kind::Symbol => self.text.to_ascii_lowercase(),
+            Kind::Word | Kind::Parameter | Kind::Symbol => self.text.to_ascii_lowercase(),
         }
     }
 }
@@ -82,8 +90,20 @@ pub fn tokens(script: &str) -> Result<Vec<Token<'_>>> {
                 let length = quoted_length(rest).ok_or_else(|| unterminated("name", "\""))?;
                 (Some(Kind::QuotedName), length)
             }
+            'e' | 'E' if rest[1..].starts_with('\'') => {
+                let length = escaped_length(rest).ok_or_else(|| unterminated("string", "'"))?;
+                if unescape(&rest[2..length - 1]).is_none() {
+                    let error = SqlError::new(state::INVALID_ESCAPE_SEQUENCE, "invalid escape");
+                    return Err(error.hint("write the character itself").at(offset));
+                }
+                (Some(Kind::String), length)
+            }
             _ if is_in_word(first) => {
-                (Some(Kind::Word), rest.find(|next| !is_in_word(next)).unwrap_or(rest.len()))
+                let word = &rest[..rest.find(|next| !is_in_word(next)).unwrap_or(rest.len())];
+                let number = word.strip_prefix('$').filter(|number| !number.is_empty());
+                let is_parameter =
+                    number.is_some_and(|it| it.bytes().all(|it| it.is_ascii_digit()));
+                (Some(if is_parameter { Kind::Parameter } else { Kind::Word }), word.len())
             }
             _ if rest.starts_with("::") => (Some(Kind::Symbol), 2),
             _ => (Some(Kind::Symbol), first.len_utf8()),
@@ -105,6 +125,22 @@ pub fn too_long() -> SqlError {
     SqlError::new(state::PROGRAM_LIMIT_EXCEEDED, message).hint("send them in several parts")
 }
 
+pub fn check_parameter_count(count: usize) -> Result<()> {
+    if count <= MAX_PARAMETERS {
+        return Ok(());
+    }
+    let message = format!("a query can have {MAX_PARAMETERS} parameters");
+    Err(SqlError::limit(message, "send several queries"))
+}
+
+/// For the names that a session keeps: of savepoints, prepared statements and portals.
+pub fn check_name(name: &str) -> Result<()> {
+    if name.len() <= MAX_NAME_BYTES {
+        return Ok(());
+    }
+    Err(SqlError::limit(format!("a name can have {MAX_NAME_BYTES} bytes"), "shorten it"))
+}
+
 fn is_in_word(character: char) -> bool {
     let is_curly_quote = matches!(character, '\u{2018}'..='\u{201f}');
     let is_foreign = !(character.is_ascii() || is_blank(character) || is_curly_quote);
@@ -119,6 +155,18 @@ fn quoted_length(text: &str) -> Option<usize> {
         length += text[length + 1..].find(quote)? + 2;
     }
     Some(length)
+}
+
+/// Of `E'...'`, where a backslash also keeps a quote from ending the string.
+fn escaped_length(text: &str) -> Option<usize> {
+    let mut length = 2;
+    loop {
+        length += match text.as_bytes().get(length..)? {
+            [b'\\', ..] | [b'\'', b'\'', ..] => 2,
+            [b'\'', ..] => return Some(length + 1),
+            _ => 1,
+        };
+    }
 }
 
 /// Comments nest, as in PostgreSQL.

@@ -1,22 +1,26 @@
 //! Admin SQL: our own parser for the statements that change something, SQLite for queries.
 //!
 //! 1. A script is parsed whole before any of it runs, and it stops at its first error.
-//! 2. Each statement takes effect by itself. There are no transactions.
+//! 2. A change takes effect at once and cannot be undone, so a transaction refuses it.
 //! 3. A slot is held only while a statement changes something, so idle sessions cost none.
 
 mod dialect;
 mod error;
+mod escapes;
 mod execute;
 mod handlers;
 mod lexer;
 mod parser;
+mod prepared;
+mod psql;
 mod query;
 mod reply;
 pub(crate) mod session;
+mod settings;
 mod statement;
 mod tables;
-mod views;
-mod wire;
+mod transaction;
+mod types;
 
 pub use error::SqlError;
 pub use execute::Executor;

@@ -5,12 +5,51 @@ use pagepool_text::{parse_size, quoted};
 use super::dialect;
 use super::error::{Result, SqlError, state};
 use super::lexer::{self, Kind, Token};
-use super::statement::{Located, PoolChange, Statement, TableOptions};
+use super::statement::{Control, Located, PoolChange, Statement, TableOptions};
 
-const STATEMENTS: &str = "CREATE, ALTER, DROP, SELECT, WITH, VALUES, TABLE, SHOW or CHECKPOINT";
-const TRANSACTION_WORDS: &[&str] =
-    &["begin", "start", "commit", "end", "rollback", "abort", "savepoint", "release"];
-const ROW_WORDS: &[&str] = &["insert", "update", "delete", "merge", "copy", "truncate"];
+const STATEMENTS: &str =
+    "CREATE, ALTER, DROP, SELECT, WITH, VALUES, TABLE, SHOW, SET, BEGIN or CHECKPOINT";
+
+/// How statements of PostgreSQL's begin that have no meaning here, with the reason and a way out.
+const UNSUPPORTED: &[(&[&str], &str, &str)] = &[
+    (
+        &["insert", "update", "delete", "merge", "truncate"],
+        "tables hold pages, not rows",
+        "write to one with `pagepool put`",
+    ),
+    (&["copy"], "COPY is not supported", "to export a view, SELECT from it with `psql --csv`"),
+    (
+        &["prepare transaction", "commit prepared", "rollback prepared"],
+        "two-phase commit is not supported",
+        "use COMMIT or ROLLBACK",
+    ),
+    (
+        &["prepare", "execute"],
+        "PREPARE and EXECUTE are not supported",
+        "let the driver prepare the query, or send it whole",
+    ),
+    (
+        &["declare", "fetch", "move"],
+        "named cursors are not supported",
+        "use an ordinary cursor, or LIMIT and OFFSET",
+    ),
+    (&["listen", "notify"], "notifications are not supported", "query the views from time to time"),
+];
+
+/// They are accepted and change nothing. The last three are SQLite's.
+const TRANSACTION_MODES: &[&str] = &[
+    "isolation level serializable",
+    "isolation level repeatable read",
+    "isolation level read committed",
+    "isolation level read uncommitted",
+    "read only",
+    "read write",
+    "deferrable",
+    "not deferrable",
+    "deferred",
+    "immediate",
+    "exclusive",
+];
 
 /// The statements of `script`, without the empty ones.
 pub fn parse(script: &str) -> Result<Vec<Located>> {
@@ -18,9 +57,19 @@ pub fn parse(script: &str) -> Result<Vec<Located>> {
     let statements = tokens.split(|token| token.is(";")).filter_map(|rest| {
         let (offset, end) = (rest.first()?.offset, rest.last()?.end());
         let statement = Parser { rest, end }.whole_statement();
-        Some(statement.map(|statement| Located { statement, offset }))
+        Some(statement.map(|statement| Located { statement, offset, precedes_rollback: false }))
     });
-    statements.collect()
+    let mut statements = statements.collect::<Result<Vec<_>>>()?;
+    let mut precedes_rollback = false;
+    for located in statements.iter_mut().rev() {
+        located.precedes_rollback = precedes_rollback;
+        precedes_rollback = match located.statement {
+            Statement::Control(Control::Begin { .. }) => false,
+            Statement::Control(Control::End { commits, .. }) => !commits,
+            _ => precedes_rollback,
+        };
+    }
+    Ok(statements)
 }
 
 struct Parser<'a> {
@@ -37,16 +86,21 @@ impl<'a> Parser<'a> {
 
     fn statement(&mut self) -> Result<Statement> {
         let first = self.rest[0];
-        let unsupported = |message, hint| {
-            Err(SqlError::new(state::FEATURE_NOT_SUPPORTED, message).hint(hint).at(first.offset))
-        };
         if first.is_any(&["select", "with", "values", "table"]) {
-            dialect::translate(std::mem::take(&mut self.rest)).map(Statement::Query)
-        } else if first.is_any(TRANSACTION_WORDS) {
-            let hint = "leave this out: each statement takes effect at once, and is never undone";
-            unsupported("transactions are not supported", hint)
-        } else if first.is_any(ROW_WORDS) {
-            unsupported("tables hold pages, not rows", "write to one with `pagepool put`")
+            return dialect::translate(std::mem::take(&mut self.rest)).map(Statement::Query);
+        }
+        if let Some((_, message, hint)) = UNSUPPORTED.iter().find(|it| self.take_any(it.0)) {
+            let error = SqlError::new(state::FEATURE_NOT_SUPPORTED, message);
+            return Err(error.hint(hint).at(first.offset));
+        }
+        if let Some(parameter) = self.rest.iter().find(|token| token.kind == Kind::Parameter) {
+            let error = SqlError::new(state::SYNTAX_ERROR, "only a query can have parameters");
+            return Err(error.hint("write the value in the statement").at(parameter.offset));
+        }
+        if let Some(control) = self.control()? {
+            Ok(Statement::Control(control))
+        } else if let Some(statement) = self.clean_up()? {
+            Ok(statement)
         } else if self.take("create buffer pool") {
             self.create_pool()
         } else if self.take("alter buffer pool") {
@@ -68,6 +122,8 @@ impl<'a> Parser<'a> {
             Ok(Statement::CreateExtension { name: self.value("an extension")? })
         } else if self.take("checkpoint") {
             Ok(Statement::Checkpoint)
+        } else if self.take("show transaction isolation level") {
+            Ok(Statement::Show { name: "transaction_isolation".to_owned() })
         } else if self.take("show") {
             Ok(Statement::Show { name: self.value("a setting or ALL")?.to_lowercase() })
         } else if self.take("set") || self.take("reset") {
@@ -79,6 +135,62 @@ impl<'a> Parser<'a> {
         } else {
             Err(self.expected(STATEMENTS))
         }
+    }
+
+    fn control(&mut self) -> Result<Option<Control>> {
+        const NOISE: &[&str] = &["work", "transaction"];
+        let first = self.rest[0];
+        let control = if self.take_any(&["begin", "start transaction"]) {
+            while self.take_any(NOISE) || self.take_any(TRANSACTION_MODES) || self.take(",") {}
+            Control::Begin { tag: if first.is("begin") { "BEGIN" } else { "START TRANSACTION" } }
+        } else if self.take_any(&["commit", "end", "rollback", "abort"]) {
+            self.take_any(NOISE);
+            if first.is("rollback") && self.take("to") {
+                Control::RollbackTo(self.savepoint(true)?)
+            } else {
+                let chains = !self.take("and no chain") && self.take("and chain");
+                Control::End { commits: first.is_any(&["commit", "end"]), chains }
+            }
+        } else if self.take("savepoint") {
+            Control::Savepoint(self.savepoint(false)?)
+        } else if self.take("release") {
+            Control::Release(self.savepoint(true)?)
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(control))
+    }
+
+    fn savepoint(&mut self, may_have_keyword: bool) -> Result<String> {
+        if may_have_keyword && self.rest.len() > 1 {
+            self.take("savepoint");
+        }
+        let (offset, name) = (self.offset(), self.name()?);
+        lexer::check_name(&name).map_err(|error| error.at(offset))?;
+        Ok(name)
+    }
+
+    /// What drivers and their pools send to make a session as good as new.
+    fn clean_up(&mut self) -> Result<Option<Statement>> {
+        let statement = if self.take_any(&["deallocate prepare", "deallocate"]) {
+            Statement::Deallocate(self.name_unless("all")?)
+        } else if self.take("close") {
+            Statement::Close(self.name_unless("all")?)
+        } else if self.take("discard all") {
+            Statement::DiscardAll
+        } else if self.take("discard plans") {
+            Statement::Nothing { tag: "DISCARD PLANS" }
+        } else if self.take("discard sequences") {
+            Statement::Nothing { tag: "DISCARD SEQUENCES" }
+        } else if self.take_any(&["discard temp", "discard temporary"]) {
+            Statement::Nothing { tag: "DISCARD TEMP" }
+        } else if self.take("unlisten") {
+            self.name_unless("*")?;
+            Statement::Nothing { tag: "UNLISTEN" }
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(statement))
     }
 
     fn create_pool(&mut self) -> Result<Statement> {
@@ -167,12 +279,12 @@ impl<'a> Parser<'a> {
     }
 
     fn set(&mut self) -> Result<Statement> {
-        let _ = self.take("session") || self.take("local");
+        let is_local = !self.take("session") && self.take("local");
         let name = self.name()?;
         let _ = self.take("=") || self.take("to");
         self.take("default");
         let value: String = std::mem::take(&mut self.rest).iter().map(Token::value).collect();
-        Ok(Statement::Set { name, value: Some(value).filter(|value| !value.is_empty()) })
+        Ok(Statement::Set { name, value: Some(value).filter(|value| !value.is_empty()), is_local })
     }
 
     fn size(&mut self) -> Result<u64> {
@@ -188,6 +300,10 @@ impl<'a> Parser<'a> {
     fn name(&mut self) -> Result<String> {
         let is_name = |next: &Token| matches!(next.kind, Kind::Word | Kind::QuotedName);
         self.next_if(is_name).map(|name| name.value()).ok_or_else(|| self.expected("a name"))
+    }
+
+    fn name_unless(&mut self, word: &str) -> Result<Option<String>> {
+        if self.take(word) { Ok(None) } else { self.name().map(Some) }
     }
 
     fn table_name(&mut self) -> Result<String> {
@@ -235,6 +351,10 @@ impl<'a> Parser<'a> {
             self.rest = before;
         }
         found
+    }
+
+    fn take_any(&mut self, phrases: &[&str]) -> bool {
+        phrases.iter().any(|words| self.take(words))
     }
 
     fn expect(&mut self, word: &str) -> Result<()> {

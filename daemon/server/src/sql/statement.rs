@@ -5,6 +5,8 @@
 pub struct Located {
     pub statement: Statement,
     pub offset: usize,
+    /// A later ROLLBACK in the script is meant to undo it, with or without a BEGIN.
+    pub precedes_rollback: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -52,8 +54,53 @@ pub enum Statement {
     Set {
         name: String,
         value: Option<String>,
+        is_local: bool,
     },
     Query(Query),
+    Control(Control),
+    /// With no name, all prepared statements.
+    Deallocate(Option<String>),
+    /// With no name, all portals.
+    Close(Option<String>),
+    DiscardAll,
+    /// It gives up something that no session here has.
+    Nothing {
+        tag: &'static str,
+    },
+}
+
+impl Statement {
+    /// Its name, if a ROLLBACK could not undo it.
+    pub fn irreversible_command(&self) -> Option<&'static str> {
+        match self {
+            Self::CreatePool { .. } => Some("CREATE BUFFER POOL"),
+            Self::AlterPool { .. } => Some("ALTER BUFFER POOL"),
+            Self::DropPool { .. } => Some("DROP BUFFER POOL"),
+            Self::CreateTable { .. } => Some("CREATE TABLE"),
+            Self::AlterTable { .. } => Some("ALTER TABLE"),
+            Self::DropTables { .. } => Some("DROP TABLE"),
+            Self::DiscardAll => Some("DISCARD ALL"),
+            Self::CreateExtension { .. }
+            | Self::Checkpoint
+            | Self::Show { .. }
+            | Self::Set { .. }
+            | Self::Query(_)
+            | Self::Control(_)
+            | Self::Deallocate(_)
+            | Self::Close(_)
+            | Self::Nothing { .. } => None,
+        }
+    }
+}
+
+/// A statement that begins, ends or marks a transaction.
+#[derive(Debug, PartialEq)]
+pub enum Control {
+    Begin { tag: &'static str },
+    End { commits: bool, chains: bool },
+    Savepoint(String),
+    Release(String),
+    RollbackTo(String),
 }
 
 #[derive(Debug, PartialEq)]
@@ -76,4 +123,8 @@ pub struct Query {
     pub text: String,
     /// The names in double quotes, which as column names are not expressions.
     pub quoted_names: Vec<String>,
+    /// The highest number of a parameter.
+    pub parameters: usize,
+    /// The tables that it reads as `pg_catalog.name`.
+    pub catalogs: Vec<String>,
 }

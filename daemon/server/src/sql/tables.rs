@@ -9,8 +9,7 @@ use pagepool_admin::named_pools::Change;
 use pagepool_admin::{Statistics, cluster, named_pools};
 use pagepool_text::quoted;
 
-use super::error::{Result, SqlError, state};
-use super::execute::skipping;
+use super::error::{Result, SqlError, skipping, state};
 use super::statement::TableOptions;
 
 pub fn create(

@@ -7,15 +7,16 @@ use pagepool_admin::{Census, Statistics, is_relation_name, named_pools};
 use pagepool_engine::cluster::Cluster;
 use rusqlite::{Connection, Statement, params};
 
-use super::error::{Result, SqlError, state};
-use super::execute::daemon_settings;
-use super::handlers::handler_of;
+use crate::sql::error::{Result, SqlError, state};
+use crate::sql::handlers::handler_of;
+use crate::sql::settings::daemon_settings;
+use crate::sql::types::Type;
 
 pub struct View {
     pub name: &'static str,
-    columns: &'static str,
-    /// Runs the INSERT once for each row.
-    fill: fn(&Cluster, &mut Statement) -> Result<()>,
+    pub columns: &'static str,
+    /// Runs the INSERT once for each row. It has the columns that have no default.
+    pub fill: fn(&Cluster, &mut Statement) -> Result<()>,
 }
 
 pub const VIEWS: &[View] = &[
@@ -52,11 +53,24 @@ pub const VIEWS: &[View] = &[
 ];
 
 impl View {
-    pub fn create(&self, cluster: &Cluster, database: &Connection) -> Result<()> {
-        let Self { name, columns, fill } = self;
-        database.execute_batch(&format!("BEGIN; CREATE TABLE {name} ({columns})"))?;
-        let places = Vec::from_iter(columns.split(',').map(|_| "?")).join(",");
-        fill(cluster, &mut database.prepare(&format!("INSERT INTO {name} VALUES ({places})"))?)?;
+    pub fn typed_columns(&self) -> impl Iterator<Item = (&'static str, Option<Type>)> {
+        self.columns.split(',').filter_map(|column| {
+            let mut words = column.split_whitespace();
+            Some((words.next()?, Type::declared(words.next()?)))
+        })
+    }
+
+    pub fn create(&self, database: &Connection) -> Result<()> {
+        Ok(database.execute_batch(&format!("CREATE TABLE {} ({})", self.name, self.columns))?)
+    }
+
+    pub fn copy(&self, cluster: &Cluster, database: &Connection) -> Result<()> {
+        let given = self.columns.split(',').filter(|column| !column.contains(" default "));
+        let names = Vec::from_iter(given.filter_map(|column| column.split_whitespace().next()));
+        let (places, names) = (vec!["?"; names.len()].join(","), names.join(","));
+        let insert = format!("INSERT INTO {} ({names}) VALUES ({places})", self.name);
+        database.execute_batch("BEGIN")?;
+        (self.fill)(cluster, &mut database.prepare(&insert)?)?;
         Ok(database.execute_batch("COMMIT")?)
     }
 }
@@ -113,9 +127,13 @@ fn frames(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
 
 /// Both forks of a relation.
 #[derive(Default)]
-struct Forks {
-    bytes: Option<u64>,
-    overflow_bytes: Option<u64>,
+pub struct Table {
+    pub name: String,
+    pub bytes: Option<u64>,
+    pub overflow_bytes: Option<u64>,
+    /// The pools that the forks are assigned to.
+    pub main_pool: Option<String>,
+    pub overflow_pool: Option<String>,
     /// The main fork's, if it is open.
     pool: Option<String>,
     resident: u64,
@@ -123,6 +141,23 @@ struct Forks {
 }
 
 fn relations(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
+    for table in tables(cluster)? {
+        insert.execute(params![
+            table.name,
+            table.bytes,
+            table.pool.as_deref().or(table.main_pool.as_deref()).unwrap_or("default"),
+            table.main_pool,
+            table.overflow_pool,
+            table.overflow_bytes,
+            table.resident,
+            table.dirty,
+            table.pool.is_some(),
+        ])?;
+    }
+    Ok(())
+}
+
+pub fn tables(cluster: &Cluster) -> Result<Vec<Table>> {
     let mut relations = files(cluster)?;
     for fork in cluster.relations() {
         let forks = relations.entry(fork.name).or_default();
@@ -134,39 +169,25 @@ fn relations(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
         forks.resident += fork.resident;
         forks.dirty += fork.dirty;
     }
-    let catalog = named_pools::catalog(cluster)?;
-    for name in catalog.assignments.keys() {
-        relations.entry(name.clone()).or_default();
-    }
     let pools = cluster.stats().pools;
-    let pool_name = |oid| pools.iter().find(|pool| pool.oid == oid).map(|pool| pool.name.as_str());
-    for (name, forks) in relations {
-        let assignment = catalog.assignments.get(&name);
-        let main = assignment.and_then(|it| it.main).and_then(pool_name);
-        insert.execute(params![
-            name,
-            forks.bytes,
-            forks.pool.as_deref().or(main).unwrap_or("default"),
-            main,
-            assignment.and_then(|it| it.overflow).and_then(pool_name),
-            forks.overflow_bytes,
-            forks.resident,
-            forks.dirty,
-            forks.pool.is_some(),
-        ])?;
+    let pool_name = |oid| pools.iter().find(|pool| pool.oid == oid).map(|pool| pool.name.clone());
+    for (name, assignment) in named_pools::catalog(cluster)?.assignments {
+        let table = relations.entry(name).or_default();
+        table.main_pool = assignment.main.and_then(pool_name);
+        table.overflow_pool = assignment.overflow.and_then(pool_name);
     }
-    Ok(())
+    Ok(relations.into_iter().map(|(name, table)| Table { name, ..table }).collect())
 }
 
 /// The files in the data directory that could be opened as relations.
-fn files(cluster: &Cluster) -> Result<BTreeMap<String, Forks>> {
+fn files(cluster: &Cluster) -> Result<BTreeMap<String, Table>> {
     let entries = fs::read_dir(cluster.dir().path()).map_err(|error| {
         SqlError::new(state::IO_ERROR, format!("could not list the data directory: {error}"))
     })?;
     let files = entries.flatten().filter_map(|entry| {
         let name = entry.file_name().into_string().ok().filter(|name| is_relation_name(name))?;
         let bytes = entry.metadata().ok().filter(fs::Metadata::is_file)?.len();
-        Some((name, Forks { bytes: Some(bytes), ..Forks::default() }))
+        Some((name, Table { bytes: Some(bytes), ..Table::default() }))
     });
     Ok(files.collect())
 }

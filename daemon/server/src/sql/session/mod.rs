@@ -1,5 +1,10 @@
 //! One client of the SQL socket, served by a process of its own.
 
+mod extended;
+mod message;
+mod values;
+mod wire;
+
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
@@ -9,13 +14,16 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::{alarm, geteuid};
 use pagepool_engine::cluster::Cluster;
 use pgwire::messages::response::{EmptyQueryResponse, ReadyForQuery, TransactionStatus};
-use pgwire::messages::startup::{Authentication, NegotiateProtocolVersion, ParameterStatus};
+use pgwire::messages::startup::{
+    Authentication, BackendKeyData, NegotiateProtocolVersion, ParameterStatus, SecretKey,
+};
 
 use super::error::{SqlError, state};
-use super::execute::{Executor, SERVER_PARAMETERS};
+use super::execute::Executor;
 use super::lexer::{MAX_SCRIPT_BYTES, too_long};
 use super::parser::parse;
-use super::wire::Wire;
+use super::settings::SERVER_PARAMETERS;
+use wire::{Failure, Wire};
 
 /// How many clients are served at once.
 pub const MAX_SESSIONS: usize = 32;
@@ -104,54 +112,66 @@ fn converse(wire: &mut Wire, mut executor: Executor) -> io::Result<()> {
     for (name, value) in SERVER_PARAMETERS {
         wire.send(ParameterStatus::new(name.to_owned(), value.to_owned()))?;
     }
+    // Drivers expect a key, though no statement can be cancelled with it.
+    wire.send(BackendKeyData::new(std::process::id() as i32, SecretKey::I32(0)))?;
+    send_ready(wire, &mut executor)?;
     // After an error in the extended protocol, all up to the client's Sync is skipped.
     let mut is_skipping = false;
     loop {
-        if !is_skipping {
-            wire.send(ReadyForQuery::new(TransactionStatus::Idle))?;
-        }
-        wire.flush()?;
         let [kind] = wire.read()?;
         let Some(body) = wire.read_body(MAX_SCRIPT_BYTES + 1)? else {
             return wire.send_fatal(&too_long());
         };
-        match (kind, &body[..]) {
+        let outcome = match (kind, &body[..]) {
             (b'X', _) => return Ok(()),
-            (b'S', _) => is_skipping = false,
-            _ if is_skipping => {}
-            (b'Q', [script @ .., 0]) => run_script(wire, &mut executor, script)?,
-            (b'P' | b'B' | b'D' | b'E' | b'C' | b'H', _) => {
-                let message = "the extended query protocol is not supported";
-                let error = SqlError::new(state::FEATURE_NOT_SUPPORTED, message);
-                wire.send_error(&error.hint("use the driver's simple query mode"), None)?;
+            (b'S', _) => Ok(()),
+            _ if is_skipping => continue,
+            (b'H', _) => wire.flush().map_err(Failure::from),
+            (b'Q', [script @ .., 0]) => run_script(wire, &mut executor, script),
+            (b'P' | b'B' | b'D' | b'E' | b'C', _) => message::decode(kind, &body)
+                .map_err(Failure::from)
+                .and_then(|message| extended::answer(wire, &mut executor, message)),
+            _ => {
+                return wire
+                    .send_fatal(&message::violation(format!("invalid message of type {kind}")));
+            }
+        };
+        match outcome {
+            Ok(()) => {}
+            Err(Failure::Broken(error)) => return Err(error),
+            Err(Failure::Refused(error, position)) => {
+                executor.transaction.fail();
+                wire.send_error(&error, position)?;
+                // The client's Flush is among what is skipped.
+                wire.flush()?;
                 is_skipping = true;
             }
-            _ => {
-                let message = format!("invalid message of type {kind}");
-                return wire.send_fatal(&SqlError::new(state::PROTOCOL_VIOLATION, message));
-            }
+        }
+        if matches!(kind, b'S' | b'Q') {
+            is_skipping = false;
+            send_ready(wire, &mut executor)?;
         }
     }
 }
 
-fn run_script(wire: &mut Wire, executor: &mut Executor, script: &[u8]) -> io::Result<()> {
-    let Ok(script) = str::from_utf8(script) else {
-        let error = SqlError::new(state::CHARACTER_NOT_IN_REPERTOIRE, "the text is not UTF-8");
-        return wire.send_error(&error.hint("save it as UTF-8, or use `ctl sql`"), None);
+fn send_ready(wire: &mut Wire, executor: &mut Executor) -> io::Result<()> {
+    let status = if executor.transaction.has_failed() {
+        TransactionStatus::Error
+    } else if executor.transaction.is_open() {
+        TransactionStatus::Transaction
+    } else {
+        executor.registry.close_portals();
+        TransactionStatus::Idle
     };
-    let statements = match parse(script) {
-        Ok(statements) if statements.is_empty() => return wire.send(EmptyQueryResponse::new()),
-        Ok(statements) => statements,
-        Err(error) => {
-            let position = error.offset.map(|offset| script[..offset].chars().count() + 1);
-            return wire.send_error(&error, position);
-        }
-    };
-    for statement in &statements {
-        match executor.run(statement) {
-            Ok(reply) => wire.send_reply(reply)?,
-            Err(error) => return wire.send_error(&error, None),
-        }
+    wire.send(ReadyForQuery::new(status))?;
+    wire.flush()
+}
+
+fn run_script(wire: &mut Wire, executor: &mut Executor, script: &[u8]) -> Result<(), Failure> {
+    let script = message::utf8(script)?;
+    let statements = parse(script).map_err(|error| Failure::within(script, error))?;
+    if statements.is_empty() {
+        wire.send(EmptyQueryResponse::new())?;
     }
-    Ok(())
+    statements.iter().try_for_each(|statement| wire.send_reply(executor.run(statement)?))
 }

@@ -11,16 +11,40 @@ use pgwire::messages::Message;
 use pgwire::messages::data::{DataRow, FieldDescription, RowDescription};
 use pgwire::messages::response::{CommandComplete, ErrorResponse, NoticeResponse};
 
-use super::error::SqlError;
-use super::reply::{Reply, Rows, Value};
+use super::values;
+use crate::sql::error::SqlError;
+use crate::sql::reply::{Reply, Rows, Value};
+use crate::sql::types::Type;
 
 const FLUSH_BYTES: usize = 64 << 10;
 
-/// PostgreSQL's numbers for its types.
-const BOOL: u32 = 16;
-const INT8: u32 = 20;
-const TEXT: u32 = 25;
-const FLOAT8: u32 = 701;
+/// Why a message got no proper answer.
+pub enum Failure {
+    /// The client is to be told. The position of the mistake counts characters from 1.
+    Refused(SqlError, Option<usize>),
+    /// The session is over.
+    Broken(io::Error),
+}
+
+impl Failure {
+    /// An error from parsing `script`.
+    pub fn within(script: &str, error: SqlError) -> Self {
+        let before = error.offset.and_then(|offset| script.get(..offset));
+        Self::Refused(error, before.map(|text| text.chars().count() + 1))
+    }
+}
+
+impl From<SqlError> for Failure {
+    fn from(error: SqlError) -> Self {
+        Self::Refused(error, None)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Broken(error)
+    }
+}
 
 pub struct Wire<'a> {
     stream: &'a UnixStream,
@@ -77,51 +101,50 @@ impl<'a> Wire<'a> {
         self.flush()
     }
 
-    pub fn send_reply(&mut self, reply: Reply) -> io::Result<()> {
-        for notice in &reply.notices {
-            self.send(NoticeResponse::new(error_fields(
-                "NOTICE",
-                &SqlError::new("00000", notice),
-            )))?;
-        }
+    /// The whole answer to a statement of a simple query.
+    pub fn send_reply(&mut self, reply: Reply) -> Result<(), Failure> {
+        self.send_notices(&reply)?;
         if let Some(rows) = &reply.rows {
-            self.send_rows(rows)?;
+            self.send_columns(rows, &[])?;
+            self.send_rows(&rows.values, &rows.types, &[])?;
         }
-        self.send(CommandComplete::new(reply.tag))
+        Ok(self.send(CommandComplete::new(reply.tag))?)
     }
 
-    fn send_rows(&mut self, rows: &Rows) -> io::Result<()> {
-        let fields = rows.columns.iter().enumerate().map(|(index, name)| {
-            FieldDescription::new(name.clone(), 0, 0, column_type(rows, index), -1, -1, 0)
-        });
-        self.send(RowDescription::new(fields.collect()))?;
-        for row in &rows.values {
+    pub fn send_notices(&mut self, reply: &Reply) -> io::Result<()> {
+        let notices =
+            reply.notices.iter().map(|it| error_fields("NOTICE", &SqlError::new("00000", it)));
+        let warning = reply.warning.iter().map(|warning| error_fields("WARNING", warning));
+        notices.chain(warning).try_for_each(|fields| self.send(NoticeResponse::new(fields)))
+    }
+
+    /// Here and in `send_rows`, the columns past the end of `is_binary` are in text.
+    pub fn send_columns(&mut self, rows: &Rows, is_binary: &[bool]) -> io::Result<()> {
+        let fields =
+            rows.columns.iter().zip(&rows.types).enumerate().map(|(index, (name, &of_type))| {
+                let format = is_binary.get(index).copied().unwrap_or_default().into();
+                FieldDescription::new(name.clone(), 0, 0, values::oid_of(of_type), -1, -1, format)
+            });
+        self.send(RowDescription::new(fields.collect()))
+    }
+
+    pub fn send_rows(
+        &mut self,
+        rows: &[Vec<Value>],
+        types: &[Type],
+        is_binary: &[bool],
+    ) -> Result<(), Failure> {
+        for row in rows {
             let mut data = BytesMut::new();
-            for value in row {
-                let text = value.to_string();
-                data.put_i32(if *value == Value::Null { -1 } else { text.len() as i32 });
-                data.put_slice(text.as_bytes());
+            for (index, (value, &of_type)) in row.iter().zip(types).enumerate() {
+                let bytes = values::encode(value, of_type, is_binary.get(index) == Some(&true))?;
+                data.put_i32(bytes.as_ref().map_or(-1, |bytes| bytes.len() as i32));
+                data.put_slice(&bytes.unwrap_or_default());
             }
             self.send(DataRow::new(data, row.len() as i16))?;
         }
         Ok(())
     }
-}
-
-/// SQLite types values and not columns.
-fn column_type(rows: &Rows, index: usize) -> u32 {
-    let types = rows.column(index).map(|value| match value {
-        Value::Boolean(_) => BOOL,
-        Value::Integer(_) => INT8,
-        Value::Real(_) => FLOAT8,
-        Value::Null | Value::Text(_) => TEXT,
-    });
-    let common = types.reduce(|one, other| match (one, other) {
-        _ if one == other => one,
-        (INT8, FLOAT8) | (FLOAT8, INT8) => FLOAT8,
-        _ => TEXT,
-    });
-    common.unwrap_or(TEXT)
 }
 
 fn error_fields(severity: &str, error: &SqlError) -> Vec<(u8, String)> {
