@@ -1,7 +1,7 @@
 //! Slots go to work in progress, and not to threads.
 
-use std::sync::{Barrier, mpsc};
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Barrier, mpsc};
 use std::thread;
 
 use pagepool::{Error, SharedBackend, SharedBatch, SharedRelation, View};
