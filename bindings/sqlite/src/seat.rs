@@ -13,6 +13,8 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 /// The database's device and inode, the byte of its data directory, and whether it may be written.
 type Key = (u64, u64, i64, bool);
 
+type Seats = Vec<(Key, Weak<Descriptor>)>;
+
 /// The descriptor of the connection that took the seat, which has it for as long as it is open.
 pub type Seat = Arc<Descriptor>;
 
@@ -25,7 +27,7 @@ pub fn daemon_byte(data_dir: &Path) -> i64 {
 
 /// This process's seat at the database that `file` is open on, which takes one if there is none.
 pub fn take(file: &Arc<Descriptor>, is_writable: bool, daemon: i64) -> Result<Seat> {
-    static SEATS: PerProcess<Mutex<Vec<(Key, Weak<Descriptor>)>>> = PerProcess::new();
+    static SEATS: PerProcess<Mutex<Seats>> = PerProcess::new();
     let found = file.file().metadata().or_code(ffi::IOERR_FSTAT)?;
     let key = (found.dev(), found.ino(), daemon, is_writable);
     let mut seats =
