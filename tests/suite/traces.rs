@@ -214,3 +214,14 @@ fn a_damaged_trace_is_refused_with_the_reason() {
     }
     sandbox.pagepool("sim").arg(sandbox.path("absent")).fails(1, &["absent"]);
 }
+
+#[test]
+fn a_bad_number_in_a_key_of_several_columns_is_refused_even_in_the_first_row() {
+    let sandbox = Sandbox::new();
+    let table = |first: &str| format!("file,block\n{first}\na,7\nb,7.0\na,7.0\nb,7\n");
+    for bad in ["a,NaN", "a,"] {
+        sim(&sandbox, "--column file,block", table(bad)).fails(1, &["line 2"]);
+    }
+    let read = sim(&sandbox, "--column file,block", table("name,number")).succeeds().text();
+    assert_mentions(&read, &["requests 4, pages 2"]);
+}

@@ -23,6 +23,8 @@ pub struct Part {
     pub column: usize,
     /// A name beside the id may be empty, as a default fork's often is.
     pub may_be_empty: bool,
+    /// An id in a column of numbers, for which `7` and `7.0` are one page.
+    pub is_number: bool,
 }
 
 pub struct Layout {
@@ -59,7 +61,12 @@ impl Layout {
         };
         let part = |&column: &usize| {
             let is_id = names.get(column).is_some_and(|name| role_of(name) == Role::Id);
-            Part { column, may_be_empty: columns.len() > 1 && !is_id && !is_numeric(&data, column) }
+            let has_numbers = is_numeric(&data, column);
+            Part {
+                column,
+                may_be_empty: columns.len() > 1 && !is_id && !has_numbers,
+                is_number: is_id && has_numbers && !options.text_keys,
+            }
         };
         let keys = match columns[..] {
             _ if is_arc => Keys::Runs,
@@ -142,9 +149,19 @@ impl Sample {
         };
         let start = self.rows.iter().position(has_number);
         if let Some(start) = start.filter(|_| self.width > 1 || !options.text_keys) {
-            let mut above = self.rows[..start].iter().rev();
-            let header = above.clone().find(|row| has_id_name(row));
-            return Ok((start, header.or_else(|| above.find(|row| is_full(row)))));
+            let above = &self.rows[..start];
+            let Some(header) = above.iter().rposition(has_id_name) else {
+                return Ok((start, above.iter().rfind(|row| is_full(row))));
+            };
+            // A rule or a row of units may follow the header. A request with a bad number is neither.
+            let is_request = |row: &Row| {
+                let recurs = |(column, cell): (usize, &Vec<u8>)| {
+                    !cell.is_empty() && late.iter().any(|other| other.get(column) == Some(cell))
+                };
+                !is_note(row) && row.iter().enumerate().any(recurs)
+            };
+            let first = (header + 1..start).find(|&row| is_request(&self.rows[row]));
+            return Ok((first.unwrap_or(start), Some(&self.rows[header])));
         }
 
         let Some(first) = first else { return Ok((0, None)) };

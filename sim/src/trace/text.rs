@@ -50,20 +50,25 @@ pub fn read(
         };
         let cell =
             |column| Some(content(column)).filter(|it| !it.is_empty()).ok_or_else(|| empty(column));
+        let number_in = |column| {
+            let cell = cell(column)?;
+            number(cell).ok_or_else(|| {
+                fault(format!(
+                    "{} is not a whole number of up to 64 bits; correct it, or give --text-keys",
+                    quoted(cell)
+                ))
+            })
+        };
         match &layout.keys {
-            Keys::Number(column) => {
-                let cell = cell(*column)?;
-                requests.number(number(cell).ok_or_else(|| {
-                    fault(format!(
-                        "{} is not a whole number of up to 64 bits; correct it, or give --text-keys",
-                        quoted(cell)
-                    ))
-                })?)?;
-            }
+            Keys::Number(column) => requests.number(number_in(*column)?)?,
             Keys::Text(parts) => {
                 key.clear();
-                for &Part { column, may_be_empty } in parts {
-                    key.extend(if may_be_empty { content(column) } else { cell(column)? });
+                for &Part { column, may_be_empty, is_number } in parts {
+                    if is_number {
+                        key.extend(number_in(column)?.to_le_bytes());
+                    } else {
+                        key.extend(if may_be_empty { content(column) } else { cell(column)? });
+                    }
                     key.push(0);
                 }
                 if key.len() == parts.len() {
