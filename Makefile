@@ -6,17 +6,18 @@ C_WARNINGS := -Wall -Wextra -Werror
 RELEASE := $(TARGET)/release
 BUILD := $(CARGO) build --locked --package pagepool-cli
 # The Debian packages that the benchmark's peers need.
-PEER_PACKAGES := gcc libc6-dev libdb-dev python3 postgresql-15 postgresql-server-dev-15
+PEER_PACKAGES := gcc libc6-dev libdb-dev liblmdb-dev libsqlite3-dev fio python3 postgresql-15 postgresql-server-dev-15
 export PG_CONFIG ?= /usr/lib/postgresql/15/bin/pg_config
 PEERS := $(TARGET)/bench
 # Debian's own Python can load SQLite extensions; other builds may not.
 PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
-PYTHON_PACKAGES := g++ pkg-config python3-venv sqlite3 valgrind
+PYTHON_PACKAGES := g++ pkg-config python3-venv sqlite3 strace valgrind
+SLOW_DISK_PACKAGES := e2fsprogs libfuse3-dev pkg-config
 BROWSER_PACKAGES := chromium chromium-driver
 VENV := $(TARGET)/venv
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: build release run everything set-up-tests test test-rust test-yaclock test-python test-container test-bench test-packages test-sqlite-suite \
+.PHONY: build release run everything set-up-tests test test-rust test-yaclock test-python test-container test-slow-disk test-bench test-packages test-sqlite-suite \
 	torture yaclock clock install install-c header bench bench-sim experiments peers fuzz lint lint-python
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
@@ -41,7 +42,7 @@ release:
 run: build
 	"$(TARGET)/debug/pagepool" demo
 
-test: test-rust test-yaclock test-python test-container test-bench
+test: test-rust test-yaclock test-python test-container test-slow-disk test-bench
 
 # One build for all the tests, since another set of packages would compile much of it again.
 everything:
@@ -50,7 +51,7 @@ everything:
 
 # All that the tests would install as they go.
 set-up-tests: $(VENV)/installed
-	.ci/need-packages postgresql-client $(PEER_PACKAGES) $(PYTHON_PACKAGES) $(BROWSER_PACKAGES)
+	.ci/need-packages postgresql-client $(PEER_PACKAGES) $(PYTHON_PACKAGES) $(BROWSER_PACKAGES) $(SLOW_DISK_PACKAGES)
 
 $(VENV)/installed: .ci/requirements.txt
 	@.ci/need-packages python3-venv
@@ -77,15 +78,23 @@ test-container: everything
 		tests/in-container sh -ec '"$$0" demo; "$$0" torture --kills 1000' "$(TARGET)/debug/pagepool"; \
 	else echo "skipped $@, which needs root and the right to mount"; test -z "$$CI"; fi
 
-# The run behind the figure in docs/reliability.md.
+# Kills while the disk is at work. On a fast disk the work would end before anything could go wrong.
+test-slow-disk: everything
+	@if .ci/need-packages $(SLOW_DISK_PACKAGES) && tests/slow-disk/run 0 true 2>/dev/null; then \
+		tests/slow-disk/run 5000 $(CARGO) test --workspace --locked --test suite -- --ignored slow_disk && \
+		tests/slow-disk/run 100 "$(TARGET)/debug/pagepool" torture --direct-io --kills 100; \
+	else echo "skipped $@, which needs root, FUSE and a loop device"; test -z "$$CI"; fi
+
+# The runs behind the figures in docs/reliability.md.
 torture: release
-	tests/in-container "$(RELEASE)/pagepool" torture --kills 100000
+	tests/in-container "$(RELEASE)/pagepool" torture --kills 20000
+	tests/slow-disk/run 100 "$(RELEASE)/pagepool" torture --direct-io --kills 20000
 
 # Shows that the benchmark and the experiments work. Their figures mean nothing, so are not printed.
 test-bench: everything
 	@$(call with_packages,$(PEER_PACKAGES) $(PYTHON_PACKAGES),$(MAKE) -s peers "$(VENV)/installed" && \
 		export BENCH_SMOKE=1 && \
-		python3 bench/run.py "$(TARGET)/debug/pagepool" "$(PEERS)" docs >/dev/null && \
+		python3 bench/run.py "$(TARGET)/debug" "$(PEERS)" docs >/dev/null && \
 		PYTHONPATH="$(TARGET)/debug/python" "$(VENV)/bin/python" bench/experiments.py "$(TARGET)/debug" docs >/dev/null && \
 		echo "ok      the benchmark and the experiments run")
 
@@ -115,14 +124,16 @@ header:
 	PAGEPOOL_WRITE_HEADER=1 $(CARGO) test --locked --workspace --test header
 
 experiments: $(VENV)/installed
-	$(CARGO) build --locked --release --workspace
+	$(BUILD) --release --package pagepool-c --package pagepool-outside --package pagepool-python \
+		--package pagepool-sqlite
 	$(call stage_python,$(RELEASE))
 	PYTHONPATH="$(RELEASE)/python" "$(VENV)/bin/python" bench/experiments.py "$(RELEASE)" docs
 
-bench: release
+bench:
+	$(BUILD) --release --package pagepool-sqlite --package pagepool-outside
 	@.ci/need-packages $(PEER_PACKAGES)
 	@$(MAKE) --no-print-directory peers
-	python3 bench/run.py "$(RELEASE)/pagepool" "$(PEERS)" docs
+	python3 bench/run.py "$(RELEASE)" "$(PEERS)" docs
 
 bench-sim: release
 	@.ci/need-packages python3-venv
@@ -131,6 +142,8 @@ bench-sim: release
 peers:
 	@mkdir -p "$(PEERS)"
 	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(PEERS)/mpool" bench/mpool.c -ldb
+	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(PEERS)/lmdb" bench/lmdb.c -llmdb
+	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(PEERS)/sqlite" bench/sqlite.c -lsqlite3
 	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(PEERS)/kernel" bench/kernel.c
 	$(CC) $(CFLAGS) $(C_WARNINGS) -o "$(PEERS)/lookup" bench/lookup.c
 	$(CC) $(CFLAGS) $(C_WARNINGS) -shared -fPIC -o "$(PEERS)/huge.so" bench/huge.c

@@ -1,15 +1,16 @@
 """What a hit costs through each binding."""
 
-import json
 import os
 import random
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
 import pagepool
 from cluster import PAGE_BYTES
+from drivers import Driver
 from processes import output_of
 
 HERE = Path(__file__).resolve().parent
@@ -48,15 +49,16 @@ def python_read(pages: int, rounds: int, reads: int) -> list[float]:
 def c_hit(build: Path, program: Path, pages: int, rounds: int, seconds: float) -> list[float]:
     """Nanoseconds for a hit from C and from Rust, on one daemon."""
 
-    def nanoseconds(*command: object) -> float:
-        return float(json.loads(output_of(*command))["ns_per_op"])
-
-    with pagepool.start(shared_buffers=pages * PAGE_BYTES) as daemon:
-        rust = (build / "pagepool", "-D", daemon.data_dir, "bench", "hit", "--json")
+    with pagepool.start(shared_buffers=2 * pages * PAGE_BYTES) as daemon, ExitStack() as cleanup:
+        environment = {"PAGEPOOL_DATA": str(daemon.data_dir)}
+        c, rust = (
+            Driver(cleanup, (each, pages, pages, 1, daemon.data_dir), env=environment).ready()
+            for each in (program, build / "outside")
+        )
         return in_turns(
             rounds,
-            lambda: nanoseconds(program, "hit", pages, pages, seconds, daemon.data_dir),
-            lambda: nanoseconds(*rust, "--pages", pages, "--seconds", seconds),
+            lambda: c.measure("hit", seconds)["ns_per_op"],
+            lambda: rust.measure("hit", seconds)["ns_per_op"],
         )
 
 

@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from drivers import Driver
 from processes import BenchError, output_of, running
 
 PAGE_BYTES = 8192
@@ -30,7 +31,6 @@ class Cluster:
     def __init__(self, cleanup: ExitStack, peers: Path, buffers: int) -> None:
         self.bin = Path(output_of(os.environ.get("PG_CONFIG", "pg_config"), "--bindir").strip())
         self.home = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="bench-pg-")))
-        self.tables: set[str] = set()
         # The user's PGHOST and the like must not lead anywhere else.
         environment = {"PATH": os.defpath, "LC_ALL": "C"}
         self.options: dict[str, Any] = {"cwd": self.home, "env": environment}
@@ -45,7 +45,7 @@ class Cluster:
         output_of(self.bin / "initdb", "-N", "-Atrust", "-Ubench", "data", **self.options)
         self._start(cleanup, buffers)
         self._query(
-            "CREATE FUNCTION bench(regclass, text, int, int, float8) RETURNS text"
+            "CREATE FUNCTION bench(regclass[], text, int, int, float8) RETURNS text"
             f" AS $path${self.home}/postgres.so$path$ LANGUAGE C STRICT"
         )
 
@@ -65,24 +65,28 @@ class Cluster:
                 raise BenchError(f"PostgreSQL did not start: {log.read_text().strip()}")
             time.sleep(0.02)
 
-    def _query(self, sql: str) -> str:
+    def _psql(self) -> list[object]:
         connection = ("-h", self.home, "-Ubench", "-dpostgres")
-        return output_of(self.bin / "psql", "-XAt", *connection, "-c", sql, **self.options).strip()
+        return [self.bin / "psql", "-XAt", "-vON_ERROR_STOP=1", *connection]
 
-    def bench(
-        self, workload: str, pages: int, frames: int, seconds: float, file: Path | None
-    ) -> str:
-        """Measures on a table that is `file`, or else pages of zeros."""
-        table = f"pages_{pages}"
-        if table not in self.tables:
-            self._query(f"CREATE TABLE {table} ()")
-            path = self.home / "data" / self._query(f"SELECT pg_relation_filepath('{table}')")
+    def _query(self, sql: str) -> str:
+        return output_of(*self._psql(), "-c", sql, **self.options).strip()
+
+    def driver(
+        self, cleanup: ExitStack, pages: int, frames: int, relations: int, file: Path | None
+    ) -> Driver:
+        """Measures on a table that is `file`, or else on tables of zeros."""
+        tables = [f"pages{number}" for number in range(relations)]
+        self._query("".join(f"CREATE TABLE {table} ();" for table in tables))
+        names = f"ARRAY{tables}::regclass[]"
+        for name in self._query(f"SELECT pg_relation_filepath(unnest({names}))").split():
+            path = self.home / "data" / name
             if file:
                 # A link, since the server's user may not enter the file's directory.
                 path.unlink()
                 path.hardlink_to(file)
                 shutil.chown(path, self.home.stat().st_uid)
             else:
-                os.truncate(path, pages * PAGE_BYTES)
-            self.tables.add(table)
-        return self._query(f"SELECT bench('{table}', '{workload}', {pages}, {frames}, {seconds})")
+                os.truncate(path, pages // relations * PAGE_BYTES)
+        request = f"SELECT bench({names}, '{{}}', {pages}, {frames}, {{}});"
+        return Driver(cleanup, self._psql(), request, **self.options)

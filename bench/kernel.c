@@ -1,7 +1,7 @@
 /*
- * The work of `pagepool bench` with no buffer manager: the floors.
+ * The benchmark's work with no buffer manager: the floors.
  *
- * Usage: kernel WORKLOAD PAGES FRAMES SECONDS FILE
+ * Usage: kernel PAGES FRAMES RELATIONS FILE
  *   miss    `pread` of each page of FILE into the next of FRAMES buffers
  *   scan    `read` of FILE in 256 kB pieces, into the next piece of FRAMES buffers
  *   others  loads and stores in shared memory from `mmap`; FILE is not used
@@ -16,6 +16,7 @@ enum { PAGES_PER_PIECE = 32 };
 
 static char *memory;
 static uint32_t frames, next_frame;
+static uint64_t reads;
 static int fd;
 
 static void require(bool success, const char *action)
@@ -42,6 +43,7 @@ INLINE uint64_t in_memory(enum workload workload, uint32_t block, uint32_t word)
 INLINE uint64_t by_pread(enum workload workload, uint32_t block, uint32_t word)
 {
     char *page = take_frames(1);
+    reads++;
     require(pread(fd, page, PAGE_BYTES, (off_t)block * PAGE_BYTES) == PAGE_BYTES, "pread a page");
     return use_page(workload, page, word);
 }
@@ -50,6 +52,7 @@ INLINE uint64_t by_read(enum workload workload, uint32_t block, uint32_t word)
 {
     static char *piece;
     const ssize_t piece_bytes = PAGES_PER_PIECE * PAGE_BYTES;
+    reads++;
     if (block == 0)
         require(lseek(fd, 0, SEEK_SET) == 0, "rewind the file");
     if (block % PAGES_PER_PIECE == 0) {
@@ -59,26 +62,29 @@ INLINE uint64_t by_read(enum workload workload, uint32_t block, uint32_t word)
     return use_page(workload, piece + block % PAGES_PER_PIECE * PAGE_BYTES, word);
 }
 
+INLINE uint64_t from_file(enum workload workload, uint32_t block, uint32_t word)
+{
+    return (workload == SCAN ? by_read : by_pread)(workload, block, word);
+}
+
+static uint64_t take_reads(void)
+{
+    uint64_t count = reads;
+    reads = 0;
+    return count;
+}
+
 int main(int argc, char **argv)
 {
     struct job job = parse_job(argc, argv);
-    bool reads_file = job.workload == MISS || job.workload == SCAN;
-    frames = reads_file ? job.frames : job.pages;
-    if (job.workload == SCAN && frames < PAGES_PER_PIECE)
-        frames = PAGES_PER_PIECE;
+    frames = job.sizes.frames;
     memory = mmap(NULL, (size_t)frames * PAGE_BYTES, PROT_READ | PROT_WRITE,
                   MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     require(memory != MAP_FAILED, "map the memory");
-    warm_up(in_memory, frames, frames);
-    if (!reads_file) {
-        puts(report(measure(in_memory, job.workload, job.pages, job.seconds), 0));
-        return 0;
-    }
-
+    load(in_memory, (struct sizes){frames, frames, 1});
+    if (frames == job.sizes.pages)
+        return serve(in_memory, job.sizes, NULL);
     fd = open(job.file, O_RDONLY);
-    require(fd >= 0, job.file);
-    struct timing timing = job.workload == MISS ? iterate(by_pread, MISS, job.pages, job.seconds)
-                                                : iterate(by_read, SCAN, job.pages, job.seconds);
-    puts(report(timing, timing.operations));
-    return 0;
+    require(fd >= 0 && frames >= PAGES_PER_PIECE, job.file);
+    return serve(from_file, job.sizes, take_reads);
 }

@@ -2,7 +2,7 @@
  * The least that any page table costs: one bucket, one descriptor, one comparison, and no latch,
  * counter or policy.
  *
- * Usage: lookup WORKLOAD PAGES FRAMES SECONDS FILE, of which FRAMES and FILE are not used
+ * Usage: lookup PAGES FRAMES RELATIONS FILE, of which only PAGES is used
  */
 #include <sys/mman.h>
 
@@ -32,7 +32,7 @@ INLINE uint64_t look_up(enum workload workload, uint32_t block, uint32_t word)
 
 int main(int argc, char **argv)
 {
-    struct job job = parse_job(argc, argv);
+    struct sizes job = parse_job(argc, argv).sizes;
     while (mask < 2 * job.pages - 1)
         mask = 2 * mask + 1;
     size_t bytes = job.pages * (PAGE_BYTES + sizeof *descriptors) + (mask + 1) * sizeof *buckets;
@@ -45,9 +45,9 @@ int main(int argc, char **argv)
     }
     descriptors = (struct descriptor *)(frames + (size_t)job.pages * PAGE_BYTES);
     buckets = (uint32_t *)(descriptors + job.pages);
+    /* An odd multiplier puts the pages out of order, since their number is a power of two. */
     for (uint32_t block = 0; block < job.pages; block++)
-        descriptors[block].block = *bucket_of(block) = block;
-    warm_up(look_up, job.pages, job.pages);
-    puts(report(measure(look_up, job.workload, job.pages, job.seconds), 0));
-    return 0;
+        descriptors[*bucket_of(block) = block * 0x9e3779b1 % job.pages].block = block;
+    load(look_up, job);
+    return serve(look_up, job, NULL);
 }

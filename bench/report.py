@@ -7,17 +7,18 @@ import re
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 
-from contenders import Result, Run
+from drivers import Result
 from processes import BenchError
 from rows import Figure, Row
+from runs import Run
 
 END = "<!-- end -->"
 COLOURS = {"pagepool": "#0072b2", "PostgreSQL": "#e69f00", "Berkeley DB": "#cc79a7"}
 FLOOR_COLOUR = "#8c8c8c"
 
-Round = dict[Run, Result]
+Samples = dict[Run, list[Result]]
 
 
 def system_fact(file: str, name: str) -> str:
@@ -35,38 +36,46 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if value >= 999.5 else f"{value:.3g}"
 
 
+def with_spread(samples: list[float]) -> str:
+    """The median, and the range of the middle half."""
+    if len(samples) < 2:
+        return number(samples[0])
+    low, middle, high = map(number, quantiles(samples, method="inclusive"))
+    return middle if low == high else f"{middle} ({low} to {high})"
+
+
 @dataclass(frozen=True)
 class Outcome:
     row: Row
-    rounds: list[Round]
+    results: Samples
 
     def samples(self, figure: Figure) -> list[float]:
-        return [figure.compute(*(results[run] for run in figure.runs)) for results in self.rounds]
+        return list(map(figure.compute, *(self.results[run] for run in figure.runs)))
 
     def cell(self, figure: Figure) -> str:
-        samples = self.samples(figure)
-        least, greatest = number(min(samples)), number(max(samples))
-        spread = "" if least == greatest else f" ({least} to {greatest})"
-        return f"{number(median(samples))} {figure.unit}{spread}"
+        return f"{number(median(self.samples(figure)))} {figure.unit}"
 
-    def score(self) -> float:
-        """What the target applies to."""
-        ours = median(self.samples(self.row.ours))
+    def scores(self) -> list[float]:
+        """What the target applies to, for each round."""
+        ours = self.samples(self.row.ours)
         if not self.row.others:
             return ours
-        other = min(median(self.samples(figure)) for figure in self.row.others)
-        return other / ours if self.row.speedup else ours / other
+        pairs = zip(ours, min(map(self.samples, self.row.others), key=median), strict=True)
+        return [other / own if self.row.speedup else own / other for own, other in pairs]
 
     def cells(self) -> list[str]:
-        row, score = self.row, self.score()
+        row, score = self.row, median(self.scores())
         others = "<br>".join(f"{figure.name}: {self.cell(figure)}" for figure in row.others)
-        ratio = f"{number(score)} times{' as fast' if row.speedup else ''}" if row.others else ""
+        unit = "times as fast" if row.speedup else "times"
+        ratio = f"{with_spread(self.scores())} {unit}" if row.others else ""
         target, met = "", True
         if row.at_least is not None:
             target, met = f"at least {row.at_least:g}", score >= row.at_least
         elif row.at_most is not None:
             target, met = f"at most {row.at_most:g}", score <= row.at_most
         verdict = "" if not target else "yes" if met else "**no**"
+        if score > 1.1 * row.ceiling:
+            verdict = "unclear"
         return [row.work, self.cell(row.ours), others, ratio, target, verdict]
 
 
@@ -81,7 +90,7 @@ def markdown(rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
-def splice(document: str, text: str, name: str = "make bench") -> str:
+def splice(document: str, text: str, name: str) -> str:
     """Replaces what stands between the markers."""
     marker = f"<!-- {name} -->"
     before, begin, rest = document.partition(marker)
@@ -91,22 +100,28 @@ def splice(document: str, text: str, name: str = "make bench") -> str:
     return f"{before}{marker}\n{text}\n{END}{after}"
 
 
+def fill_in(document: str, method: str, outcomes: list[Outcome]) -> str:
+    """Writes the headline rows and the others into their places."""
+    headlines = table([outcome for outcome in outcomes if outcome.row.is_headline])
+    others = table([outcome for outcome in outcomes if not outcome.row.is_headline])
+    return splice(splice(document, f"{method}\n\n{headlines}", "headlines"), others, "other rows")
+
+
 def timings(outcomes: list[Outcome]) -> dict[str, dict[str, list[float]]]:
     """Each contender's nanoseconds, for each work that we share with a peer or a floor."""
     works: dict[str, dict[str, list[float]]] = {}
     for outcome in outcomes:
         row = outcome.row
-        if row.ours.unit == "ns" and row.ours.runs[0].policy is None:
+        if row.ours.unit == "ns" and row.ours.runs[0].setup.policy == "yaclock":
             for figure in (row.ours, *row.others):
-                works.setdefault(row.work, {})[figure.name.replace("`", "")] = outcome.samples(
-                    figure
-                )
+                contenders = works.setdefault(row.work.replace("`", ""), {})
+                contenders[figure.name.replace("`", "")] = outcome.samples(figure)
     return works
 
 
 def chart(outcomes: list[Outcome]) -> str:
     """One panel for each work, each with a linear scale of its own."""
-    panel_width, panel_height, label_width, bar_width, line, top = 440, 112, 150, 220, 18, 48
+    panel_width, panel_height, label_width, bar_width, line, top = 520, 130, 150, 220, 18, 48
     works = timings(outcomes)
     width, height = 2 * panel_width, top + math.ceil(len(works) / 2) * panel_height
 

@@ -1,24 +1,26 @@
 """Measures pagepool and its peers in turns. docs/performance.md describes the method.
 
-Usage: run.py PAGEPOOL PEERS_DIRECTORY DOCS_DIRECTORY
+Usage: run.py BUILD_DIRECTORY PEERS_DIRECTORY DOCS_DIRECTORY
 """
 
+import json
 import math
 import os
 import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import contenders
 import report
 from cluster import PAGE_BYTES
-from contenders import Contenders, Sizes
-from processes import BenchError, unwind_on_signals
-from report import Outcome, Round
+from processes import BenchError, output_of, unwind_on_signals
+from report import Outcome, Samples
 from rows import Row, groups
+from runs import Run, Sizes
+from setups import Programs, Setups
 
-SMOKE_SIZES = Sizes(small=64, large=1024, huge=2048, miss_frames=128)
-# Too slow to repeat.
-ONE_ROUND = ("growth",)
+SMOKE_SIZES = Sizes(small=64, large=1024, huge=2048, miss_frames=128, table_rows=5000)
+COMMAND_ROUNDS = 3
 
 
 def setting(name: str, default: float, limit: float) -> float:
@@ -36,7 +38,7 @@ def full_sizes() -> Sizes:
     available = int(report.system_fact("meminfo", "MemAvailable").split()[0]) * 1024 // PAGE_BYTES
     # Beside the pool: PostgreSQL's buffers, the file and what a checkpoint writes.
     huge = 10 * gigabyte if available >= 15 * gigabyte else None
-    return Sizes(small=1024, large=gigabyte, huge=huge, miss_frames=8192)
+    return Sizes(small=1024, large=gigabyte, huge=huge, miss_frames=8192, table_rows=250_000)
 
 
 def choose(all_groups: dict[str, list[Row]]) -> dict[str, list[Row]]:
@@ -46,45 +48,61 @@ def choose(all_groups: dict[str, list[Row]]) -> dict[str, list[Row]]:
     return {name: rows for name, rows in all_groups.items() if name in names or not names}
 
 
-def measure(contenders: Contenders, chosen: dict[str, list[Row]], rounds: int) -> list[Outcome]:
-    results: dict[str, list[Round]] = {name: [] for name in chosen}
-    for index in range(rounds):
-        for name, rows in chosen.items():
-            if name in ONE_ROUND and index < rounds - 1:
-                continue
-            print(f"round {index + 1} of {rounds}: {name}", file=sys.stderr)
-            runs = list(dict.fromkeys(run for row in rows for run in row.runs()))
-            # Nobody always goes first.
-            order = reversed(runs) if index % 2 else runs
-            if name in ONE_ROUND:
-                # A virtual machine's host may supply memory only when it is first touched, which
-                # is far slower than anything measured here. So the largest start goes once unseen.
-                contenders.measure(max(runs, key=lambda run: run.pages))
-            results[name].append({run: contenders.measure(run) for run in order})
-    return [Outcome(row, results[name]) for name, rows in chosen.items() for row in rows]
+def stages(rows: list[Row], sizes: Sizes) -> list[list[Run]]:
+    """Each run once, with those of its size. A stage's contenders are all in memory together."""
+
+    def stage(run: Run) -> object:
+        setup = run.setup
+        if setup.pages == sizes.huge:
+            return run
+        is_command = run.workload in contenders.COMMANDS
+        return is_command, setup.pages, setup.relations, setup.frames is None, setup.direct_io
+
+    found: dict[object, list[Run]] = {}
+    for run in dict.fromkeys(run for row in rows for run in row.runs()):
+        found.setdefault(stage(run), []).append(run)
+    return list(found.values())
 
 
-def main(pagepool: Path, peers: Path, docs: Path) -> None:
+def measure(setups: Setups, runs: list[Run], rounds: int, seconds: float) -> Samples:
+    print(f"measuring {', '.join(dict.fromkeys(run.workload for run in runs))}", file=sys.stderr)
+    if runs[0].workload in contenders.COMMANDS:
+        rounds = min(rounds, COMMAND_ROUNDS)
+    samples: Samples = {run: [] for run in runs}
+    # The first round sets everything up and does not count. A virtual machine's host may supply
+    # memory only when it is first touched, which is far slower than anything measured here.
+    for index in range(rounds + 1):
+        # Nobody always goes first.
+        for run in reversed(runs) if index % 2 else runs:
+            samples[run].append(contenders.measure(setups, run, seconds))
+    return {run: results[1:] for run, results in samples.items()}
+
+
+def main(build: Path, peers: Path, docs: Path) -> None:
     smoke = os.environ.get("BENCH_SMOKE") == "1"
-    rounds = math.ceil(setting("BENCH_ROUNDS", 1 if smoke else 3, 1000))
-    seconds = setting("BENCH_SECONDS", 0.02 if smoke else 0.5, 60)
+    rounds = math.ceil(setting("BENCH_ROUNDS", 1 if smoke else 15, 1000))
+    seconds = setting("BENCH_SECONDS", 0.002 if smoke else 0.04, 60)
     sizes = SMOKE_SIZES if smoke else full_sizes()
     page = docs / "performance.md"
     # Missing markers should stop the run before it takes minutes.
-    report.splice(page.read_text(), "")
+    report.fill_in(page.read_text(), "", [])
 
-    with ExitStack() as cleanup:
-        contenders = Contenders(cleanup, pagepool, peers, sizes, seconds)
-        all_groups = groups(sizes, contenders.policies())
-        chosen = choose(all_groups)
-        outcomes = measure(contenders, chosen, rounds)
+    policies = json.loads(output_of(build / "pagepool", "policies", "--json"))
+    all_groups = groups(sizes, [policy["name"] for policy in policies])
+    chosen = choose(all_groups)
+    rows = [row for group in chosen.values() for row in group]
+    samples: Samples = {}
+    notes = set() if sizes.huge else {"There was too little memory for the 10 GB rows."}
+    for runs in stages(rows, sizes):
+        with ExitStack() as cleanup:
+            setups = Setups(cleanup, Programs(build, peers), notes)
+            samples |= measure(setups, runs, rounds, seconds)
 
-    if sizes.huge is None:
-        contenders.notes.add("There was too little memory for the 10 GB rows.")
-    method = f"Median (least to greatest) of {rounds} x {seconds:g} s, on {report.machine()}."
-    text = "\n".join([method, *sorted(contenders.notes), "", report.table(outcomes)])
-    print(text)
-    document, chart = report.splice(page.read_text(), text), report.chart(outcomes)
+    outcomes = [Outcome(row, samples) for row in rows]
+    method = f"Medians of {rounds} rounds, on {report.machine()}."
+    method = "\n".join([method, *sorted(notes)])
+    print(method, report.table(outcomes), sep="\n\n")
+    document, chart = report.fill_in(page.read_text(), method, outcomes), report.chart(outcomes)
     if not smoke and len(chosen) == len(all_groups):
         page.write_text(document)
         page.with_suffix(".svg").write_text(chart)

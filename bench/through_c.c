@@ -1,7 +1,7 @@
 /*
- * The work of `pagepool bench hit`, through the shared C library.
+ * The benchmark's hit, through the shared C library.
  *
- * Usage: through_c hit PAGES FRAMES SECONDS DATA_DIR, of which FRAMES is not used
+ * Usage: through_c PAGES FRAMES RELATIONS DATA_DIR, of which FRAMES and RELATIONS are not used
  */
 #include <pagepool.h>
 
@@ -32,9 +32,9 @@ int main(int argc, char **argv)
     pagepool_backend *backend;
     check(pagepool_connect(job.file, &backend));
     check(pagepool_open(backend, "through_c", true, &pages));
-    check(pagepool_set_length(pages, (uint64_t)job.pages * PAGE_BYTES));
-    warm_up(hit, job.pages, job.pages);
-    puts(report(iterate(hit, HIT, job.pages, job.seconds), 0));
+    check(pagepool_set_length(pages, (uint64_t)job.sizes.pages * PAGE_BYTES));
+    load(hit, job.sizes);
+    int status = serve(hit, job.sizes, NULL);
     check(pagepool_drop(backend, "through_c"));
-    return 0;
+    return status;
 }

@@ -97,15 +97,15 @@ impl ResidentSet {
             let Session { slot, relations, .. } = backend.as_ref();
             let relation = relations.open(location.ok()?, Access::ReadOnly).ok()?;
             let pool = &raw::segment(slot.cluster()).pools[relation.pool().index()];
-            let steps = fork.blocks.iter().flat_map(|run| {
-                run.clone().step_by(STEP).map(|start| (start, (STEP as u32).min(run.end - start)))
-            });
-            let load = |(start, count): (u32, u32)| {
-                let count = count.min(pool.free_frames());
-                (count > 0 && goes_on() && start < relation.blocks().ok()?)
-                    .then(|| relation.prefetch(start..start + count).ok())?
+            let end = relation.blocks().ok()?;
+            let mut blocks =
+                fork.blocks.iter().flat_map(|run| run.start..run.end.min(end)).peekable();
+            let step = || {
+                let count = STEP.min(pool.free_frames() as usize);
+                (count > 0 && goes_on() && blocks.peek().is_some())
+                    .then(|| relation.prefetch_blocks(blocks.by_ref().take(count)).ok())?
             };
-            Some(steps.map_while(load).map(u64::from).sum::<u64>())
+            Some(std::iter::from_fn(step).map(u64::from).sum::<u64>())
         };
         self.forks.iter().take_while(|_| goes_on()).filter_map(load_fork).sum()
     }

@@ -48,12 +48,12 @@ pub use pagepool_engine::{
     cluster::default_data_dir,
     error::{Error, LoadError, Result},
     loaders::Loader,
-    pages::{ExclusiveGuard, PinGuard, Scan, ShareGuard, Strategy},
+    pages::{ExclusiveGuard, PinGuard, Scan, ShareGuard, Strategy, Stream},
     pools::{PoolStats, Stats},
     storage::Access,
 };
 pub use relation::Relation;
 pub use shared::{
-    ConnectOptions, SharedBackend, SharedBatch, SharedLoader, SharedPin, SharedRelation, View,
-    connect_shared,
+    ConnectOptions, SharedBackend, SharedBatch, SharedLoader, SharedPin, SharedRelation,
+    SharedStream, View, connect_shared,
 };

@@ -4,7 +4,7 @@ use crate::Result;
 use pagepool_engine::error::Error;
 use pagepool_engine::loaders::invalidate;
 use pagepool_engine::pages::{
-    ExclusiveGuard, PageBatch, PinGuard, RelationPages, Scan, ShareGuard, Strategy, waited,
+    ExclusiveGuard, PageBatch, PinGuard, RelationPages, Scan, ShareGuard, Strategy, Stream, waited,
 };
 use pagepool_engine::relations::OpenRelation;
 use pagepool_engine::session::Session;
@@ -71,7 +71,7 @@ impl Relation {
     }
 
     /// Pins a page.
-    #[inline]
+    #[inline(always)]
     pub fn pin(&self, block: u32) -> Result<PinGuard<'_>> {
         self.open.pin(block, Patience::Wait).map(waited)
     }
@@ -125,7 +125,7 @@ impl Relation {
 
     /// Reads `blocks` in order, up to the relation's end as it is now.
     ///
-    /// Pages that are not resident are read in runs of up to 256 kB. If the relation is larger than
+    /// Pages that are not resident are read in runs of up to 256 kB, or 1 MB with `direct_io`. If the relation is larger than
     /// a quarter of its pool and this handle has no strategy, the scan uses [`Strategy::BulkRead`].
     ///
     /// ```no_run
@@ -138,13 +138,40 @@ impl Relation {
     /// # Ok(zeros) }
     /// ```
     pub fn scan(&self, blocks: impl RangeBounds<u32>) -> Result<Scan<'_>> {
-        self.open.scan(blocks)
+        Scan::new(&self.open, blocks)
+    }
+
+    /// Reads `blocks` in the order given, like PostgreSQL's read streams.
+    ///
+    /// At a page that is not resident it takes further blocks from the iterator, and loads them all at
+    /// once. An error belongs to one block, and the stream can go on after it.
+    ///
+    /// ```no_run
+    /// # fn total(table: &pagepool::Relation, matches: Vec<u32>) -> pagepool::Result<u64> {
+    /// let mut total = 0;
+    /// for page in table.stream(matches) {
+    ///     let (_block, page) = page?;
+    ///     total += u64::from(page[0]);
+    /// }
+    /// # Ok(total) }
+    /// ```
+    pub fn stream<Blocks: IntoIterator<Item = u32>>(
+        &self,
+        blocks: Blocks,
+    ) -> Stream<'_, Blocks::IntoIter> {
+        Stream::new(&self.open, blocks.into_iter())
     }
 
     /// Loads those of `blocks` that are not resident, in runs, and says how many that was. It gives
     /// up on a page rather than wait for a frame, and loads no more pages than the pool has frames.
     pub fn prefetch(&self, blocks: impl RangeBounds<u32>) -> Result<u32> {
         self.open.prefetch(blocks)
+    }
+
+    /// As [`Relation::prefetch`], for blocks in any order. The disk gets many requests at once. Blocks
+    /// past the relation's end are passed over.
+    pub fn prefetch_blocks(&self, blocks: impl IntoIterator<Item = u32>) -> Result<u32> {
+        self.open.prefetch_blocks(blocks)
     }
 
     /// Writes back and evicts those of its pages that nobody holds, and says how many were held.

@@ -1,7 +1,7 @@
 //! What the segment knows about one frame.
 
 use crate::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::atomic::{AtomicU8, AtomicU32, AtomicU64, fence};
+use crate::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, fence};
 use crate::ids::{PoolId, SlotId, Tag};
 
 /// Why a frame is claimed.
@@ -80,6 +80,8 @@ pub enum Flag {
     Unreserved = 2,
     /// It is in a spare frame, and only some of those may be dirty.
     InSpareFrame = 4,
+    /// Its relation may end inside it.
+    Partial = 8,
 }
 
 /// The one half cache line that a hit reads about a frame.
@@ -98,14 +100,13 @@ pub struct Descriptor {
     pub usage: AtomicU8,
     /// A hit is of interest to the policy only while `usage` is below this.
     pub hit_cap: AtomicU8,
-    /// The same for a release.
-    pub release_cap: AtomicU8,
+    /// Who wants to hear of a release, in one word so that a release reads one. The low byte is the
+    /// policy's cap, as above. The high byte is the mark of a holder that somebody sleeps on.
+    pub(crate) listeners: AtomicU16,
     /// Set under an exclusive latch, cleared under a share latch or a claim.
     pub dirty: AtomicU8,
     /// Somebody sleeps until the claim is released.
     pub sleepers: AtomicU8,
-    /// Somebody sleeps until a pin or share latch is released.
-    pub draining: AtomicU8,
     /// [`Flag`]s of the page.
     flags: AtomicU8,
     /// The pool that owns the frame.
@@ -137,6 +138,42 @@ impl Descriptor {
         PoolId(self.pool.load(Relaxed))
     }
 
+    /// A release is of interest to the policy only while `usage` is below this.
+    #[inline(always)]
+    pub fn release_cap(&self) -> u8 {
+        self.listeners.load(Relaxed) as u8
+    }
+
+    /// Sets that.
+    pub fn set_release_cap(&self, cap: u8) {
+        if self.release_cap() != cap {
+            self.change_listeners(|word| Some(word & 0xff00 | u16::from(cap)));
+        }
+    }
+
+    /// Asks the holder with this mark, which is not zero, for a wake-up when it lets go.
+    pub fn await_release(&self, mark: u8) {
+        self.change_listeners(|word| Some(word & 0xff | u16::from(mark) << 8));
+    }
+
+    /// Withdraws that request, and says whether it stood.
+    #[inline]
+    pub fn take_release_request(&self, mark: u8) -> bool {
+        self.change_listeners(|word| (word >> 8 == u16::from(mark)).then_some(word & 0xff))
+    }
+
+    #[inline]
+    fn change_listeners(&self, change: impl Fn(u16) -> Option<u16>) -> bool {
+        let mut word = self.listeners.load(Relaxed);
+        while let Some(changed) = change(word) {
+            match self.listeners.compare_exchange(word, changed, SeqCst, Relaxed) {
+                Ok(_) => return true,
+                Err(now) => word = now,
+            }
+        }
+        false
+    }
+
     /// Whether the page has changes that its file lacks.
     #[inline]
     pub fn is_dirty(&self) -> bool {
@@ -153,6 +190,12 @@ impl Descriptor {
     #[inline(always)]
     pub fn needs_room(&self) -> bool {
         self.flags.load(Relaxed) & (Flag::Unreserved as u8 | Flag::InSpareFrame as u8) != 0
+    }
+
+    /// Whether all of the page may be changed with no further check.
+    #[inline(always)]
+    pub fn is_plain(&self) -> bool {
+        self.flags.load(Relaxed) == 0
     }
 
     /// For a holder or the claimer: sets or clears `flag`.
@@ -187,6 +230,7 @@ impl Descriptor {
     }
 
     /// For the claimer: the page is gone, with any changes it had.
+    #[inline]
     pub fn invalidate(&self) {
         // Validity goes first: a valid page that lost its dirty mark would lose a commit.
         self.state.store(self.state.load(Relaxed) & !State::VALID, Release);
@@ -195,6 +239,7 @@ impl Descriptor {
     }
 
     /// For the claimer: the page has been read.
+    #[inline]
     pub fn validate(&self) {
         // Pairs with the state load that admits a reader, which then sees the page's bytes.
         self.state.store(self.state.load(Relaxed) | State::VALID, Release);

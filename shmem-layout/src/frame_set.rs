@@ -1,16 +1,20 @@
 //! The frames that one backend holds in one way, published so that others can look one up.
 //!
-//! Only the owner, or its reaper, writes a set. The *first* entry is for a backend that holds
-//! nothing else, and takes the fewest instructions. Otherwise a frame has one *near* entry, and if
-//! that is in use it goes to the *far* table, by linear probing. Entries
-//! never move, so a scan cannot miss one that was published before the scan began.
+//! Only the owner, or its reaper, writes a set. A hit takes the first of the *quick* entries that is
+//! free, so where it writes does not wait for the lookup. Otherwise a frame has one *near* entry, and
+//! if that is in use it goes to the *far* table, by linear probing. Entries never move, so a scan
+//! cannot miss one that was published before the scan began.
 
 use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
-use crate::atomic::{AtomicU32, NEAR_ENTRIES};
+use crate::atomic::{AtomicU32, NEAR_ENTRIES, QUICK_ENTRIES};
 use crate::ids::FrameId;
 
 /// In `extra`: the entry is in the far table.
 const FAR: u32 = 1 << 31;
+
+#[cold]
+#[inline(always)]
+fn unlikely() {}
 
 /// One frame held by one backend.
 #[derive(Default)]
@@ -41,6 +45,12 @@ impl Entry {
         self.frame.store(0, Release);
     }
 
+    /// Zero if [`Entry::retract_plain`] is all that a release takes.
+    #[inline(always)]
+    pub(crate) fn extra(&self) -> u32 {
+        self.extra.load(Relaxed)
+    }
+
     /// How many times the owner holds the frame.
     pub fn holds(&self) -> u32 {
         (self.extra.load(Relaxed) & !FAR) + 1
@@ -60,8 +70,8 @@ impl Entry {
 /// `Far` is an array of entries, whose length is a power of two.
 #[repr(C, align(64))]
 pub(crate) struct FrameSet<Far: ?Sized = [Entry]> {
-    /// Never counts repeats.
-    pub(crate) first: Entry,
+    /// These never count repeats.
+    quick: [Entry; QUICK_ENTRIES],
     near: [Entry; NEAR_ENTRIES],
     /// Probes that a search of `far` needs; zero while it is empty.
     reach: AtomicU32,
@@ -72,7 +82,7 @@ pub(crate) struct FrameSet<Far: ?Sized = [Entry]> {
 impl<const N: usize> Default for FrameSet<[Entry; N]> {
     fn default() -> Self {
         Self {
-            first: Entry::default(),
+            quick: core::array::from_fn(|_| Entry::default()),
             near: core::array::from_fn(|_| Entry::default()),
             reach: AtomicU32::default(),
             far_used: AtomicU32::default(),
@@ -87,8 +97,21 @@ impl FrameSet {
         &self.near[frame.index() % NEAR_ENTRIES]
     }
 
+    #[inline]
     fn far(&self, frame: FrameId, probe: u32) -> &Entry {
         &self.far[(frame.index() + probe as usize) & (self.far.len() - 1)]
+    }
+
+    /// Records `frame` in a quick entry, if one is free.
+    #[inline(always)]
+    pub(crate) fn publish_quickly(&self, frame: FrameId) -> Option<&Entry> {
+        let [first, others @ ..] = &self.quick;
+        // Apart, so that the compiler lays the first out as the straight way.
+        if first.try_publish(frame) {
+            return Some(first);
+        }
+        unlikely();
+        others.iter().find(|entry| entry.try_publish(frame))
     }
 
     /// Records `frame`, or counts it again. `None` if the set is full.
@@ -98,7 +121,7 @@ impl FrameSet {
         if near.try_publish(frame) { Some(near) } else { self.publish_beside(frame) }
     }
 
-    #[cold]
+    #[inline(never)]
     pub(crate) fn publish_beside(&self, frame: FrameId) -> Option<&Entry> {
         if let Some(entry) = self.find_counted(frame) {
             return entry.repeat();
@@ -140,12 +163,13 @@ impl FrameSet {
         }
     }
 
-    /// An entry that holds `frame`. The first comes first: a hold that is repeated under a claim is
-    /// published in a later one, and may outlast it.
+    /// An entry that holds `frame`. The quick ones come first: a hold that is repeated under a claim
+    /// is published in a later one, and may outlast them.
     #[inline]
     pub(crate) fn find(&self, frame: FrameId) -> Option<&Entry> {
-        Some(&self.first)
-            .filter(|first| first.frame.load(SeqCst) == frame.link())
+        self.quick
+            .iter()
+            .find(|entry| entry.frame.load(SeqCst) == frame.link())
             .or_else(|| self.find_counted(frame))
     }
 
@@ -160,7 +184,7 @@ impl FrameSet {
     /// Every frame in the set, with its entry. A frame can appear twice.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (FrameId, &Entry)> {
         let far = if self.reach.load(SeqCst) == 0 { &[] } else { &self.far };
-        let entries = [&self.first].into_iter().chain(&self.near).chain(far);
+        let entries = self.quick.iter().chain(&self.near).chain(far);
         entries.filter_map(|entry| Some((FrameId::from_link(entry.frame.load(SeqCst))?, entry)))
     }
 

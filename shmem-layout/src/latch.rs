@@ -14,6 +14,11 @@ use crate::frame_set::Entry;
 use crate::ids::{FrameId, SlotId, Tag};
 use crate::slot::{Mode, Slot};
 
+/// The bit of a slot in a visitors mask.
+pub(crate) fn visitor_bit(slot: usize) -> u64 {
+    1 << (slot % VISITOR_BITS)
+}
+
 /// Why a frame could not be held or claimed. Nothing is left published.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Denial {
@@ -54,7 +59,7 @@ impl<'s> Latches<'s> {
         slots: &'s [Slot],
         slots_used: &'s AtomicU32,
     ) -> Self {
-        let bit = 1 << (me.index() % VISITOR_BITS);
+        let bit = visitor_bit(me.index());
         Self { own: &slots[me.index()], bit, me, descriptors, slots, slots_used }
     }
 
@@ -86,34 +91,45 @@ impl<'s> Latches<'s> {
         })
     }
 
-    /// As [`Latches::hold`], in the set's first entry. It also fails if that is in use.
+    /// As [`Latches::hold`] for the commonest case, in a quick entry and with no call. It also fails
+    /// for a backend that is new to the frame, and while accesses are recorded.
     #[inline(always)]
-    pub fn hold_first(
+    pub fn hold_quickly(
         &self,
         frame: FrameId,
         descriptor: &Descriptor,
         tag: Tag,
         mode: Mode,
-    ) -> bool {
-        self.own.set(mode).first.try_publish(frame)
-            && self.admit(descriptor, tag, mode).map_err(|_| self.let_go_first(mode)).is_ok()
+    ) -> Option<&'s Entry> {
+        let own = self.own;
+        self.hold_quickly_if(frame, mode, || {
+            descriptor.visitors.load(SeqCst) & own.quick_bit.load(Relaxed) != 0
+                && descriptor.state() == State::READY
+                && descriptor.tag() == tag
+        })
     }
 
-    /// As [`Latches::hold_first`] for a share latch, but it also fails where that would call a
-    /// function: for a backend that is new to the frame.
+    /// Share-latches a frame that this backend has pinned, unless it is claimed. The pin keeps the
+    /// tag, and by the invariant the visitor's bit.
     #[inline(always)]
-    pub fn share_quickly(&self, frame: FrameId, descriptor: &Descriptor, tag: Tag) -> bool {
-        let own = self.own;
-        if !own.set(Mode::Share).first.try_publish(frame) {
-            return false;
+    pub fn share_pinned(&self, frame: FrameId, descriptor: &Descriptor) -> Option<&'s Entry> {
+        self.hold_quickly_if(frame, Mode::Share, || descriptor.state() == State::READY)
+    }
+
+    #[inline(always)]
+    fn hold_quickly_if(
+        &self,
+        frame: FrameId,
+        mode: Mode,
+        is_admitted: impl FnOnce() -> bool,
+    ) -> Option<&'s Entry> {
+        let entry = self.own.set(mode).publish_quickly(frame)?;
+        point(Point::EntryPublished);
+        if is_admitted() {
+            return Some(entry);
         }
-        let is_admitted = descriptor.visitors.load(SeqCst) & self.bit != 0
-            && descriptor.state() == State::READY
-            && descriptor.tag() == tag;
-        if !is_admitted {
-            own.set(Mode::Share).first.retract_plain();
-        }
-        is_admitted
+        entry.retract_plain();
+        None
     }
 
     /// The steps after publishing. A refusal gives the state that was seen.
@@ -136,17 +152,15 @@ impl<'s> Latches<'s> {
         self.own.set(mode).publish_beside(frame).ok_or(Denial::Full)
     }
 
-    /// Undoes [`Latches::hold_first`].
+    /// Undoes any hold, if one store does that and neither a sleeper nor the policy has to be told.
     #[inline(always)]
-    pub fn let_go_first(&self, mode: Mode) {
-        self.first_entry(mode).retract_plain();
-        point(Point::EntryRetracted);
-    }
-
-    /// The entry of [`Latches::hold_first`].
-    #[inline(always)]
-    pub fn first_entry(&self, mode: Mode) -> &'s Entry {
-        &self.own.set(mode).first
+    pub fn let_go_quietly(entry: &Entry, descriptor: &Descriptor) -> bool {
+        let is_quiet = entry.extra() | u32::from(descriptor.listeners.load(Relaxed)) == 0;
+        if is_quiet {
+            entry.retract_plain();
+            point(Point::EntryRetracted);
+        }
+        is_quiet
     }
 
     #[cold]
@@ -155,7 +169,7 @@ impl<'s> Latches<'s> {
         point(Point::VisitorMarked);
     }
 
-    /// Undoes one [`Latches::hold`] or [`Latches::hold_again`].
+    /// Undoes any one hold.
     #[inline]
     pub fn let_go(&self, entry: &Entry, mode: Mode) {
         self.own.set(mode).retract(entry);
@@ -169,6 +183,7 @@ impl<'s> Latches<'s> {
     }
 
     /// How many pins and share latches this backend has on `frame`.
+    #[inline]
     pub fn own_holds(&self, frame: FrameId) -> u64 {
         if Mode::PINS.iter().all(|&mode| self.own_entry(frame, mode).is_none()) {
             return 0;
@@ -193,6 +208,37 @@ impl<'s> Latches<'s> {
             self.own.claims().retract(entry);
             Denial::Claimed(state)
         })
+    }
+
+    /// Claims `frame` for a write, if it is valid and unclaimed and that takes no call. The caller
+    /// checks the tag, then calls [`Latches::is_alone`].
+    #[inline(always)]
+    pub fn claim_quickly(&self, frame: FrameId, descriptor: &Descriptor) -> bool {
+        let near = self.own.claims().near(frame);
+        if near.frame.load(Relaxed) != 0 {
+            return false;
+        }
+        // As in `claim`.
+        near.frame.store(frame.link(), Relaxed);
+        point(Point::ClaimPublished);
+        let (ready, claimed) = (State::READY, State::READY.claimed(self.me, ClaimKind::Write));
+        if descriptor.state.compare_exchange(ready.0, claimed.0, SeqCst, SeqCst).is_err() {
+            near.retract_plain();
+            return false;
+        }
+        // As in `claim_unlisted`.
+        fence(Release);
+        point(Point::Claimed);
+        true
+    }
+
+    /// For the claimer: whether no other backend holds `frame`, and this one has no share latch on it.
+    #[inline(always)]
+    pub fn is_alone(&self, frame: FrameId, descriptor: &Descriptor) -> bool {
+        let visitors = descriptor.visitors.load(SeqCst);
+        visitors == 0
+            || self.others_among(frame, visitors) == 0
+                && self.own_entry(frame, Mode::Share).is_none()
     }
 
     /// For the backend that has just loaded `frame`: holds it, before the claim is released.
@@ -230,7 +276,11 @@ impl<'s> Latches<'s> {
     /// is admitted during the claim, but for pins under [`ClaimKind::Write`].
     #[inline(always)]
     pub fn survey(&self, frame: FrameId) -> u64 {
-        let visitors = self.descriptors[frame.index()].visitors.load(SeqCst);
+        self.others_among(frame, self.descriptors[frame.index()].visitors.load(SeqCst))
+    }
+
+    #[inline(always)]
+    fn others_among(&self, frame: FrameId, visitors: u64) -> u64 {
         let shares_bit = || self.slots_used.load(SeqCst) as usize > VISITOR_BITS;
         if visitors == 0 || visitors == self.bit && !shares_bit() {
             0
@@ -298,8 +348,8 @@ impl<'s> Latches<'s> {
 
     /// Releases a claim, and then its entry, so that a reaper always finds the claim.
     #[inline(always)]
-    pub fn release(&self, frame: FrameId) {
-        self.release_unlisted(frame);
+    pub fn release(&self, frame: FrameId, descriptor: &Descriptor) {
+        Self::release_unlisted(descriptor);
         if let Some(entry) = self.own.claims().find_counted(frame) {
             self.own.claims().retract(entry);
         }
@@ -307,8 +357,8 @@ impl<'s> Latches<'s> {
 
     /// Releases a claim that has no entry.
     #[inline(always)]
-    pub fn release_unlisted(&self, frame: FrameId) {
-        let Descriptor { state, version, .. } = &self.descriptors[frame.index()];
+    fn release_unlisted(descriptor: &Descriptor) {
+        let Descriptor { state, version, .. } = descriptor;
         version.store(version.load(Relaxed).wrapping_add(1), Release);
         // Pairs with the next holder's or claimer's read of the state.
         state.store(State(state.load(Relaxed)).released().0, Release);
@@ -325,7 +375,7 @@ impl<'s> Latches<'s> {
                 descriptor.visitors.store(u64::MAX >> (64 - VISITOR_BITS), SeqCst);
                 point(Point::ReapVisitorsSet);
                 settle(frame);
-                self.release_unlisted(frame);
+                Self::release_unlisted(descriptor);
                 point(Point::ReapClaimReleased);
                 wake(&descriptor.state);
             }

@@ -34,6 +34,7 @@ mod relation_facts;
 mod segment;
 mod slot;
 mod slot_set;
+#[allow(unsafe_code)]
 mod table;
 mod tap;
 mod text;

@@ -14,11 +14,13 @@ pub const MAX_RELATIONS: RangeInclusive<u32> = 1..=65536;
 pub const BATCH_PAGES: RangeInclusive<u32> = 1..=1024;
 /// Distinct pages that one backend can hold in each of the three ways: pinned, shared, exclusive.
 pub const MAX_HELD_PAGES: usize = 1024;
+/// Pages that are read or written in one go.
+pub const MAX_BURST_PAGES: usize = 128;
 /// Loaders that may run inside each other in one backend.
 pub const MAX_NESTED_LOADS: usize = 8;
 /// Bytes that one call of a loader fills.
 pub const MAX_RUN_BYTES: u64 = 1 << 30;
-/// Entries in the pool table: a power of two, so that a hit needs no bounds check.
+/// Entries in the pool table: a power of two, so that an index needs no bounds check.
 pub const MAX_POOLS: usize = 128;
 /// The fewest frames that a named pool has.
 pub const MIN_POOL_FRAMES: u32 = 16;

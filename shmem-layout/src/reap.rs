@@ -4,7 +4,7 @@
 use crate::atomic::AtomicU32;
 use crate::atomic::Ordering::SeqCst;
 use crate::crash::{Point, point};
-use crate::descriptor::ClaimKind;
+use crate::descriptor::{ClaimKind, Flag};
 use crate::ids::{FrameId, RelationId, SlotId};
 use crate::segment::Segment;
 use crate::tap::free_taps;
@@ -94,6 +94,7 @@ impl Segment<'_> {
                 descriptor.invalidate();
             }
             kept => {
+                descriptor.set(Flag::Partial, kept < self.page_size());
                 // SAFETY: the caller's promise gives sole use of the page.
                 let page = unsafe { &mut *self.page(frame) };
                 page.iter_mut().skip(kept).for_each(|byte| *byte = 0);

@@ -15,13 +15,14 @@ use crate::relation::{RelationEntry, RelationPath};
 use crate::slot::Slot;
 use crate::slot_set::SlotSet;
 use crate::table::PageTable;
+use crate::tap::tell_slots;
 use crate::undo::{self, UndoLog};
 use core::ops::Range;
 use core::ptr::NonNull;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pagepool");
 /// Raise this with any change to the meaning of the segment's bytes.
-const LAYOUT_VERSION: u64 = 4;
+const LAYOUT_VERSION: u64 = 5;
 
 /// The layout version, and a hash of the sizes that catches a change made without raising it.
 pub const FINGERPRINT: u64 = {
@@ -155,6 +156,7 @@ impl<'s> Segment<'s> {
 
     /// Ends formatting.
     pub fn publish(&self, fingerprint: u64) {
+        tell_slots(self, false);
         self.header.open();
         self.header.fingerprint.store(fingerprint, SeqCst);
         self.header.magic.store(MAGIC, SeqCst);
@@ -332,8 +334,7 @@ impl<'s> Segment<'s> {
 
     /// For the holder of an exclusive latch on `frame`: its page has changes that the file lacks.
     #[inline(always)]
-    pub fn mark_dirty(&self, frame: FrameId) {
-        let descriptor = &self.descriptors[frame.index()];
+    pub fn mark_dirty(&self, frame: FrameId, descriptor: &Descriptor) {
         if descriptor.dirty.load(Relaxed) == 0 {
             self.list_as_dirty(frame);
             // Pairs with a checkpoint's scan, which need see it only once the commit has returned.

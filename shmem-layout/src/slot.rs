@@ -5,7 +5,7 @@ use crate::atomic::{
     AtomicU8, AtomicU32, AtomicU64, COUNTED_POOLS, FAR_ENTRIES, FAR_FLUSH_ENTRIES, TICKETS,
 };
 use crate::frame_set::{Entry, FrameSet};
-use crate::ids::FrameId;
+use crate::ids::{FrameId, PoolId};
 use crate::ticket::Ticket;
 
 /// A way to hold a frame without claiming it.
@@ -78,8 +78,9 @@ pub struct Slot {
     pub has_unlisted_claims: AtomicU32,
     /// Bytes in the undo log. Storing zero is the commit.
     pub undo_length: AtomicU64,
-    /// All ones while accesses are recorded, which raises every cap on a hit's usage.
-    pub trace_mask: AtomicU8,
+    /// Its bit in a visitors mask, or zero while accesses are recorded. So one test sends a hit the
+    /// slow way for either reason.
+    pub(crate) quick_bit: AtomicU64,
     /// It is waiting for a sync, which may take any time.
     pub is_syncing: AtomicU8,
     /// The relation whose file it is changing; zero for none.
@@ -96,8 +97,8 @@ pub struct Slot {
     claims: FrameSet<[Entry; FAR_ENTRIES]>,
     /// The runs that it is loading, outermost first.
     pub tickets: [Ticket; TICKETS],
-    /// Pages found, by pool. Apart from the other counters, to save a hit an instruction.
-    pub hits: [Counter; COUNTED_POOLS],
+    /// Pages found, by pool. It has room for any byte as an index, so that a hit checks none.
+    pub hits: [Counter; 2 * COUNTED_POOLS],
     /// By pool.
     pub counters: [PoolCounters; COUNTED_POOLS],
 }
@@ -110,7 +111,7 @@ impl Default for Slot {
             generation: AtomicU32::default(),
             has_unlisted_claims: AtomicU32::default(),
             undo_length: AtomicU64::default(),
-            trace_mask: AtomicU8::default(),
+            quick_bit: AtomicU64::default(),
             is_syncing: AtomicU8::default(),
             changing: AtomicU32::default(),
             awaited: AtomicU64::default(),
@@ -140,6 +141,18 @@ impl Slot {
     #[inline(always)]
     pub(crate) fn claims(&self) -> &FrameSet {
         &self.claims
+    }
+
+    /// Whether somebody is recording accesses.
+    #[inline]
+    pub fn is_traced(&self) -> bool {
+        self.quick_bit.load(Relaxed) == 0
+    }
+
+    /// Counts a hit.
+    #[inline(always)]
+    pub fn count_hit(&self, pool: PoolId) {
+        self.hits[usize::from(pool.0)].add(1);
     }
 
     /// Whether a backend, dead or alive, occupies the slot.

@@ -16,8 +16,13 @@ const UNLOCKED_STEPS: usize = 8;
 /// Buckets that share a cache line also share a lock.
 const BUCKETS_PER_LINE: usize = 16;
 
-/// 1.154 as a fixed-point number: the fraction is a quarter of the golden ratio's, made odd.
+/// Buckets for each frame, at least. A page that is not at the head of its chain is slow to hit.
+const BUCKETS_PER_FRAME: usize = 4;
+
+/// 1.154 as a fixed-point number: the fraction is a quarter of the golden ratio's.
 const SPREAD: u64 = 0x1_278d_de6f;
+/// The golden ratio's fraction.
+const GOLDEN: u64 = 0x9e37_79b9;
 
 /// A view of the page table.
 #[derive(Clone, Copy)]
@@ -26,26 +31,34 @@ pub struct PageTable<'s> {
     descriptors: &'s [Descriptor],
     /// By frame: the next one in its chain.
     next: &'s [AtomicU32],
+    /// One less than the number of buckets.
     mask: usize,
+    multiplier: u64,
 }
 
 impl<'s> PageTable<'s> {
     pub(crate) fn links_for(frames: u32) -> usize {
-        (frames + SPARE_FRAMES) as usize + (frames as usize * 2).next_power_of_two()
+        (frames + SPARE_FRAMES) as usize + (frames as usize * BUCKETS_PER_FRAME).next_power_of_two()
     }
 
     pub(crate) fn new(links: &'s [AtomicU32], descriptors: &'s [Descriptor]) -> Self {
         let (buckets, next) = links.split_at(links.len() - descriptors.len());
-        Self { buckets, descriptors, next, mask: buckets.len() - 1 }
+        assert!(buckets.len().is_power_of_two());
+        let mask = buckets.len() - 1;
+        let multiplier = SPREAD & !(mask as u64) | (buckets.len() as u64 * GOLDEN) >> 32 | 1;
+        Self { buckets, descriptors, next, mask, multiplier }
     }
 
     /// Multiplies the block number by a little more than one. So consecutive blocks fall on nearly
-    /// consecutive buckets and never collide, while the fraction scatters strides and relations.
+    /// consecutive buckets and never collide, while the fraction scatters strides. The
+    /// multiplier's low bits start each relation a golden section of the table after the one before,
+    /// which keeps any number of them about evenly apart.
     #[inline(always)]
     fn bucket(&self, tag: Tag) -> usize {
-        (tag.0.wrapping_mul(SPREAD) >> 32) as usize & self.mask
+        (tag.0.wrapping_mul(self.multiplier) >> 32) as usize & self.mask
     }
 
+    #[inline]
     fn partition_of(bucket: usize) -> usize {
         bucket / BUCKETS_PER_LINE % TABLE_PARTITIONS
     }
@@ -85,7 +98,8 @@ impl<'s> PageTable<'s> {
     /// The frame that most likely has `tag`, if any does: the head of its chain.
     #[inline(always)]
     pub fn head(&self, tag: Tag) -> Option<(FrameId, &'s Descriptor)> {
-        self.follow(self.buckets.get(self.bucket(tag))?)
+        // SAFETY: `bucket` masks its result, and `new` made the mask from the number of buckets.
+        self.follow(unsafe { self.buckets.get_unchecked(self.bucket(tag)) })
     }
 
     /// Looks for `tag` without the lock.
@@ -100,11 +114,14 @@ impl<'s> PageTable<'s> {
     }
 
     /// Under the lock: the frame tagged `tag`.
+    #[inline]
     pub fn find(&self, tag: Tag) -> Option<FrameId> {
+        self.head(tag)?;
         self.walk(&self.buckets[self.bucket(tag)], tag, self.descriptors.len())
     }
 
     /// Under the lock and a claim: tags an untagged frame and enters it.
+    #[inline]
     pub fn insert(&self, frame: FrameId, tag: Tag) {
         // Sequentially consistent, so that a loader sees a truncate's fence or the truncate sees it.
         self.descriptors[frame.index()].tag.store(tag.0, SeqCst);
@@ -113,6 +130,7 @@ impl<'s> PageTable<'s> {
         point(Point::TableLinked);
     }
 
+    #[inline]
     fn link(&self, frame: FrameId, tag: Tag) {
         let head = &self.buckets[self.bucket(tag)];
         self.next[frame.index()].store(head.load(Relaxed), Relaxed);
@@ -120,6 +138,7 @@ impl<'s> PageTable<'s> {
     }
 
     /// Under the lock and a claim: takes an invalid frame out and clears its tag.
+    #[inline]
     pub fn remove(&self, frame: FrameId) {
         let descriptor = &self.descriptors[frame.index()];
         let mut link = &self.buckets[self.bucket(descriptor.tag())];

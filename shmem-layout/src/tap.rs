@@ -5,6 +5,7 @@
 use crate::atomic::Ordering::SeqCst;
 use crate::atomic::{AtomicU32, AtomicU64};
 use crate::ids::{SlotId, Tag};
+use crate::latch::visitor_bit;
 use crate::segment::Segment;
 
 /// One recording.
@@ -46,11 +47,16 @@ pub fn set_tap(segment: &Segment<'_>, tap: &Tap, threshold: u64) {
     // Again if another tap changed meanwhile, whose word this may have overwritten.
     loop {
         let was_on = is_on();
-        let mask = if was_on { u8::MAX } else { 0 };
-        segment.slots.iter().for_each(|slot| slot.trace_mask.store(mask, SeqCst));
+        tell_slots(segment, was_on);
         if is_on() == was_on {
             return;
         }
+    }
+}
+
+pub(crate) fn tell_slots(segment: &Segment<'_>, is_traced: bool) {
+    for (index, slot) in segment.slots.iter().enumerate() {
+        slot.quick_bit.store(if is_traced { 0 } else { visitor_bit(index) }, SeqCst);
     }
 }
 

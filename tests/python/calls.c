@@ -40,6 +40,40 @@ static void change(pagepool_backend *backend, pagepool_relation *pages)
     OK(pagepool_checkpoint(backend));
 }
 
+static bool count_down(void *left, uint32_t *block)
+{
+    *block = --*(int *)left;
+    return *(int *)left >= 0;
+}
+
+static void stream(pagepool_backend *backend)
+{
+    pagepool_relation *pages;
+    pagepool_stream *stream;
+    pagepool_page page;
+    uint32_t block, blocks[] = {3, 1, 3, 99};
+    int left = 5;
+    OK(pagepool_open(backend, "streamed", true, &pages));
+    OK(pagepool_extend(pages, 4, NULL));
+    OK(pagepool_write_at(pages, 2 * 8192, "x", 1));
+    OK(pagepool_prefetch_blocks(pages, blocks, 4, &block));
+    assert(block == 2);
+    OK(pagepool_prefetch_blocks(pages, NULL, 0, NULL));
+    FAILS(pagepool_prefetch_blocks(pages, NULL, 1, NULL), PAGEPOOL_USAGE, "null");
+    OK(pagepool_stream_open(pages, count_down, &left, &stream));
+    FAILS(pagepool_stream_next(stream, &block, &page), PAGEPOOL_OUT_OF_RANGE, "number 4");
+    for (uint32_t wanted = 4; wanted-- > 0;) {
+        OK(pagepool_stream_next(stream, &block, &page));
+        assert(block == wanted && page.data[0] == (block == 2 ? 'x' : 0));
+        pagepool_release(&page);
+    }
+    OK(pagepool_stream_next(stream, NULL, &page));
+    assert(page.data == NULL);
+    pagepool_stream_close(stream);
+    pagepool_close(pages);
+    OK(pagepool_drop(backend, "streamed"));
+}
+
 static void load(pagepool_backend *backend)
 {
     pagepool_relation *made;
@@ -114,6 +148,7 @@ static int share(const char *restart)
         pagepool_release(&page);
     }
     load(counter.backend);
+    stream(counter.backend);
     pagepool_close(counter.pages);
     pagepool_disconnect(counter.backend);
     return puts("ok") < 0;
@@ -157,6 +192,7 @@ int main(int count, char **arguments)
     OK(pagepool_counter(backend, "default", "reads", &number));
     assert(number == 3 + 4);
     FAILS(pagepool_counter(backend, "default", "luck", &number), PAGEPOOL_NOT_FOUND, "luck");
+    stream(backend);
     OK(pagepool_drop(backend, "pages"));
     FAILS(pagepool_sync(pages), PAGEPOOL_NOT_FOUND, "dropped");
     pagepool_disconnect(backend);

@@ -1,6 +1,7 @@
 """Tests of the bindings, the views and the docs, which `make test-python` builds and runs."""
 
 import faulthandler
+import gc
 
 import pytest
 
@@ -29,6 +30,8 @@ def start(tmp_path, monkeypatch):
         return daemons[-1]
 
     yield start
+    # SQLite connections that a test left open are in cycles, and keep their descriptors.
+    gc.collect()
     for daemon in daemons:
         daemon.stop()
 

@@ -2,6 +2,7 @@
 
 import gc
 import io
+import itertools
 import os
 import random
 import sys
@@ -19,6 +20,19 @@ def numbered(backend, pages):
     relation = backend.open("numbered", create=True)
     relation.write_at(0, b"".join(bytes([block]) * PAGE for block in range(pages)))
     return relation
+
+
+def test_scattered_blocks_are_prefetched_and_streamed(backend, tmp_path):
+    (tmp_path / "file").write_bytes(b"".join(bytes([block]) * PAGE for block in range(200)))
+    pages = backend.open_path(tmp_path / "file")
+    assert pages.prefetch_blocks(numpy.array([9, 3, 9, 200])) == 2
+    assert pages.prefetch_blocks(block for block in (3, 4)) == 1
+    endless = (block * 7 % 200 for block in itertools.count())
+    seen = [(block, page[0]) for block, page in itertools.islice(pages.stream(endless), 300)]
+    assert seen == [(step * 7 % 200,) * 2 for step in range(300)]
+    for bad in ([-1], [200]):
+        with pytest.raises(pagepool.OutOfRangeError):
+            list(pages.stream(bad))
 
 
 def test_a_batch_commits_or_rolls_back_whole(backend):

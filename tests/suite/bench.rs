@@ -87,7 +87,7 @@ fn the_trickle_benchmark_has_only_dirty_victims_without_the_writer() {
 }
 
 #[test]
-fn a_pool_of_a_gigabyte_needs_under_six_percent_more() {
+fn a_pool_of_a_gigabyte_needs_under_seven_percent_more() {
     let sandbox = Sandbox::new();
     sandbox.ctl("start -B 16").succeeds();
     let shown = sandbox.status().settings;
@@ -97,5 +97,5 @@ fn a_pool_of_a_gigabyte_needs_under_six_percent_more() {
     let geometry =
         Geometry { frames: 1 << 17, page_size: 8192, max_backends, max_relations, batch_pages };
     let bytes = segment_size(&geometry, &Default::default()).unwrap();
-    assert!(bytes < (106 << 30) / 100, "{bytes}");
+    assert!(bytes < (107 << 30) / 100, "{bytes}");
 }

@@ -1,7 +1,5 @@
 //! `ctl trace` and `ctl advise`.
 
-use std::sync::atomic::Ordering::SeqCst;
-
 use pagepool::Relation;
 use pagepool_admin::Statistics;
 use serde_json::Value;
@@ -43,9 +41,7 @@ fn read_all(relation: &Relation, blocks: &[u32]) {
 }
 
 fn is_traced(sandbox: &Sandbox) -> bool {
-    with_segment(&sandbox.cluster(), |segment| {
-        segment.slots.iter().any(|slot| slot.trace_mask.load(SeqCst) != 0)
-    })
+    with_segment(&sandbox.cluster(), |segment| segment.slots.iter().any(|slot| slot.is_traced()))
 }
 
 #[test]

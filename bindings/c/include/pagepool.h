@@ -2,9 +2,9 @@
  * pagepool: one page cache in shared memory, for many processes.
  *
  * A backend from pagepool_connect(), with all that came from it, is for one thread at a time. One
- * from pagepool_connect_shared(), and its relations, are for any number at once. Pages, pins and
- * batches end before their relation is closed. A call that returns a status refuses null pointers,
- * and on failure leaves a message for pagepool_error().
+ * from pagepool_connect_shared(), and its relations, are for any number at once. Pages, pins,
+ * streams and batches end before their relation is closed. A call that returns a status refuses null
+ * pointers, and on failure leaves a message for pagepool_error().
  * A call that ends something accepts null.
  */
 
@@ -52,6 +52,9 @@ typedef struct pagepool_pin pagepool_pin;
 // A file of pages, or the pages of a loader.
 typedef struct pagepool_relation pagepool_relation;
 
+// Gives the pages of a list of blocks, one after the other.
+typedef struct pagepool_stream pagepool_stream;
+
 // A share latch. It may be moved, but only one copy is released.
 typedef struct {
   // The frame itself, which nobody can change until the release. Null if the read failed.
@@ -65,6 +68,10 @@ typedef struct {
 // Fills the zeroed bytes of run number `run` and returns 0, or returns a code of its own. It must
 // return: no exception or longjmp may leave it.
 typedef int (*pagepool_fill)(void *context, uint32_t run, uint8_t *bytes, size_t size);
+
+// Stores the next block of a stream and returns true, or returns false at the end. It must return:
+// no exception or longjmp may leave it.
+typedef bool (*pagepool_next_block)(void *context, uint32_t *block);
 
 #ifdef __cplusplus
 extern "C" {
@@ -207,6 +214,29 @@ pagepool_status pagepool_write_at(const pagepool_relation *relation,
 
 // The message of this thread's last failure, valid until its next one.
 const char *pagepool_error(void);
+
+// Loads those of `count` blocks, in any order, that are not in the pool. The disk gets many requests
+// at once. `loaded`, which may be null, gets how many pages that was.
+pagepool_status pagepool_prefetch_blocks(const pagepool_relation *relation,
+                                         const uint32_t *blocks,
+                                         size_t count,
+                                         uint32_t *loaded);
+
+// Begins to read the blocks that `next` gives. At a page that is not in the pool, it asks for further
+// blocks and loads them all at once. The relation and `context` must last until the stream is closed.
+pagepool_status pagepool_stream_open(const pagepool_relation *relation,
+                                     pagepool_next_block next,
+                                     void *context,
+                                     pagepool_stream **stream);
+
+// Takes a share latch on the stream's next page, as `pagepool_read` does. At the end it succeeds with
+// `page->data` null. `block` may be null. After an error the stream goes on with the next block.
+pagepool_status pagepool_stream_next(pagepool_stream *stream,
+                                     uint32_t *block,
+                                     pagepool_page *page);
+
+// Ends the stream. The pages that it gave stay latched until they are released.
+void pagepool_stream_close(pagepool_stream *stream);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -9,3 +9,4 @@ mod form;
 mod page;
 mod relation;
 mod status;
+mod stream;

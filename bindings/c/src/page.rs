@@ -18,7 +18,7 @@ pub struct Page {
     pub latch: MaybeUninit<[usize; 10]>,
 }
 
-type Guard<'r> = Form<ShareGuard<'r>, Box<View>>;
+pub(crate) type Guard<'r> = Form<ShareGuard<'r>, Box<View>>;
 
 /// What `Page::latch` holds.
 #[repr(C)]
@@ -51,6 +51,19 @@ impl Page {
             (&raw mut (*latch).quick).write(quick);
             &mut (*latch).usual
         }
+    }
+
+    /// Makes it a page that needs no release.
+    pub(crate) fn clear(place: &mut MaybeUninit<Self>) {
+        Self::write(place, std::ptr::slice_from_raw_parts(std::ptr::null(), 0), None);
+    }
+
+    pub(crate) fn fill(place: &mut MaybeUninit<Self>, guard: Guard<'_>) {
+        let bytes: *const [u8] = match &guard {
+            Guard::Own(guard) => &**guard,
+            Guard::Shared(view) => &***view,
+        };
+        Self::write(place, bytes, None).write(guard);
     }
 
     /// # Safety
@@ -98,16 +111,12 @@ extern "C" fn read_slowly(
 ) -> Status {
     call(|| {
         let page = given(page)?;
-        Page::write(page, std::ptr::slice_from_raw_parts(std::ptr::null(), 0), None);
+        Page::clear(page);
         let guard = match &given(relation)?.0 {
             Form::Own(own) => Guard::Own(own.read(block)?),
             Form::Shared(shared) => Guard::Shared(shared.read(block)?.into()),
         };
-        let bytes: *const [u8] = match &guard {
-            Guard::Own(guard) => &**guard,
-            Guard::Shared(view) => &***view,
-        };
-        Page::write(page, bytes, None).write(guard);
+        Page::fill(page, guard);
         Ok(())
     })
 }

@@ -15,6 +15,7 @@ mod errors;
 #[allow(unsafe_code)]
 mod page;
 mod relation;
+mod stream;
 mod task;
 
 #[pyo3::pymodule(name = "_native")]

@@ -6,6 +6,7 @@ use crate::calls::call_in;
 use crate::connection::Connection;
 use crate::errors::natural;
 use crate::page::Page;
+use crate::stream::Stream;
 use pagepool::{SharedBackend, SharedRelation};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView, PyTuple};
@@ -64,6 +65,11 @@ impl Relation {
 fn blocks(py: Python<'_>, start: i64, stop: Option<i64>) -> PyResult<Range<u32>> {
     let clamped = |block: i64| natural(py, "block", block.min(u32::MAX.into()));
     Ok(clamped(start)?..clamped(stop.unwrap_or(i64::MAX))?)
+}
+
+fn block_list(blocks: &Bound<'_, PyAny>) -> PyResult<Vec<u32>> {
+    let numbers: Vec<i64> = call_in(blocks.py(), "builtins", "list", (blocks,))?.extract()?;
+    numbers.into_iter().map(|block| natural(blocks.py(), "block", block)).collect()
 }
 
 #[pymethods]
@@ -160,6 +166,25 @@ impl Relation {
     fn prefetch(&self, py: Python<'_>, start: i64, stop: Option<i64>) -> PyResult<u32> {
         let blocks = blocks(py, start, stop)?;
         self.blocking(py, |relation| relation.prefetch(blocks))
+    }
+
+    /// Loads scattered blocks, many at once, and says how many were not in the pool.
+    fn prefetch_blocks(&self, blocks: &Bound<'_, PyAny>) -> PyResult<u32> {
+        let (py, blocks) = (blocks.py(), block_list(blocks)?);
+        self.blocking(py, |relation| relation.prefetch_blocks(blocks))
+    }
+
+    /// Yields each of `blocks` with a view of its page, and loads those that are absent many at once.
+    fn stream<'py>(
+        this: &Bound<'py, Self>,
+        blocks: &Bound<'py, PyAny>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        call_in(this.py(), "pagepool._stream", "stream", (this.getattr("_stream")?, blocks))
+    }
+
+    fn _stream(&self, blocks: &Bound<'_, PyAny>) -> PyResult<Stream> {
+        let pages = self.shared.stream(block_list(blocks)?);
+        Ok(Stream { connection: self.connection.clone(), pages })
     }
 
     /// Discards a loader's blocks from `start` up to `stop`. Views keep the old bytes.

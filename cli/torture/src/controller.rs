@@ -108,6 +108,7 @@ impl<'a> Controller<'a> {
             ("max_relations", "16"),
             ("checkpoint_timeout", "1s"),
             ("lock_timeout", "60s"),
+            ("direct_io", if args.direct_io { "on" } else { "off" }),
         ];
         let settings = settings
             .into_iter()
@@ -121,6 +122,11 @@ impl<'a> Controller<'a> {
         let daemon = dir.is_none().then(|| Mortal::new(settings)).transpose()?;
         let dir = dir.or(daemon.as_ref().map(Mortal::dir)).ok_or("no data directory")?.to_owned();
         let backend = pagepool::connect(&dir)?;
+        if args.direct_io && daemon.is_none() {
+            return Err(Failure::usage(
+                "--direct-io is for a throwaway daemon; leave it or -D out",
+            ));
+        }
         let pool = backend.stats().pools.remove(0);
         if pool.nbuffers < FRAMES.into()
             || args.policy.is_some_and(|policy| policy.name() != pool.policy)

@@ -59,6 +59,10 @@ pub enum Operation {
     },
     /// Reads all accounts through a ring.
     Scan,
+    /// Reads accounts from this block on, that lie apart.
+    Stream {
+        block: u32,
+    },
     /// Changes the pools in a way that follows from the number.
     Administer(u64),
     Checkpoint,
@@ -119,7 +123,8 @@ impl Ledger {
         match (random.below(10_000), pages) {
             (..5000, _) => Operation::Commit(transfer),
             (..5600, _) => Operation::Abort(transfer),
-            (..7300, _) => Operation::Audit { group },
+            (..7200, _) => Operation::Audit { group },
+            (..7300, _) => Operation::Stream { block },
             (..7450, _) => Operation::Browse { book: random.below(BOOKS) },
             (..7500, _) => Operation::DwellWithThread { block },
             (..7550, _) => Operation::Dwell { block },

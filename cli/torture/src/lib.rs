@@ -31,6 +31,9 @@ pub struct Args {
     /// Replacement policy [default: yaclock]
     #[arg(long, value_name = "P", value_parser = Chosen::parse)]
     policy: Option<Chosen>,
+    /// Start the daemon with direct_io, so that kills also hit bursts of disk requests
+    #[arg(long)]
+    direct_io: bool,
     /// Print one JSON document
     #[arg(long)]
     json: bool,

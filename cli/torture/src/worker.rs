@@ -173,6 +173,13 @@ impl Worker<'_> {
                     self.audit(block, &page)?;
                 }
             }
+            Operation::Stream { block } => {
+                for page in self.accounts.stream((0..16).map(|step| (block + 7 * step) % ACCOUNTS))
+                {
+                    let (block, page) = page?;
+                    self.audit(block, &page)?;
+                }
+            }
             Operation::Administer(choice) if self.names.may_administer => {
                 match named_pools::alter(
                     &self.backend,

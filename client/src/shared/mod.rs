@@ -15,5 +15,5 @@ pub use backend::SharedBackend;
 pub use batch::SharedBatch;
 pub use loader::SharedLoader;
 pub use options::{ConnectOptions, connect_shared};
-pub use relation::SharedRelation;
+pub use relation::{SharedRelation, SharedStream};
 pub use view::{SharedPin, View};

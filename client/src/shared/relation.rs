@@ -4,10 +4,12 @@ use super::loader::Fill;
 use super::view::{SharedPin, View};
 use crate::{Backend, Error, PinGuard, Relation, Result, ShareGuard};
 use pagepool_engine::lending::{Holding, Kept, Lender, Need, Recipe, Visit};
+use pagepool_engine::pages::Window;
 use pagepool_engine::relations::RelationKey;
 use pagepool_engine::slots::Patience;
 use pagepool_engine::sys::fork::hold_off_forks;
 use std::fmt;
+use std::iter::Fuse;
 use std::ops::RangeBounds;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -224,6 +226,21 @@ impl SharedRelation {
         self.call(Need::Call, |relation| relation.prefetch(blocks))
     }
 
+    /// As [`Relation::prefetch_blocks`].
+    pub fn prefetch_blocks(&self, blocks: impl IntoIterator<Item = u32>) -> Result<u32> {
+        let blocks = Vec::from_iter(blocks);
+        self.call(Need::Call, |relation| relation.prefetch_blocks(blocks.iter().copied()))
+    }
+
+    /// As [`Relation::stream`]. It needs a slot only during each step, and for the views that it gave.
+    pub fn stream<Blocks: IntoIterator<Item = u32>>(
+        &self,
+        blocks: Blocks,
+    ) -> SharedStream<Blocks::IntoIter> {
+        let (relation, window) = (self.clone(), Window::default());
+        SharedStream { relation, blocks: blocks.into_iter().fuse(), window }
+    }
+
     /// As [`Relation::invalidate`].
     pub fn invalidate(&self, blocks: impl RangeBounds<u32>) -> Result<()> {
         let blocks = (blocks.start_bound().cloned(), blocks.end_bound().cloned());
@@ -233,6 +250,41 @@ impl SharedRelation {
     /// As [`Relation::remove`].
     pub fn remove(self) -> Result<()> {
         self.call(Need::Call, |relation| relation.clone().remove())
+    }
+}
+
+/// The pages of a list of blocks, each with its block number. See [`SharedRelation::stream`].
+#[must_use = "a stream reads nothing until it is iterated"]
+pub struct SharedStream<Blocks> {
+    relation: SharedRelation,
+    blocks: Fuse<Blocks>,
+    window: Window,
+}
+
+impl<Blocks: Iterator<Item = u32>> Iterator for SharedStream<Blocks> {
+    type Item = Result<(u32, View)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        // What keeps the first two steps from working is reported by the third.
+        let shared = &self.relation;
+        let size = |block| {
+            shared
+                .visit_if_at_hand(|_, it| Some(it.as_ref().ahead().window_from(block)))
+                .unwrap_or(1)
+        };
+        let load = |blocks: &[u32]| {
+            shared.call(Need::Call, |it| Ok(it.as_ref().ahead().load(blocks))).unwrap_or_default()
+        };
+        let wanted = self.window.advance(&mut self.blocks, size, load)?;
+        Some(shared.visit(Need::Call, |visit, relation| {
+            Ok((wanted.block, shared.view(visit, (*relation).as_ref().ahead().share(wanted)?)))
+        }))
+    }
+}
+
+impl<Blocks> fmt::Debug for SharedStream<Blocks> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SharedStream").field("relation", &self.relation).finish_non_exhaustive()
     }
 }
 

@@ -4,6 +4,7 @@ use super::invalidate::{amend, invalidate};
 use super::loader::Loader;
 use super::open::open_loader;
 use crate::error::{Error, Result};
+use crate::pages::ShareGuard;
 use crate::relations::{OpenRelation, Relations};
 use crate::slots::Patience;
 use crate::storage::Location;
@@ -13,6 +14,9 @@ use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+
+/// Pages that one user of a mirror keeps latched.
+const MOST_LENT_PAGES: usize = 64;
 
 /// A loader relation whose pages are those of a file, and zeros past its end. All backends that
 /// mirror one file share them. Whoever changes the file says so, after the change.
@@ -49,6 +53,28 @@ impl Mirror {
             buffer = rest;
         }
         Ok(true)
+    }
+
+    /// Latches the page that has all `size` bytes at `offset`, and says where they start in it. `None`
+    /// if that would take a wait, or if a caller that has `held` such pages has had its share of the pool.
+    pub fn lend_out(
+        &self,
+        offset: u64,
+        size: usize,
+        held: usize,
+    ) -> Result<Option<(ShareGuard<'_>, usize)>> {
+        let (relation, slot) = (&self.relation, self.relation.slot());
+        slot.ensure_live()?;
+        let (block, start) = (offset / slot.page_size() as u64, offset as usize % slot.page_size());
+        let share = relation.pages().hits.pools.bulk_share(relation.pool()).min(MOST_LENT_PAGES);
+        if start + size > slot.page_size() || held >= share {
+            return Ok(None);
+        }
+        // SQLite reads a little past the end of a corrupt page, so another frame has to follow.
+        let is_followed =
+            |page: &ShareGuard<'_>| page.frame() as usize + 1 < slot.segment().descriptors.len();
+        let page = relation.share(block.try_into().unwrap_or(u32::MAX), Patience::Try)?;
+        Ok(page.filter(is_followed).map(|page| (page, start)))
     }
 
     /// Takes note that `bytes` have been written at `offset`.

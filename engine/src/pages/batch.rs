@@ -5,9 +5,9 @@ use super::guard::{ExclusiveGuard, waited};
 use super::open_batch::{Latched, OpenBatch};
 use super::relation_pages::RelationPages;
 use crate::error::{Error, Result};
-use crate::pools::Purpose;
-use crate::slots::Patience;
+use crate::slots::{Patience, Purpose};
 use pagepool_shmem::ClaimKind;
+use std::mem::ManuallyDrop;
 use std::ops::Range;
 
 /// A backend's open batch, which is rolled back on drop unless it is committed. It spans the shared
@@ -26,7 +26,7 @@ fn latch(relation: &RelationPages, block: u32, offset: usize) -> Result<&Latched
     }
     let page = batch.next_page()?;
     let claim = hits.latch(tag, ClaimKind::Write, Patience::Wait, &relation.supply, offset)?;
-    Ok(batch.add(page, tag, waited(claim).keep(), Some(Purpose::Access)))
+    Ok(batch.add(page, tag, &ManuallyDrop::new(waited(claim)), Some(Purpose::Access)))
 }
 
 /// Opens the batch in `wanted` too, if that is the local twin of `pages`.
@@ -109,7 +109,7 @@ impl<'b> PageBatch<'b> {
     /// Takes over a latch.
     pub fn include(&mut self, guard: ExclusiveGuard<'_>) -> Result<()> {
         let (batch, claim) = (self.join(guard.pages)?, &guard.claim);
-        batch.add(batch.next_page()?, claim.descriptor().tag(), claim.frame(), Some(guard.purpose));
+        batch.add(batch.next_page()?, claim.descriptor().tag(), claim, Some(guard.purpose));
         std::mem::forget(guard);
         Ok(())
     }
@@ -118,7 +118,7 @@ impl<'b> PageBatch<'b> {
     #[inline(always)]
     pub fn commit(self) -> Result<()> {
         self.pages.hits.slot.ensure_live()?;
-        let pages = std::mem::ManuallyDrop::new(self).pages;
+        let pages = ManuallyDrop::new(self).pages;
         pages.batch.commit();
         if let Some(local) = take_local_part(pages) {
             commit_local_part(local);
@@ -136,7 +136,7 @@ impl<'b> PageBatch<'b> {
     pub(super) fn write_borrowed(&mut self, guard: &mut ExclusiveGuard<'_>) -> Result<&mut [u8]> {
         self.pages.hits.slot.ensure_live()?;
         let (batch, claim) = (&self.pages.batch, &guard.claim);
-        let page = batch.add(batch.next_page()?, claim.descriptor().tag(), claim.frame(), None);
+        let page = batch.add(batch.next_page()?, claim.descriptor().tag(), claim, None);
         Ok(self.lend(batch.save(page, None)?))
     }
 

@@ -4,9 +4,10 @@ use super::hit::Hits;
 use super::miss::Found;
 use super::supply::Supply;
 use crate::error::{Error, Result};
-use crate::slots::{Claim, Demand, Patience, Wait};
+use crate::slots::{Claim, Demand, Patience, Wait, release_claim};
 use crate::sys::prefetch::prefetch;
-use pagepool_shmem::{ClaimKind, Denial, Mode, Tag};
+use pagepool_shmem::{ClaimKind, Denial, FrameId, Tag};
+use std::mem::ManuallyDrop;
 
 impl Hits {
     /// Latches the page `tag` for a change, loading it if need be. `None` only for a try.
@@ -21,30 +22,38 @@ impl Hits {
         offset: usize,
     ) -> Result<Option<Claim<'_>>> {
         if kind == ClaimKind::Write
-            && let Some((frame, descriptor)) = self.slot.segment().table.probe(tag)
+            && let Some((frame, descriptor)) = self.slot.segment().table.peek(tag)
             // Unlike a load, this may run ahead of the claim's fence.
             && let () = prefetch(self.slot.segment().page(frame).cast::<u8>().wrapping_add(offset))
-            && let Ok(claim) = Claim::new(&self.slot, frame, kind)
-            && descriptor.state().is_valid()
-            && descriptor.tag() == tag
-            && self.slot.latches().survey(frame) == 0
-            && self.slot.latches().own_entry(frame, Mode::Share).is_none()
-            && self.slot.segment().header.takes_changes()
+            && self.slot.latches().claim_quickly(frame, descriptor)
         {
-            self.note_hit(frame, descriptor);
-            return Ok(Some(claim));
+            if descriptor.tag() == tag
+                && self.slot.latches().is_alone(frame, descriptor)
+                && self.slot.segment().header.takes_changes()
+            {
+                self.note_hit(frame, descriptor);
+                return Ok(Some(Claim::of(&self.slot, frame, descriptor)));
+            }
+            self.give_up_claim(frame);
         }
-        self.latch_slowly(tag, Demand { kind, patience, own_pins: 0 }, supply)
-            .map_err(|error| *error)
+        let demand = Demand { kind, patience, own_pins: 0 };
+        let frame = self.latch_slowly(tag, demand, supply).map_err(|error| *error)?;
+        Ok(frame.map(|frame| Claim::of(&self.slot, frame, self.slot.descriptor(frame))))
     }
 
+    #[cold]
+    fn give_up_claim(&self, frame: FrameId) {
+        release_claim(&self.slot, frame);
+    }
+
+    /// Gives the frame that it has claimed, which unlike a [`Claim`] fits in a register.
     #[cold]
     fn latch_slowly(
         &self,
         tag: Tag,
         demand: Demand,
         supply: &Supply,
-    ) -> Result<Option<Claim<'_>>, Box<Error>> {
+    ) -> Result<Option<FrameId>, Box<Error>> {
         let wait = &mut Wait::default();
         let claim = loop {
             self.slot.ensure_takes_changes()?;
@@ -67,6 +76,6 @@ impl Hits {
             }
         };
         self.slot.ensure_takes_changes()?;
-        Ok(Some(claim))
+        Ok(Some(ManuallyDrop::new(claim).frame()))
     }
 }

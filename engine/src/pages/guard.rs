@@ -4,10 +4,9 @@ use super::access::Pages;
 use super::batch::PageBatch;
 use super::hit::Hits;
 use super::relation_pages::RelationPages;
-use crate::error::Result;
-use crate::pools::Purpose;
-use crate::slots::{Claim, Demand, Hold, OwnedSlot, Patience, Wait};
-use pagepool_shmem::{ClaimKind, Denial, Mode, Tag};
+use crate::error::{Error, Result};
+use crate::slots::{Claim, Demand, Hold, OwnedSlot, Patience, Purpose, Wait};
+use pagepool_shmem::{ClaimKind, Denial, Entry, FrameId, Mode};
 use std::fmt;
 use std::ops::Deref;
 
@@ -17,7 +16,6 @@ use std::ops::Deref;
 #[must_use = "the pin is released when this is dropped"]
 pub struct PinGuard<'r> {
     pub(crate) relation: &'r RelationPages,
-    pub(crate) tag: Tag,
     pub(crate) hold: Hold<'r>,
 }
 
@@ -28,7 +26,6 @@ pub struct PinGuard<'r> {
 pub struct ShareGuard<'r> {
     pub(crate) hits: &'r Hits,
     pub(crate) hold: Hold<'r>,
-    pub(crate) purpose: Purpose,
 }
 
 /// An exclusive or cleanup latch. It dereferences to the page, which only its holder can change,
@@ -52,11 +49,13 @@ impl PinGuard<'_> {
     }
 
     /// Takes a share latch on the page.
+    #[inline(always)]
     pub fn share(&self) -> Result<ShareGuard<'_>> {
         self.shared(Patience::Wait).map(waited)
     }
 
     /// As [`PinGuard::share`], but `None` rather than a wait.
+    #[inline]
     pub fn try_share(&self) -> Result<Option<ShareGuard<'_>>> {
         self.shared(Patience::Try)
     }
@@ -81,36 +80,54 @@ impl PinGuard<'_> {
         self.claimed(ClaimKind::Cleanup, Patience::Try)
     }
 
+    #[inline(always)]
     fn shared(&self, patience: Patience) -> Result<Option<ShareGuard<'_>>> {
-        let (hits, wait) = (&self.relation.pages().hits, &mut Wait::default());
-        let held = Hold::take(&hits.slot, self.hold.frame, self.tag, Mode::Share, patience, wait)?;
-        Ok(self.unless_refused(held)?.map(|hold| ShareGuard {
-            hits,
-            hold,
-            purpose: Purpose::Quiet,
-        }))
+        let (hits, Hold { frame, descriptor, .. }) = (&self.relation.pages().hits, self.hold);
+        let entry = match hits.slot.latches().share_pinned(frame, descriptor) {
+            Some(entry) => Some(entry),
+            None => share_slowly(&hits.slot, frame, patience).map_err(|error| *error)?,
+        };
+        let hold = entry.map(|entry| Hold { frame, descriptor, entry, purpose: Purpose::Quiet });
+        Ok(hold.map(|hold| ShareGuard { hits, hold }))
     }
 
     fn claimed(&self, kind: ClaimKind, patience: Patience) -> Result<Option<ExclusiveGuard<'_>>> {
         self.relation.ensure_writable()?;
         let (slot, demand) = (self.relation.slot(), Demand { kind, patience, own_pins: 1 });
-        let claimed =
-            Claim::when_free(slot, self.hold.frame, self.tag, demand, &mut Wait::default())?;
+        let claimed = Claim::when_free(
+            slot,
+            self.hold.frame,
+            self.hold.descriptor.tag(),
+            demand,
+            &mut Wait::default(),
+        )?;
         slot.ensure_takes_changes()?;
         let pages = self.relation.pages();
-        Ok(self.unless_refused(claimed)?.map(|claim| ExclusiveGuard {
+        Ok(unless_refused(slot, claimed)?.map(|claim| ExclusiveGuard {
             pages,
             claim,
             purpose: Purpose::Quiet,
         }))
     }
+}
 
-    fn unless_refused<T>(&self, outcome: Result<T, Denial>) -> Result<Option<T>> {
-        match outcome {
-            // Only a stop or a fork takes a page from under a pin.
-            Err(Denial::Absent) => Err(self.relation.slot().cluster().refusal()),
-            outcome => Ok(outcome.ok()),
-        }
+/// Share-latches a frame that `slot` has pinned. It takes no guard, which would have to be in memory.
+#[cold]
+fn share_slowly(
+    slot: &OwnedSlot,
+    frame: FrameId,
+    patience: Patience,
+) -> Result<Option<&Entry>, Box<Error>> {
+    let tag = slot.descriptor(frame).tag();
+    let held = Hold::take(slot, frame, tag, Mode::Share, patience, &mut Wait::default())?;
+    Ok(unless_refused(slot, held)?.map(|hold| hold.entry))
+}
+
+fn unless_refused<T>(slot: &OwnedSlot, outcome: Result<T, Denial>) -> Result<Option<T>> {
+    match outcome {
+        // Only a stop or a fork takes a page from under a pin.
+        Err(Denial::Absent) => Err(slot.cluster().refusal()),
+        outcome => Ok(outcome.ok()),
     }
 }
 
@@ -126,9 +143,9 @@ pub fn waited<T>(outcome: Option<T>) -> T {
 }
 
 impl Drop for PinGuard<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        self.relation.pages().hits.let_go(self.hold, Mode::Pin, Purpose::Access);
+        self.relation.pages().hits.let_go(self.hold, Mode::Pin);
     }
 }
 
@@ -157,7 +174,7 @@ impl Deref for ShareGuard<'_> {
 impl Drop for ShareGuard<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.hits.let_go(self.hold, Mode::Share, self.purpose);
+        self.hits.let_go(self.hold, Mode::Share);
     }
 }
 

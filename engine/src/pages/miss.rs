@@ -34,7 +34,7 @@ pub(crate) enum Found<'a> {
 /// A relation's pool and length, at a moment when one of its pages may be loaded.
 #[derive(Clone, Copy)]
 pub(crate) struct Source {
-    pool: PoolId,
+    pub(super) pool: PoolId,
     pub(crate) length: u64,
 }
 
@@ -59,38 +59,16 @@ impl Misses {
             if let Some(frame) = found {
                 return Ok(Found::Resident(frame));
             }
-            if let Some((claim, length)) = self.reserve(tag, route, Patience::Wait)? {
-                return match self.read_into(
-                    std::slice::from_ref(&claim),
-                    length,
-                    &mut [IoSliceMut::new(&mut [])],
-                ) {
-                    Ok(()) => Ok(Found::Loaded(claim)),
-                    Err(error) => Err(self.abandon_load([claim], error)),
-                };
+            if let Some((mut claim, length)) = self.reserve(tag, route, Patience::Wait)? {
+                let (offset, room) =
+                    (self.slot.segment().offset_of(tag), self.room(&mut claim, length));
+                if let Err(error) = self.io.read_pages(tag.relation(), offset, &mut [room]) {
+                    return Err(self.abandon_load([claim], error));
+                }
+                self.finish_read(claim.descriptor());
+                return Ok(Found::Loaded(claim));
             }
             found = self.slot.look_up(tag)?;
-        }
-    }
-
-    /// Loads up to `limit` pages from `first` on with one read, and gives their frames. It stops at
-    /// a page that is resident, or for which it would have to wait.
-    pub(crate) fn load_run(&self, first: Tag, limit: usize, route: &Route) -> Result<Vec<FrameId>> {
-        let (mut claims, mut length) = (Vec::with_capacity(limit), 0);
-        let is_absent = |tag: &Tag| self.slot.segment().table.probe(*tag).is_none();
-        for tag in (first.0..).map(Tag).take(limit).take_while(is_absent) {
-            // Whatever is in the way, an ordinary miss on that page meets it too, and deals with it.
-            let Ok(Some((claim, latest_length))) = self.reserve(tag, Some(route), Patience::Try)
-            else {
-                break;
-            };
-            claims.push(claim);
-            length = latest_length;
-        }
-        let mut pieces = Vec::from_iter(claims.iter().map(|_| IoSliceMut::new(&mut [])));
-        match self.read_into(&claims, length, &mut pieces) {
-            Ok(()) => Ok(claims.iter().map(Claim::frame).collect()),
-            Err(error) => Err(self.abandon_load(claims, error)),
         }
     }
 
@@ -123,7 +101,7 @@ impl Misses {
         match is_entered.and_then(|is_entered| if is_entered { self.source(tag) } else { Ok(None) })
         {
             Ok(Some(source)) if source.pool == pool => {
-                route.inspect(|route| route.add_to_ring(&self.pools, &claim, tag));
+                route.inspect(|route| route.add_to_ring(&self.pools, std::slice::from_ref(&claim)));
                 Ok(Some((claim, source.length)))
             }
             Ok(_) => self.pools.free_frame(claim).map(|()| None),
@@ -191,7 +169,13 @@ impl Misses {
         route: Option<&Route>,
         patience: Patience,
     ) -> Result<Option<Claim<'_>>> {
-        if let Some(claim) = route.and_then(|route| route.take_back(&self.pools, id, tag))
+        let from_ring = |route: &Route| {
+            let oldest = route.oldest_in_ring(route.ring_size(&self.pools, id)?, 0)?;
+            let mut pool = self.pools.lock_pool(id, &mut Wait::default()).ok()?;
+            self.pools.apply_access_log(&mut pool);
+            route.take_back(&mut pool, oldest, tag)
+        };
+        if let Some(claim) = route.and_then(from_ring)
             && self.vacate_or_reject(&claim).is_ok()
         {
             return Ok(Some(claim));
@@ -266,18 +250,22 @@ impl Misses {
 
     /// Empties a victim, or else gives it back to the policy.
     fn vacate_or_reject(&self, claim: &Claim<'_>) -> Result<()> {
-        self.vacate(claim).inspect_err(|_| {
-            // Failing that, the policy merely takes the old page for the new one.
-            if let Ok(mut pool) =
-                self.pools.lock_pool(claim.descriptor().pool(), &mut Wait::default())
-            {
-                pool.reject(claim.frame());
-            }
-        })
+        let vacated = self.clean(claim).and_then(|()| self.pools.untag(claim.frame()));
+        vacated.inspect_err(|_| self.reject(claim))
     }
 
-    /// Empties a victim. A dirty one stays in the table until it is written.
-    fn vacate(&self, claim: &Claim<'_>) -> Result<()> {
+    #[cold]
+    pub(super) fn reject(&self, claim: &Claim<'_>) {
+        // Failing that, the policy merely takes the old page for the new one.
+        if let Ok(mut pool) = self.pools.lock_pool(claim.descriptor().pool(), &mut Wait::default())
+        {
+            pool.reject(claim.frame());
+        }
+    }
+
+    /// Readies a victim to leave the table, where a dirty one stays until it is written.
+    #[inline]
+    pub(super) fn clean(&self, claim: &Claim<'_>) -> Result<()> {
         let (frame, descriptor) = (claim.frame(), claim.descriptor());
         let counters = self.slot.counters(descriptor.pool());
         let wait = &mut Wait::at_most(FLUSHER_PATIENCE);
@@ -294,45 +282,37 @@ impl Misses {
             counters.dirty_evictions.add(1);
         }
         counters.evictions.add(descriptor.state().is_valid().into());
-        self.pools.untag(frame)
-    }
-
-    /// Step 5. Reads the consecutive pages that `claims` were reserved for. `pieces` has room for each.
-    fn read_into<'p>(
-        &self,
-        claims: &'p [Claim<'_>],
-        length: u64,
-        pieces: &mut [IoSliceMut<'p>],
-    ) -> Result<()> {
-        let Some(first) = claims.first().map(|claim| claim.descriptor().tag()) else {
-            return Ok(());
-        };
-        for (claim, piece) in claims.iter().zip(&mut *pieces) {
-            // SAFETY: the frame is claimed and invalid, so nobody holds it or will be admitted.
-            let page = unsafe { &mut *self.slot.segment().page(claim.frame()) };
-            let start = u64::from(claim.descriptor().tag().block()) * page.len() as u64;
-            let (inside, outside) =
-                page.split_at_mut(length.saturating_sub(start).min(page.len() as u64) as usize);
-            if !outside.is_empty() {
-                outside.fill(0);
-            }
-            *piece = IoSliceMut::new(inside);
-        }
-        self.io.read_pages(first, pieces)?;
-        point(Point::PageRead);
-        let holes_from =
-            self.slot.segment().relations[first.relation().index()].holes_from.load(SeqCst);
-        for descriptor in claims.iter().map(Claim::descriptor) {
-            descriptor.set(
-                Flag::Unreserved,
-                self.slot.segment().offset_of(descriptor.tag()) >= holes_from,
-            );
-            descriptor.set(Flag::InSpareFrame, descriptor.pool() == PoolId::SPARE);
-            self.finish_load(descriptor);
-        }
         Ok(())
     }
 
+    /// Step 5. The part of a reserved frame to read into. What is past the relation's end is zeroed.
+    #[inline]
+    pub(super) fn room<'c>(&self, claim: &'c mut Claim<'_>, length: u64) -> IoSliceMut<'c> {
+        // SAFETY: the frame is claimed and invalid, so nobody holds it or will be admitted.
+        let page = unsafe { &mut *self.slot.segment().page(claim.frame()) };
+        let start = self.slot.segment().offset_of(claim.descriptor().tag());
+        let (inside, outside) =
+            page.split_at_mut(length.saturating_sub(start).min(page.len() as u64) as usize);
+        if !outside.is_empty() {
+            outside.fill(0);
+        }
+        IoSliceMut::new(inside)
+    }
+
+    /// Step 6. Makes a page that has been read valid.
+    #[inline]
+    pub(super) fn finish_read(&self, descriptor: &Descriptor) {
+        point(Point::PageRead);
+        let (segment, tag) = (self.slot.segment(), descriptor.tag());
+        let (relation, offset) =
+            (&segment.relations[tag.relation().index()], segment.offset_of(tag));
+        descriptor.set(Flag::Unreserved, offset >= relation.holes_from.load(SeqCst));
+        descriptor.set(Flag::InSpareFrame, descriptor.pool() == PoolId::SPARE);
+        descriptor.set(Flag::Partial, segment.bytes_in_page(tag) < segment.page_size());
+        self.finish_load(descriptor);
+    }
+
+    #[inline]
     pub(crate) fn finish_load(&self, descriptor: &Descriptor) {
         descriptor.validate();
         point(Point::PageValidated);
@@ -341,7 +321,11 @@ impl Misses {
     }
 
     #[cold]
-    fn abandon_load<'a>(&self, claims: impl IntoIterator<Item = Claim<'a>>, error: Error) -> Error {
+    pub(super) fn abandon_load<'a>(
+        &self,
+        claims: impl IntoIterator<Item = Claim<'a>>,
+        error: Error,
+    ) -> Error {
         // The first error is the one to report, and a frame that is left is collected later.
         claims.into_iter().for_each(|claim| _ = self.pools.free_frame(claim));
         error

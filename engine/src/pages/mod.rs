@@ -1,8 +1,10 @@
 //! Getting at pages: hits, misses, guards and batches.
 
 mod access;
+mod ahead;
 #[allow(unsafe_code)]
 mod batch;
+mod bulk;
 mod exclusive;
 #[allow(unsafe_code)]
 mod guard;
@@ -16,8 +18,9 @@ mod optimistic;
 mod quick_share;
 mod relation_pages;
 mod route;
-mod scan;
+mod stream;
 mod supply;
+mod window;
 
 pub use access::Pages;
 pub use batch::PageBatch;
@@ -28,5 +31,6 @@ pub use quick_share::QuickShare;
 pub use relation_pages::RelationPages;
 pub(crate) use route::Route;
 pub use route::Strategy;
-pub use scan::Scan;
+pub use stream::{Scan, Stream};
 pub(crate) use supply::Filler;
+pub use window::Window;

@@ -4,12 +4,12 @@
 //! marked dirty before the log is cleared; and the log is cleared before any latch is released.
 
 use crate::error::{Error, Result};
-use crate::pools::{Pools, Purpose};
-use crate::slots::{OwnedSlot, wake_sleepers};
+use crate::pools::Pools;
+use crate::slots::{Claim, OwnedSlot, Purpose, wake_sleepers};
 use crate::storage::WriteBack;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::MAX_HELD_PAGES;
-use pagepool_shmem::{FrameId, Tag};
+use pagepool_shmem::{Descriptor, FrameId, Tag};
 use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
@@ -27,9 +27,24 @@ enum Saved {
 pub(super) struct Latched {
     tag: Cell<Tag>,
     pub(super) frame: Cell<FrameId>,
+    /// That frame's, so that no step has to find it again.
+    descriptor: Cell<*const Descriptor>,
     saved: Cell<Saved>,
     /// How to release the latch; `None` if a guard keeps it.
     release: Cell<Option<Purpose>>,
+}
+
+impl Latched {
+    #[inline(always)]
+    fn is_changed(&self) -> bool {
+        self.saved.get() != Saved::Nothing
+    }
+
+    #[inline(always)]
+    fn descriptor(&self) -> &Descriptor {
+        // SAFETY: it is in the segment, which the batch that owns `self` keeps mapped.
+        unsafe { &*self.descriptor.get() }
+    }
 }
 
 /// The room for it, made at attach so that a batch allocates nothing.
@@ -49,6 +64,7 @@ impl OpenBatch {
         let unused = |_| Latched {
             tag: Tag::NONE.into(),
             frame: FrameId(0).into(),
+            descriptor: Cell::new(slot.descriptor(FrameId(0))),
             saved: Saved::Nothing.into(),
             release: None.into(),
         };
@@ -90,16 +106,17 @@ impl OpenBatch {
         self.pages.get(self.count.get()).ok_or_else(Error::too_many_held)
     }
 
-    /// Fills in what [`OpenBatch::next_page`] gave.
+    /// Fills in what [`OpenBatch::next_page`] gave. `claim` is of this batch's slot.
     #[inline(always)]
     pub(super) fn add<'b>(
         &self,
         page: &'b Latched,
         tag: Tag,
-        frame: FrameId,
+        claim: &Claim<'_>,
         release: Option<Purpose>,
     ) -> &'b Latched {
-        page.frame.set(frame);
+        page.frame.set(claim.frame());
+        page.descriptor.set(claim.descriptor());
         page.tag.set(tag);
         page.saved.set(Saved::Nothing);
         page.release.set(release);
@@ -112,7 +129,9 @@ impl OpenBatch {
     pub(super) fn save(&self, page: &Latched, range: Option<Range<usize>>) -> Result<*mut [u8]> {
         let (segment, undo_log, frame) =
             (self.slot.segment(), self.slot.undo_log(), page.frame.get());
-        let length = self.slot.segment().bytes_in_page(page.tag.get());
+        let is_plain = page.descriptor().is_plain();
+        let length =
+            if is_plain { segment.page_size() } else { segment.bytes_in_page(page.tag.get()) };
         let range = range.unwrap_or(0..length);
         if range.start > range.end || range.end > length {
             let (start, end) = (range.start as u64, range.end as u64);
@@ -121,7 +140,7 @@ impl OpenBatch {
         let start = segment.page(frame).cast::<u8>().wrapping_add(range.start);
         let bytes = std::ptr::slice_from_raw_parts_mut(start, range.len());
         if page.saved.get() != Saved::Whole {
-            if self.slot.descriptor(frame).needs_room() {
+            if !is_plain && page.descriptor().needs_room() {
                 // SAFETY: the batch holds the latch, and lends no bytes during a call of its own.
                 let old = unsafe { &*segment.page(frame) };
                 self.write_back.make_room(frame, old).map_err(|error| *error)?;
@@ -142,7 +161,9 @@ impl OpenBatch {
     }
 
     pub(super) fn set_lsn(&self, lsn: u64) {
-        for frame in changed(self.pages()) {
+        for frame in
+            self.pages().iter().filter(|page| page.is_changed()).map(|page| page.frame.get())
+        {
             // SAFETY: the batch holds the latch, and `save` kept room for this record.
             unsafe { self.slot.undo_log().save_lsn(self.slot.segment(), frame) };
             self.slot.segment().extras[frame.index()].lsn.fetch_max(lsn, Relaxed);
@@ -166,9 +187,11 @@ impl OpenBatch {
 
     #[inline(always)]
     fn commit_pages(&self, pages: &[Latched]) {
-        for frame in changed(pages) {
-            self.slot.segment().mark_dirty(frame);
-            point(Point::CommitMarkedDirty);
+        for page in pages {
+            if page.is_changed() {
+                self.slot.segment().mark_dirty(page.frame.get(), page.descriptor());
+                point(Point::CommitMarkedDirty);
+            }
         }
         self.slot.undo_log().clear();
         point(Point::CommitLogCleared);
@@ -189,12 +212,12 @@ impl OpenBatch {
     #[inline(always)]
     fn close(&self, pages: &[Latched]) {
         let mut wants_attention = 0;
-        for page in pages.iter().filter(|page| page.release.get().is_some()) {
-            let frame = page.frame.get();
-            let descriptor = self.slot.descriptor(frame);
-            self.slot.latches().release(frame);
-            wants_attention |=
-                descriptor.sleepers.load(Relaxed) | descriptor.release_cap.load(Relaxed);
+        for page in pages {
+            if page.release.get().is_some() {
+                let descriptor = page.descriptor();
+                self.slot.latches().release(page.frame.get(), descriptor);
+                wants_attention |= descriptor.sleepers.load(Relaxed) | descriptor.release_cap();
+            }
         }
         if wants_attention != 0 {
             self.announce_released();
@@ -213,9 +236,4 @@ impl OpenBatch {
             self.pools.note_release(frame, descriptor, purpose);
         }
     }
-}
-
-#[inline(always)]
-fn changed(pages: &[Latched]) -> impl Iterator<Item = FrameId> {
-    pages.iter().filter(|page| page.saved.get() != Saved::Nothing).map(|page| page.frame.get())
 }

@@ -4,8 +4,7 @@
 use super::guard::{ShareGuard, waited};
 use super::relation_pages::RelationPages;
 use crate::error::{Error, Result};
-use crate::pools::Purpose;
-use crate::slots::Patience;
+use crate::slots::{Patience, Purpose};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 

@@ -5,8 +5,7 @@ use super::guard::{ExclusiveGuard, PinGuard, ShareGuard};
 use super::route::{Route, Strategy};
 use super::supply::{Filler, Supply};
 use crate::error::{Error, Result};
-use crate::pools::Purpose;
-use crate::slots::{Claim, Demand, OwnedSlot, Patience, Wait};
+use crate::slots::{Claim, Demand, OwnedSlot, Patience, Purpose, Wait};
 use crate::storage::{Access, Location};
 use pagepool_shmem::{ClaimKind, Mode, RelationId, Tag};
 use std::fmt;
@@ -81,9 +80,8 @@ impl RelationPages {
     /// Pins a page. `None` only for a try.
     #[inline(always)]
     pub fn pin(&self, block: u32, patience: Patience) -> Result<Option<PinGuard<'_>>> {
-        let tag = self.tag(block);
-        let hold = self.pages.hits.hold(tag, Mode::Pin, patience, &self.supply)?;
-        Ok(hold.map(|hold| PinGuard { relation: self, tag, hold }))
+        let hold = self.pages.hits.hold(self.tag(block), Mode::Pin, patience, &self.supply)?;
+        Ok(hold.map(|hold| PinGuard { relation: self, hold }))
     }
 
     /// Takes a share latch on a page. `None` only for a try.
@@ -91,7 +89,7 @@ impl RelationPages {
     pub fn share(&self, block: u32, patience: Patience) -> Result<Option<ShareGuard<'_>>> {
         let hits = &self.pages.hits;
         let hold = hits.hold(self.tag(block), Mode::Share, patience, &self.supply)?;
-        Ok(hold.map(|hold| ShareGuard { hits, hold, purpose: Purpose::Access }))
+        Ok(hold.map(|hold| ShareGuard { hits, hold }))
     }
 
     /// Takes a share latch on a page, if that takes neither I/O nor a wait.
@@ -99,7 +97,7 @@ impl RelationPages {
     pub fn share_resident(&self, block: u32) -> Option<ShareGuard<'_>> {
         let hits = &self.pages.hits;
         let hold = hits.hold_resident(self.tag(block), Mode::Share)?;
-        Some(ShareGuard { hits, hold, purpose: Purpose::Access })
+        Some(ShareGuard { hits, hold })
     }
 
     /// Takes an exclusive latch on a page. `None` only for a try.

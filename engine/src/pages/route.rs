@@ -1,7 +1,8 @@
 //! Access strategies: bulk work reuses a few frames of its own, so that it cannot empty the pool.
 
-use crate::pools::Pools;
-use crate::slots::{Claim, Wait};
+use crate::pools::{Pool, Pools};
+use crate::slots::Claim;
+use crate::storage::burst_pages;
 use pagepool_policies::Hint;
 use pagepool_shmem::{FrameId, PoolId, Tag};
 use std::cell::RefCell;
@@ -12,7 +13,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Strategy {
-    /// Reading much that is not wanted again: a ring of 256 kB.
+    /// Reading much that is not wanted again: a ring of 256 kB, or 1 MB with `direct_io`.
     BulkRead,
     /// Writing much: a ring of 16 MB.
     BulkWrite,
@@ -22,7 +23,7 @@ pub enum Strategy {
 
 /// A page that a ring loaded, with its usage then.
 #[derive(Clone, Copy)]
-struct Loaded {
+pub(super) struct Loaded {
     frame: FrameId,
     tag: Tag,
     usage: u8,
@@ -32,7 +33,7 @@ struct Loaded {
 #[derive(Default)]
 pub(crate) struct Route {
     pub(crate) hint: Hint,
-    /// Zero for no ring.
+    /// Zero for no ring. A ring is never smaller than a burst.
     ring_bytes: u32,
     /// Oldest first.
     ring: RefCell<VecDeque<Loaded>>,
@@ -62,35 +63,44 @@ impl Route {
         if self.uses_ring(pools, home) && recycle.is_serving() { PoolId::RECYCLE } else { home }
     }
 
-    /// Claims the ring's oldest frame for `tag`, if the ring is full and nobody has taken to that
-    /// page. The frame still holds it.
+    /// `None` for no ring.
+    pub(super) fn ring_size(&self, pools: &Pools, id: PoolId) -> Option<usize> {
+        let size = (self.ring_bytes >> pools.slot.page_size().ilog2()) as usize;
+        (size > 0).then(|| size.max(burst_pages(&pools.slot)).min(pools.bulk_share(id)))
+    }
+
+    /// Takes out the oldest page, if the ring is full with the `pending` ones that are about to join.
+    #[inline]
+    pub(super) fn oldest_in_ring(&self, size: usize, pending: usize) -> Option<Loaded> {
+        let (mut ring, mut oldest) = (self.ring.borrow_mut(), None);
+        while ring.len() + pending >= size && !ring.is_empty() {
+            oldest = ring.pop_front();
+        }
+        oldest
+    }
+
+    /// Claims the frame of that page for `tag`, if nobody has taken to the page. It is still there.
+    #[inline]
     pub(super) fn take_back<'p>(
         &self,
-        pools: &'p Pools,
-        id: PoolId,
+        pool: &mut Pool<'p>,
+        oldest: Loaded,
         tag: Tag,
     ) -> Option<Claim<'p>> {
-        let size = (self.ring_bytes >> pools.slot.page_size().ilog2()) as usize;
-        let size = size.clamp(1, pools.bulk_share(id));
-        let mut ring = self.ring.borrow_mut();
-        let surplus = ring.len().checked_sub(size)?;
-        let oldest = ring.drain(..=surplus).next_back()?;
-        drop(ring);
-
-        let descriptor = pools.slot.descriptor(oldest.frame);
-        let mut pool = pools.lock_pool(id, &mut Wait::default()).ok()?;
-        pools.apply_access_log(&mut pool);
-        let is_ours = || descriptor.pool() == id && descriptor.tag() == oldest.tag;
+        let descriptor = pool.own_descriptor(oldest.frame).filter(|it| it.tag() == oldest.tag)?;
         // One more use is the ring's own, of a page that it read ahead.
-        let is_unwanted = is_ours() && descriptor.usage.load(Relaxed) <= oldest.usage + 1;
+        let is_unwanted = descriptor.usage.load(Relaxed) <= oldest.usage + 1;
         is_unwanted.then(|| pool.take_back(oldest.frame, tag, self.hint))?
     }
 
-    pub(super) fn add_to_ring(&self, pools: &Pools, claim: &Claim<'_>, tag: Tag) {
-        let descriptor = claim.descriptor();
-        if descriptor.pool() != PoolId::RECYCLE && self.uses_ring(pools, descriptor.pool()) {
-            let usage = descriptor.usage.load(SeqCst);
-            self.ring.borrow_mut().push_back(Loaded { frame: claim.frame(), tag, usage });
+    /// `claims` are of one pool, and have their tags.
+    pub(super) fn add_to_ring(&self, pools: &Pools, claims: &[Claim<'_>]) {
+        let pool = claims.first().map(|claim| claim.descriptor().pool());
+        if pool.is_some_and(|pool| pool != PoolId::RECYCLE && self.uses_ring(pools, pool)) {
+            self.ring.borrow_mut().extend(claims.iter().map(|claim| {
+                let (frame, descriptor) = (claim.frame(), claim.descriptor());
+                Loaded { frame, tag: descriptor.tag(), usage: descriptor.usage.load(SeqCst) }
+            }));
         }
     }
 }

@@ -49,12 +49,3 @@ impl AccessLog {
         self.length.set(self.length.get() + 1);
     }
 }
-
-/// Whether taking a page counts as a use of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Purpose {
-    /// The counters and the policy hear of it.
-    Access,
-    /// A latch on a page that is pinned already, or the pool's own work.
-    Quiet,
-}

@@ -61,6 +61,7 @@ impl<'a> PoolFrames<'a> {
     }
 
     /// Claims `frame` unless it is pinned. Somebody may still be writing it back.
+    #[inline]
     pub(super) fn claim_unpinned(&mut self, frame: FrameId) -> Option<Claim<'a>> {
         let slot = self.slot?;
         let claim = Claim::new(slot, frame, ClaimKind::Evict)
@@ -70,6 +71,18 @@ impl<'a> PoolFrames<'a> {
         let others = latches.survey(frame);
         (latches.holder(frame, others, Mode::PINS).is_none() && latches.own_holds(frame) == 0)
             .then_some(claim)
+    }
+
+    /// Makes `frame` the victim, unless it is free, pinned or cannot be written.
+    #[inline]
+    pub(super) fn claim_without_a_look(&mut self, frame: FrameId) -> bool {
+        if self.segment.free_list(self.pool).contains(frame) {
+            return false;
+        }
+        let claim = self.claim_unpinned(frame);
+        self.victim =
+            claim.filter(|claim| !claim.descriptor().is_dirty() || self.can_be_written(claim));
+        self.victim.is_some()
     }
 
     fn can_be_written(&mut self, claim: &Claim<'_>) -> bool {
@@ -108,12 +121,6 @@ impl Frames for PoolFrames<'_> {
 
     fn claim(&mut self, position: u32) -> bool {
         // Looking first spares the readers of a pinned page a claim that is bound to fail.
-        if self.is_pinned(position) {
-            return false;
-        }
-        let claim = self.claim_unpinned(self.frame(position));
-        self.victim =
-            claim.filter(|claim| !claim.descriptor().is_dirty() || self.can_be_written(claim));
-        self.victim.is_some()
+        !self.is_pinned(position) && self.claim_without_a_look(self.frame(position))
     }
 }

@@ -3,7 +3,7 @@
 use super::locking::Pools;
 use super::state::Pool;
 use crate::error::Result;
-use crate::slots::{Claim, Wait};
+use crate::slots::{Claim, TableLock, Wait};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{ClaimKind, FrameId, State, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -11,10 +11,16 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 impl Pools {
     /// Invalidates a claimed frame and takes it out of the page table.
     pub(crate) fn untag(&self, frame: FrameId) -> Result<()> {
+        self.untag_under(&mut TableLock::new(&self.slot), frame)
+    }
+
+    /// The same for one of many frames.
+    #[inline]
+    pub(crate) fn untag_under(&self, lock: &mut TableLock<'_>, frame: FrameId) -> Result<()> {
         let descriptor = self.slot.descriptor(frame);
         let tag = descriptor.tag();
         if tag != Tag::NONE {
-            let _locked = self.slot.lock_table(tag)?;
+            lock.cover(tag)?;
             descriptor.invalidate();
             point(Point::VictimInvalidated);
             self.slot.segment().table.remove(frame);

@@ -1,11 +1,11 @@
 //! Locking a pool, which also repairs it and tells its policy what this backend has logged.
 
-use super::access_log::{AccessLog, Event, Purpose};
+use super::access_log::{AccessLog, Event};
 use super::layout::{lay_out, usable_pools};
 use super::state::Pool;
 use crate::cluster::pool_name;
 use crate::error::Result;
-use crate::slots::{Locked, OwnedSlot, Wait};
+use crate::slots::{Locked, OwnedSlot, Purpose, Wait};
 use pagepool_policies::Notice;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Descriptor, FrameId, PoolId, Tag};
@@ -154,16 +154,14 @@ impl Pools {
 
     #[inline(always)]
     pub(crate) fn note_release(&self, frame: FrameId, descriptor: &Descriptor, purpose: Purpose) {
-        if descriptor.usage.load(Relaxed) < descriptor.release_cap.load(Relaxed)
-            && purpose == Purpose::Access
-        {
+        if descriptor.usage.load(Relaxed) < descriptor.release_cap() && purpose == Purpose::Access {
             self.tell_policy_of_release(frame, descriptor);
         }
     }
 
     #[inline]
     fn tell_policy_of_release(&self, frame: FrameId, descriptor: &Descriptor) {
-        self.tell_policy(frame, descriptor, descriptor.release_cap.load(Relaxed), true);
+        self.tell_policy(frame, descriptor, descriptor.release_cap(), true);
     }
 }
 

@@ -15,7 +15,6 @@ mod state;
 mod stats;
 mod tracer;
 
-pub(crate) use access_log::Purpose;
 pub(crate) use all_pinned::all_frames_are_pinned;
 pub use evict::Evictor;
 pub use format::{DEFAULT_NAME, DEFAULT_OID, RECYCLE_NAME, format_segment, segment_size};
@@ -25,6 +24,7 @@ pub use layout::MAX_NAMED_POOLS;
 pub(crate) use layout::usable_pools;
 pub use locking::Pools;
 pub use queue::{Queue, Record, tap_threshold};
+pub(crate) use state::Pool;
 pub(crate) use stats::zero_counters;
 pub use stats::{PoolStats, Stats, stats};
 pub(crate) use tracer::Tracer;

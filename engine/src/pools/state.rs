@@ -5,7 +5,7 @@ use crate::cluster::{Policies, Policy};
 use crate::slots::{Claim, Locked, OwnedSlot};
 use pagepool_policies::{Frames, Hint, Notice};
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{FrameId, FreeList, PoolEntry, PoolId, Segment, State, Tag};
+use pagepool_shmem::{Descriptor, FrameId, FreeList, PoolEntry, PoolId, Segment, State, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A pool that nobody else is using.
@@ -43,6 +43,7 @@ impl<'a> Pool<'a> {
         self.frames.members().iter().map(|member| FrameId(member.load(Relaxed)))
     }
 
+    #[inline]
     pub fn position(&self, frame: FrameId) -> u32 {
         self.segment.extras[frame.index()].position.load(Relaxed)
     }
@@ -70,11 +71,18 @@ impl<'a> Pool<'a> {
         self.frames = PoolFrames::new(self.segment, self.id, self.frames.slot);
     }
 
+    /// The descriptor of `frame`, if it is this pool's.
+    #[inline]
+    pub(crate) fn own_descriptor(&self, frame: FrameId) -> Option<&'a Descriptor> {
+        self.segment.descriptors.get(frame.index()).filter(|it| it.pool() == self.id)
+    }
+
     /// Takes a frame that a ring filled earlier for `tag`. It still holds its old page.
+    #[inline]
     pub(crate) fn take_back(&mut self, frame: FrameId, tag: Tag, hint: Hint) -> Option<Claim<'a>> {
         let position = self.position(frame);
         let (policy, state, size, frames) = self.policy();
-        frames.claim(position).then_some(())?;
+        frames.claim_without_a_look(frame).then_some(())?;
         policy.freed(state, size, position, frames);
         policy.load(state, size, position, tag.0, hint, frames);
         self.frames.victim.take()
@@ -156,7 +164,7 @@ impl<'a> Pool<'a> {
         for frame in self.members().rev() {
             let descriptor = &segment.descriptors[frame.index()];
             descriptor.hit_cap.store(policy.on_hit().cap(), Relaxed);
-            descriptor.release_cap.store(policy.on_release().cap(), Relaxed);
+            descriptor.set_release_cap(policy.on_release().cap());
             // The state comes first: an unclaimed frame with no tag stays so while we have the lock.
             let state = descriptor.state();
             if state == State::EMPTY && descriptor.tag() == Tag::NONE {

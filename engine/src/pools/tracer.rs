@@ -23,7 +23,7 @@ impl Tracer {
     /// Reports an access to the page in a frame.
     #[inline]
     pub(crate) fn trace(&self, descriptor: &Descriptor) {
-        if self.slot.latches().slot().trace_mask.load(Relaxed) != 0 {
+        if self.slot.latches().slot().is_traced() {
             self.report_to_taps(descriptor);
         }
     }

@@ -17,6 +17,7 @@ pub(crate) struct Demand {
 
 pub(crate) struct Claim<'a> {
     slot: &'a OwnedSlot,
+    descriptor: &'a Descriptor,
     frame: FrameId,
 }
 
@@ -27,7 +28,14 @@ impl<'a> Claim<'a> {
         frame: FrameId,
         kind: ClaimKind,
     ) -> Result<Self, Denial> {
-        slot.latches().claim(frame, kind).map(|()| Self { slot, frame })
+        let descriptor = slot.descriptor(frame);
+        slot.latches().claim(frame, kind).map(|()| Self { slot, descriptor, frame })
+    }
+
+    /// Takes charge of a claim that `slot` has made already.
+    #[inline(always)]
+    pub(crate) fn of(slot: &'a OwnedSlot, frame: FrameId, descriptor: &'a Descriptor) -> Self {
+        Self { slot, descriptor, frame }
     }
 
     /// Claims `frame` if it has the page `tag`, once its holders meet `demand`. The refusal is
@@ -102,7 +110,7 @@ impl<'a> Claim<'a> {
 
     #[inline(always)]
     pub(crate) fn descriptor(&self) -> &'a Descriptor {
-        self.slot.descriptor(self.frame)
+        self.descriptor
     }
 
     /// Whether the frame holds the page `tag`.
@@ -110,24 +118,18 @@ impl<'a> Claim<'a> {
     pub(crate) fn holds(&self, tag: Tag) -> bool {
         self.descriptor().state().is_valid() && self.descriptor().tag() == tag
     }
-
-    /// Keeps the claim, for the caller to pass to [`release_claim`].
-    #[inline(always)]
-    pub(crate) fn keep(self) -> FrameId {
-        std::mem::ManuallyDrop::new(self).frame
-    }
 }
 
 impl Drop for Claim<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        release_claim(self.slot, self.frame);
+        self.slot.latches().release(self.frame, self.descriptor);
+        wake_sleepers(&self.descriptor.sleepers, &self.descriptor.state);
     }
 }
 
-#[inline(always)]
 pub(crate) fn release_claim(slot: &OwnedSlot, frame: FrameId) {
     let descriptor = slot.descriptor(frame);
-    slot.latches().release(frame);
+    slot.latches().release(frame, descriptor);
     wake_sleepers(&descriptor.sleepers, &descriptor.state);
 }

@@ -4,22 +4,31 @@ use super::owned_slot::OwnedSlot;
 use super::wait::{Patience, Wait};
 use crate::error::{Error, Result};
 use pagepool_shmem::{Denial, Descriptor, Entry, FrameId, Mode, Tag};
-use std::sync::atomic::Ordering::Relaxed;
+
+/// Whether taking a page counts as a use of it. It is this wide so that a guard has no padding, which
+/// a hit would spend instructions on copying.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub(crate) enum Purpose {
+    /// The counters and the policy hear of it.
+    Access,
+    /// A latch on a page that is pinned already, or the pool's own work.
+    Quiet,
+}
 
 /// A pin or share latch, which its user lets go of exactly once.
 #[derive(Clone, Copy)]
 pub(crate) struct Hold<'a> {
     pub(crate) frame: FrameId,
     pub(crate) descriptor: &'a Descriptor,
-    /// `None` for the first entry of its set.
-    pub(crate) entry: Option<&'a Entry>,
+    pub(crate) entry: &'a Entry,
+    pub(crate) purpose: Purpose,
 }
 
 impl<'a> Hold<'a> {
-    /// A hold in the first entry of its set.
     #[inline(always)]
-    pub(crate) fn first(frame: FrameId, descriptor: &'a Descriptor) -> Self {
-        Self { frame, descriptor, entry: None }
+    pub(crate) fn for_access(frame: FrameId, descriptor: &'a Descriptor, entry: &'a Entry) -> Self {
+        Self { frame, descriptor, entry, purpose: Purpose::Access }
     }
 
     /// Holds `frame` if it has the page `tag`, without counting a hit. The refusal is `Absent`, or
@@ -32,17 +41,17 @@ impl<'a> Hold<'a> {
         patience: Patience,
         wait: &mut Wait,
     ) -> Result<Result<Self, Denial>> {
-        let descriptor = slot.descriptor(frame);
+        let (descriptor, purpose) = (slot.descriptor(frame), Purpose::Quiet);
         loop {
             let state = match slot.latches().hold(frame, descriptor, tag, mode) {
-                Ok(entry) => return Ok(Ok(Self { frame, descriptor, entry: Some(entry) })),
+                Ok(entry) => return Ok(Ok(Self { frame, descriptor, entry, purpose })),
                 Err(Denial::Claimed(state)) if descriptor.tag() == tag => state,
                 Err(Denial::Full) => return Err(Error::too_many_held()),
                 Err(_) => return Ok(Err(Denial::Absent)),
             };
             // A claimer waits for our earlier hold, so waiting for it in turn would never end.
             match slot.latches().hold_again(frame, mode) {
-                Ok(entry) => return Ok(Ok(Self { frame, descriptor, entry: Some(entry) })),
+                Ok(entry) => return Ok(Ok(Self { frame, descriptor, entry, purpose })),
                 Err(Denial::Full) => return Err(Error::too_many_held()),
                 Err(_) => {}
             }
@@ -98,10 +107,6 @@ impl<'a> StillPage<'a> {
         Ok(held.ok().map(|hold| Self { slot, hold, mode }))
     }
 
-    pub(crate) fn frame(&self) -> FrameId {
-        self.hold.frame
-    }
-
     pub(crate) fn descriptor(&self) -> &'a Descriptor {
         self.hold.descriptor
     }
@@ -114,11 +119,7 @@ impl<'a> StillPage<'a> {
 
 impl Drop for StillPage<'_> {
     fn drop(&mut self) {
-        let latches = self.slot.latches();
-        let entry = self.hold.entry.unwrap_or(latches.first_entry(self.mode));
-        latches.let_go(entry, self.mode);
-        if self.hold.descriptor.draining.load(Relaxed) != 0 {
-            self.slot.wake_drainer(self.hold.frame, &entry.frame);
-        }
+        self.slot.latches().let_go(self.hold.entry, self.mode);
+        self.slot.wake_drainer(self.hold.descriptor, self.hold.entry);
     }
 }

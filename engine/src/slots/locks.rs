@@ -51,6 +51,30 @@ impl Drop for Locked<'_> {
     }
 }
 
+/// The lock of one part of the page table at a time. Neighbouring pages mostly share it.
+pub(crate) struct TableLock<'a> {
+    slot: &'a OwnedSlot,
+    held: Option<(usize, Locked<'a>)>,
+}
+
+impl<'a> TableLock<'a> {
+    #[inline]
+    pub(crate) fn new(slot: &'a OwnedSlot) -> Self {
+        Self { slot, held: None }
+    }
+
+    /// Makes it the lock that covers `tag`.
+    #[inline]
+    pub(crate) fn cover(&mut self, tag: Tag) -> Result<()> {
+        let partition = self.slot.segment().table.partition(tag);
+        if self.held.as_ref().is_none_or(|(held, _)| *held != partition) {
+            self.held = None;
+            self.held = Some((partition, self.slot.lock_partition(partition)?));
+        }
+        Ok(())
+    }
+}
+
 impl OwnedSlot {
     /// Takes `lock`. The caller repairs what it guards if it `needs_repair`.
     #[inline]

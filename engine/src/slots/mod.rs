@@ -8,9 +8,9 @@ mod owned_slot;
 mod wait;
 
 pub(crate) use claim::{Claim, Demand, release_claim};
-pub(crate) use hold::Hold;
 pub use hold::StillPage;
-pub(crate) use locks::Locked;
+pub(crate) use hold::{Hold, Purpose};
+pub(crate) use locks::{Locked, TableLock};
 pub use owned_slot::OwnedSlot;
 pub(crate) use owned_slot::no_slot;
 pub(crate) use wait::{ATTEMPT, UNINTERRUPTED, wake_sleepers};

@@ -9,7 +9,7 @@ use super::owned_slot::OwnedSlot;
 use crate::error::{Error, Result};
 use crate::sys::futex;
 use crate::sys::standard_streams::StreamsPlugged;
-use pagepool_shmem::{FrameId, Holder, Lock, Slot, SlotId, State, Tag};
+use pagepool_shmem::{Descriptor, Entry, FrameId, Holder, Lock, Slot, SlotId, State, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU32};
 use std::time::{Duration, Instant};
@@ -96,25 +96,24 @@ impl Wait {
 }
 
 #[derive(Clone, Copy)]
-enum Request {
-    /// As one of [`SHARERS`] or [`RIVALS`].
-    Class(u8),
-    /// From one holder, by its [`drain_mark`].
-    Drain(u8),
+enum Request<'a> {
+    /// In this flag, as one of [`SHARERS`] or [`RIVALS`].
+    Class(&'a AtomicU8, u8),
+    /// From one holder of a frame.
+    Drain(&'a Descriptor),
 }
 
-/// A word to sleep on while it has the value `seen`, and the flag that asks `holder` for a wake-up.
+/// A word to sleep on while it has the value `seen`, and the way to ask `holder` for a wake-up.
 struct Obstacle<'a> {
     word: &'a AtomicU32,
     seen: u32,
-    flag: &'a AtomicU8,
-    request: Request,
+    request: Request<'a>,
     holder: SlotId,
     /// [`Tag::NONE`] for a lock.
     page: Tag,
 }
 
-/// What a descriptor's `draining` holds while somebody sleeps on an entry of `slot`.
+/// What a descriptor holds while somebody sleeps on an entry of `slot`.
 fn drain_mark(slot: SlotId) -> u8 {
     (slot.0 % 255) as u8 + 1
 }
@@ -208,7 +207,7 @@ impl OwnedSlot {
         obstacle: Obstacle<'_>,
         what: &dyn Fn() -> String,
     ) -> Result<()> {
-        let Obstacle { word, seen, flag, request, holder, page } = obstacle;
+        let Obstacle { word, seen, request, holder, page } = obstacle;
         if holder == self.id() || wait.has_slept && self.waits_for_caller(holder, page) {
             return Err(Error::SelfDeadlock { what: what() });
         }
@@ -226,12 +225,12 @@ impl OwnedSlot {
         let _awaiting = self.awaiting(page, holder);
         if !changes_soon(word, seen) && !changes_in_a_turn(word, seen) {
             let class = match request {
-                Request::Class(class) => {
+                Request::Class(flag, class) => {
                     flag.fetch_or(class, SeqCst);
                     class
                 }
-                Request::Drain(mark) => {
-                    flag.store(mark, SeqCst);
+                Request::Drain(descriptor) => {
+                    descriptor.await_release(drain_mark(holder));
                     SHARERS
                 }
             };
@@ -283,8 +282,7 @@ impl OwnedSlot {
         let obstacle = Obstacle {
             word: &descriptor.state,
             seen: state.0,
-            flag: &descriptor.sleepers,
-            request: Request::Class(class),
+            request: Request::Class(&descriptor.sleepers, class),
             holder,
             page: descriptor.tag(),
         };
@@ -298,17 +296,16 @@ impl OwnedSlot {
         frame: FrameId,
         holder: Holder<'_>,
     ) -> Result<()> {
-        let (draining, mark) = (&self.descriptor(frame).draining, drain_mark(holder.slot));
+        let descriptor = self.descriptor(frame);
         let obstacle = Obstacle {
             word: &holder.entry.frame,
             seen: frame.link(),
-            flag: draining,
-            request: Request::Drain(mark),
+            request: Request::Drain(descriptor),
             holder: holder.slot,
-            page: self.descriptor(frame).tag(),
+            page: descriptor.tag(),
         };
         let result = self.pause(wait, obstacle, &|| self.cluster().describe_frame(frame));
-        let _ = draining.compare_exchange(mark, 0, Relaxed, Relaxed);
+        descriptor.take_release_request(drain_mark(holder.slot));
         result
     }
 
@@ -319,12 +316,11 @@ impl OwnedSlot {
             || state.owner().is_some_and(|owner| self.cluster().reap_if_dead(owner))
     }
 
-    /// Wakes whoever sleeps on this backend's entry `word` for `frame`, which has been released.
-    #[cold]
-    pub(crate) fn wake_drainer(&self, frame: FrameId, word: &AtomicU32) {
-        let mark = drain_mark(self.latches().me());
-        if self.descriptor(frame).draining.compare_exchange(mark, 0, Relaxed, Relaxed).is_ok() {
-            futex::wake(word);
+    /// Wakes whoever sleeps on this backend's `entry` for a frame, which has been released.
+    #[inline]
+    pub(crate) fn wake_drainer(&self, descriptor: &Descriptor, entry: &Entry) {
+        if descriptor.take_release_request(drain_mark(self.latches().me())) {
+            futex::wake(&entry.frame);
         }
     }
 
@@ -342,8 +338,7 @@ impl OwnedSlot {
                 Obstacle {
                     word: &lock.word,
                     seen,
-                    flag: &lock.sleepers,
-                    request: Request::Class(RIVALS),
+                    request: Request::Class(&lock.sleepers, RIVALS),
                     holder,
                     page: Tag::NONE,
                 },

@@ -23,7 +23,7 @@ pub(crate) struct OpenFile {
     pub(crate) file: File,
     /// Syncs that had begun when it was opened. It hears of the failure of any later one.
     pub(super) syncs_before: u64,
-    is_direct: bool,
+    pub(super) is_direct: bool,
 }
 
 fn set_direct(file: &File, is_direct: bool) -> nix::Result<()> {

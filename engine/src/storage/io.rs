@@ -1,6 +1,6 @@
 //! Every system call on a relation's contents.
 
-use super::files::Files;
+use super::files::{Files, OpenFile};
 use super::location::Access;
 use super::timestamps::Timestamps;
 use crate::error::{Error, Result};
@@ -12,8 +12,8 @@ use crate::sys::transfer::repeat;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, OFlag, fallocate, posix_fallocate};
 use nix::unistd::{UnlinkatFlags, unlinkat};
+use pagepool_shmem::RelationId;
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{RelationId, Tag};
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
@@ -81,40 +81,55 @@ pub struct FileIo {
 }
 
 impl FileIo {
-    fn are_whole(&self, pages: &[impl std::ops::Deref<Target = [u8]>]) -> bool {
+    pub(super) fn are_whole(&self, pages: &[impl std::ops::Deref<Target = [u8]>]) -> bool {
         pages.last().is_none_or(|last| last.len() == self.slot.page_size())
     }
 
-    /// Reads consecutive pages, of which the first is `tag`.
-    pub(crate) fn read_pages(&self, tag: Tag, pages: &mut [IoSliceMut<'_>]) -> Result<()> {
-        let id = tag.relation();
+    /// Reads consecutive pages, of which the first is at `offset`.
+    pub(crate) fn read_pages(
+        &self,
+        id: RelationId,
+        offset: u64,
+        pages: &mut [IoSliceMut<'_>],
+    ) -> Result<()> {
         self.files
             .file(id, Access::ReadOnly)?
-            .transfer(self.are_whole(pages), |file| {
-                read_exactly(file, self.slot.segment().offset_of(tag), pages)
-            })
+            .transfer(self.are_whole(pages), |file| read_exactly(file, offset, pages))
             .map_err(|source| self.slot.cluster().file_error("read", id, source))
     }
 
-    /// Writes consecutive pages, of which the first is `tag`.
-    pub(super) fn write_pages(&self, tag: Tag, pages: &mut [IoSlice<'_>]) -> Result<()> {
-        let id = tag.relation();
+    /// Writes consecutive pages, of which the first is at `offset`.
+    pub(super) fn write_pages(
+        &self,
+        id: RelationId,
+        offset: u64,
+        pages: &mut [IoSlice<'_>],
+    ) -> Result<()> {
+        let is_whole = self.are_whole(pages);
+        self.writing(id, |open| open.transfer(is_whole, |file| write_all(file, offset, pages)))
+    }
+
+    /// Runs a write to the relation's file, and keeps the records that go with one.
+    pub(super) fn writing<T>(
+        &self,
+        id: RelationId,
+        write: impl FnOnce(&OpenFile) -> io::Result<T>,
+    ) -> Result<T> {
         point(Point::WriteBegun);
         let (open, is_closed) =
             (self.files.file(id, Access::ReadWrite)?, !self.slot.segment().is_open(id));
         if is_closed {
             self.timestamps.ensure_unchanged(id, &open.file)?;
         }
-        let is_whole = self.are_whole(pages);
-        let write = |file: &File| write_all(file, self.slot.segment().offset_of(tag), pages);
-        let written = self.timestamps.own_change(id, || open.transfer(is_whole, write));
+        let written = self.timestamps.own_change(id, || write(&open));
         if is_closed {
             self.timestamps.record_times(id, &open.file);
         }
-        written.map_err(|source| self.slot.cluster().file_error("write", id, source))?;
+        let outcome =
+            written.map_err(|source| self.slot.cluster().file_error("write", id, source))?;
         point(Point::PageWritten);
         self.count_write(id);
-        Ok(())
+        Ok(outcome)
     }
 
     pub(crate) fn set_file_length(&self, id: RelationId, length: u64) -> Result<()> {

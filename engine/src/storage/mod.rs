@@ -1,5 +1,6 @@
 //! Files: opening them, reading pages, writing them back and syncing.
 
+mod burst;
 mod directories;
 mod dirty;
 mod files;
@@ -16,6 +17,7 @@ mod timestamps;
 #[allow(unsafe_code)]
 mod write_back;
 
+pub(crate) use burst::{Burst, burst_pages};
 pub(crate) use directories::is_out_of_reach;
 pub(crate) use dirty::DirtyPages;
 pub use files::Files;

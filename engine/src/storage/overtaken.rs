@@ -95,7 +95,8 @@ impl WriteBack {
             last != copy.written_before && since_copy(last) <= since_copy(descriptor.version());
         if descriptor.is_dirty() && !is_superseded {
             let bytes = &copy.buffer[copy.start..][..self.slot.segment().bytes_in_page(tag)];
-            self.io.write_pages(tag, &mut [IoSlice::new(bytes)])?;
+            let offset = self.slot.segment().offset_of(tag);
+            self.io.write_pages(tag.relation(), offset, &mut [IoSlice::new(bytes)])?;
             written.store(copy.version, Relaxed);
             self.slot.counters(descriptor.pool()).writes.add(1);
         }

@@ -3,6 +3,7 @@
 //! A page is written under a share latch or a claim, so uncommitted bytes never reach a file. Its
 //! dirty mark is cleared last, so a writer that fails or dies leaves it dirty.
 
+use super::burst::{Burst, burst_pages, is_direct};
 use super::io::FileIo;
 use super::log::{Log, unflushed_lsn};
 use crate::error::Result;
@@ -13,10 +14,7 @@ use std::io::IoSlice;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-/// Neighbouring pages that go out in one system call.
-const MAX_RUN: usize = 32;
-
-/// Consecutive dirty pages, share-latched.
+/// Dirty pages that go out together, share-latched.
 struct Run<'a> {
     slot: &'a OwnedSlot,
     log: &'a Log,
@@ -67,12 +65,8 @@ impl WriteBack {
         pages: &[(Tag, FrameId)],
         mut patience: Patience,
     ) -> (Result<u32>, Vec<(Tag, FrameId)>) {
-        let mut run = Run {
-            slot: &self.slot,
-            log: &self.log,
-            pages: Vec::with_capacity(MAX_RUN),
-            awaiting_log: Vec::new(),
-        };
+        let mut run =
+            Run { slot: &self.slot, log: &self.log, pages: Vec::new(), awaiting_log: Vec::new() };
         let (mut rest, mut written, mut first_error) = (pages, 0, None);
         while !rest.is_empty() {
             let outcome = self.write_run(&mut run, rest, patience);
@@ -92,7 +86,8 @@ impl WriteBack {
         (first_error.map_or(Ok(written), Err), run.awaiting_log)
     }
 
-    /// Writes the first of `pages`, with the neighbours that can be had without a wait.
+    /// Writes the first of `pages`, with those after it that can be had without a wait: its
+    /// neighbours, and for a disk that takes many requests at once, any of its relation.
     fn write_run(
         &self,
         run: &mut Run<'_>,
@@ -102,15 +97,26 @@ impl WriteBack {
         if !run.add(pages[0], patience)? {
             return Ok(0);
         }
-        for pair in pages.windows(2).take(MAX_RUN - 1) {
+        for pair in pages.windows(2).take(burst_pages(&self.slot) - 1) {
             let (before, next) = (pair[0].0, pair[1].0);
-            if next.0 != before.0 + 1 || !run.add(pair[1], Patience::Try)? {
+            let goes_along = next.0 == before.0 + 1
+                || is_direct(&self.slot) && next.relation() == before.relation();
+            if !goes_along || !run.add(pair[1], Patience::Try)? {
                 break;
             }
         }
-        let frames = run.pages.iter().map(StillPage::frame);
-        // SAFETY: the run holds a share latch on each, and they are consecutive pages.
-        unsafe { self.write_frames(pages[0].0, frames) }.map(|()| run.pages.len() as u32)
+        let pages = &pages[..run.pages.len()];
+        let tags = Vec::from_iter(pages.iter().map(|page| page.0));
+        let pieces = run.pages.iter().zip(&tags).map(|(page, &tag)| self.piece(page.bytes(), tag));
+        let mut outcome = Ok(pages.len() as u32);
+        Burst(&self.io).write(&tags, &mut Vec::from_iter(pieces), |places, written| {
+            pages[places].iter().for_each(|page| self.settle(page.1, written.is_ok()));
+            if outcome.is_ok() {
+                outcome = written.map(|()| pages.len() as u32);
+            }
+        });
+        self.note_outcome(tags[0], outcome.is_ok());
+        outcome
     }
 
     /// Writes the page in a frame that this backend claims, and not for a change, if it is dirty.
@@ -123,48 +129,38 @@ impl WriteBack {
         if let Some(lsn) = unflushed_lsn(self.slot.segment(), frame) {
             self.log.flush_log(lsn)?;
         }
+        let (segment, tag) = (self.slot.segment(), descriptor.tag());
         // SAFETY: the claim, checked above, keeps every writer out.
-        unsafe { self.write_frames(descriptor.tag(), std::iter::once(frame)) }
+        let piece = self.piece(unsafe { &*segment.page(frame) }, tag);
+        let written = self.io.write_pages(tag.relation(), segment.offset_of(tag), &mut [piece]);
+        self.note_outcome(tag, written.is_ok());
+        self.settle(frame, written.is_ok());
+        written
     }
 
-    /// # Safety
-    ///
-    /// Nobody can change `frames`, which are at most [`MAX_RUN`] and hold the pages from `first` on.
-    unsafe fn write_frames(
-        &self,
-        first: Tag,
-        frames: impl Iterator<Item = FrameId> + Clone,
-    ) -> Result<()> {
-        let (mut pieces, mut count) = ([IoSlice::new(&[]); MAX_RUN], 0);
-        for frame in frames.clone() {
-            // SAFETY: the caller's promise.
-            let page = unsafe { &*self.slot.segment().page(frame) };
-            pieces[count] = IoSlice::new(
-                &page[..self.slot.segment().bytes_in_page(self.slot.descriptor(frame).tag())],
-            );
-            count += 1;
+    fn piece<'p>(&self, page: &'p [u8], tag: Tag) -> IoSlice<'p> {
+        IoSlice::new(&page[..self.slot.segment().bytes_in_page(tag)])
+    }
+
+    fn note_outcome(&self, page: Tag, is_written: bool) {
+        let is_failing = &self.slot.segment().relations[page.relation().index()].is_failing;
+        if is_failing.load(Relaxed) != u8::from(!is_written) {
+            is_failing.store((!is_written).into(), SeqCst);
         }
-        let written = self.io.write_pages(first, &mut pieces[..count]);
-        let is_failing = &self.slot.segment().relations[first.relation().index()].is_failing;
-        if is_failing.load(Relaxed) != u8::from(written.is_err()) {
-            is_failing.store(written.is_err().into(), SeqCst);
-        }
-        for frame in frames {
-            let descriptor = self.slot.descriptor(frame);
-            if written.is_ok() {
-                if descriptor.has(Flag::WriteFailed) {
-                    self.slot.segment().pools[descriptor.pool().index()]
-                        .diverted_misses
-                        .store(0, Relaxed);
-                }
-                self.slot.segment().written_versions[frame.index()]
-                    .store(descriptor.version(), Relaxed);
-                descriptor.dirty.store(0, SeqCst);
-                point(Point::DirtyCleared);
-                self.slot.counters(descriptor.pool()).writes.add(1);
+    }
+
+    /// For whoever has kept the page still since before its write, which has now ended.
+    fn settle(&self, frame: FrameId, is_written: bool) {
+        let (segment, descriptor) = (self.slot.segment(), self.slot.descriptor(frame));
+        if is_written {
+            if descriptor.has(Flag::WriteFailed) {
+                segment.pools[descriptor.pool().index()].diverted_misses.store(0, Relaxed);
             }
-            descriptor.set(Flag::WriteFailed, written.is_err());
+            segment.written_versions[frame.index()].store(descriptor.version(), Relaxed);
+            descriptor.dirty.store(0, SeqCst);
+            point(Point::DirtyCleared);
+            self.slot.counters(descriptor.pool()).writes.add(1);
         }
-        written
+        descriptor.set(Flag::WriteFailed, !is_written);
     }
 }

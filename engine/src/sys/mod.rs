@@ -1,5 +1,6 @@
 //! The system calls and lifetimes that need `unsafe`, each behind a safe type.
 
+pub(crate) mod aio;
 pub mod faults;
 pub mod file_lock;
 pub mod fork;

@@ -6,6 +6,7 @@
 pub use loom::sync::atomic::{Ordering, fence};
 use std::cell::Cell;
 
+pub const QUICK_ENTRIES: usize = 2;
 pub const NEAR_ENTRIES: usize = 1;
 pub const FAR_ENTRIES: usize = 2;
 pub const FAR_FLUSH_ENTRIES: usize = 2;
@@ -64,4 +65,4 @@ macro_rules! atomics {
         }
     )*};
 }
-atomics!(AtomicU8(u8), AtomicU32(u32), AtomicU64(u64));
+atomics!(AtomicU8(u8), AtomicU16(u16), AtomicU32(u32), AtomicU64(u64));

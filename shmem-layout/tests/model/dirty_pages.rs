@@ -18,7 +18,7 @@ fn a_review_never_unlists_a_page_that_is_being_dirtied() {
             world.latches(0).claim(FRAME, ClaimKind::Write).unwrap();
             map.mark(0);
             world.descriptor().dirty.store(1, Release);
-            world.latches(0).release(FRAME);
+            world.latches(0).release(FRAME, world.descriptor());
             assert_eq!(map.stretches().next(), Some(0));
         });
         let (descriptor, map) = (shared.0.descriptor(), &shared.1);

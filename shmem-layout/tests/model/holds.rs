@@ -60,9 +60,16 @@ fn a_pin_taken_during_a_write_stops_a_later_eviction() {
 
 #[test]
 fn a_pin_can_become_a_share_latch() {
+    fn share(w: &World) -> bool {
+        w.latches(0).share_pinned(FRAME, w.descriptor()).is_some_and(|entry| {
+            w.look_at(PAGE, Mode::Share);
+            w.let_go(0, entry, Mode::Share);
+            true
+        })
+    }
     explore_new_and_returning(
         2,
-        &[&|w| w.hold(0, PAGE, Mode::Pin, || w.read(0)), &|w| w.write(1) | w.write(1)],
+        &[&|w| w.hold(0, PAGE, Mode::Pin, || share(w)), &|w| w.write(1) | w.write(1)],
     );
 }
 
@@ -70,15 +77,15 @@ fn a_pin_can_become_a_share_latch() {
 fn a_latch_repeated_under_a_claim_may_outlast_the_first() {
     let reader: crate::world::Role = &|w| {
         let latches = w.latches(0);
-        latches.hold_first(FRAME, w.descriptor(), PAGE, Mode::Share) && {
+        latches.hold_quickly(FRAME, w.descriptor(), PAGE, Mode::Share).is_some_and(|first| {
             let again = latches.hold_again(FRAME, Mode::Share).unwrap();
-            latches.let_go_first(Mode::Share);
+            w.let_go(0, first, Mode::Share);
             w.look_at(PAGE, Mode::Share);
-            latches.let_go(again, Mode::Share);
+            w.let_go(0, again, Mode::Share);
             true
-        }
+        })
     };
-    explore_new_and_returning(2, &[reader, &|w| w.write_patiently(1)]);
+    explore(2, &|w| w.read(0), &[reader, &|w| w.write_patiently(1)]);
 }
 
 #[test]
@@ -144,13 +151,17 @@ fn a_load_that_becomes_a_write_admits_pins_only() {
 }
 
 #[test]
-fn a_reader_on_the_quick_path_excludes_a_writer() {
-    fn read_quickly(w: &World) -> bool {
-        w.latches(0).share_quickly(FRAME, w.descriptor(), PAGE) && {
+fn a_latch_in_a_later_quick_entry_outlasts_the_one_before() {
+    let reader: crate::world::Role = &|w| {
+        let hold = || w.latches(0).hold_quickly(FRAME, w.descriptor(), PAGE, Mode::Share);
+        let Some(first) = hold() else { return false };
+        let second = hold();
+        w.let_go(0, first, Mode::Share);
+        second.is_some_and(|second| {
             w.look_at(PAGE, Mode::Share);
-            w.latches(0).let_go_first(Mode::Share);
+            w.let_go(0, second, Mode::Share);
             true
-        }
-    }
-    explore(2, &|w| w.read(0), &[&read_quickly, &|w| w.write(1) | w.write(1)]);
+        })
+    };
+    explore(2, &|w| w.read(0), &[reader, &|w| w.write(1) | w.write(1)]);
 }

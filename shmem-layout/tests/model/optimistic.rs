@@ -9,7 +9,7 @@ fn change(world: &World, value: u32) -> bool {
     let latches = world.latches(1);
     latches.claim(FRAME, ClaimKind::Write).unwrap();
     world.halves.iter().for_each(|half| half.store(value, Relaxed));
-    latches.release(FRAME);
+    latches.release(FRAME, world.descriptor());
     true
 }
 

@@ -5,8 +5,9 @@ use crate::atomic::AtomicU32;
 use crate::atomic::Ordering::{Relaxed, SeqCst};
 use crate::crash::{Point, point};
 use crate::descriptor::{ClaimKind, Descriptor, State};
+use crate::frame_set::Entry;
 use crate::ids::{FrameId, SlotId, Tag};
-use crate::latch::Latches;
+use crate::latch::{Latches, visitor_bit};
 use crate::lock::Lock;
 use crate::slot::Mode;
 use crate::slot::Slot;
@@ -50,6 +51,9 @@ impl World {
             residence: UnsafeCell::new(PAGE),
         };
         world.slots_used.store(slots, Relaxed);
+        for (index, slot) in world.slots.iter().enumerate() {
+            slot.quick_bit.store(visitor_bit(index), Relaxed);
+        }
         for descriptor in &world.descriptors {
             descriptor.tag.store(PAGE.0, Relaxed);
             descriptor.state.store(State::READY.0, Relaxed);
@@ -73,24 +77,23 @@ impl World {
         }
     }
 
-    /// `page/hit.rs`, after a probe that found the frame at any earlier time.
+    /// `pages/hit.rs`, after a probe that found the frame at any earlier time.
     pub fn hold(&self, slot: u16, page: Tag, mode: Mode, work: impl FnOnce() -> bool) -> bool {
-        let latches = self.latches(slot);
-        // A refusal in the first entry ends the try, as the client's next one is explored anyway.
-        if latches.first_entry(mode).frame.load(Relaxed) == 0 {
-            return latches.hold_first(FRAME, self.descriptor(), page, mode) && {
-                let outcome = work();
-                self.look_at(page, mode);
-                latches.let_go_first(mode);
-                outcome
-            };
-        }
-        latches.hold(FRAME, self.descriptor(), page, mode).is_ok_and(|entry| {
+        let (latches, descriptor) = (self.latches(slot), self.descriptor());
+        let entry = latches.hold_quickly(FRAME, descriptor, page, mode);
+        let entry = entry.or_else(|| latches.hold(FRAME, descriptor, page, mode).ok());
+        entry.is_some_and(|entry| {
             let outcome = work();
             self.look_at(page, mode);
-            latches.let_go(entry, mode);
+            self.let_go(slot, entry, mode);
             outcome
         })
+    }
+
+    pub fn let_go(&self, slot: u16, entry: &Entry, mode: Mode) {
+        if !Latches::let_go_quietly(entry, self.descriptor()) {
+            self.latches(slot).let_go(entry, mode);
+        }
     }
 
     pub fn read(&self, slot: u16) -> bool {
@@ -101,20 +104,18 @@ impl World {
         self.hold(slot, PAGE, Mode::Pin, || true)
     }
 
-    /// Share-latches another frame during `work`, which takes up the first entry and one more.
+    /// Share-latches another frame during `work`, which takes up every quick entry and one more.
     pub fn beside(&self, slot: u16, frame: u32, work: impl FnOnce() -> bool) -> bool {
         let (latches, descriptor) = (self.latches(slot), &self.descriptors[frame as usize]);
-        let entry = latches.hold(FrameId(frame), descriptor, PAGE, Mode::Share).unwrap();
-        let is_first = latches.hold_first(FrameId(frame), descriptor, PAGE, Mode::Share);
+        let counted = latches.hold(FrameId(frame), descriptor, PAGE, Mode::Share).unwrap();
+        let quick = || latches.hold_quickly(FrameId(frame), descriptor, PAGE, Mode::Share);
+        let entries = Vec::from_iter(std::iter::from_fn(quick).chain([counted]));
         let outcome = work();
-        latches.let_go(entry, Mode::Share);
-        if is_first {
-            latches.let_go_first(Mode::Share);
-        }
+        entries.into_iter().for_each(|entry| latches.let_go(entry, Mode::Share));
         outcome
     }
 
-    /// `page/claim.rs`.
+    /// `slots/claim.rs`.
     fn claim<'w>(
         &'w self,
         slot: u16,
@@ -124,7 +125,7 @@ impl World {
         let latches = self.latches(slot);
         latches.claim(FRAME, kind).is_ok_and(|()| {
             let outcome = work(latches);
-            latches.release(FRAME);
+            latches.release(FRAME, self.descriptor());
             outcome
         })
     }
@@ -139,17 +140,18 @@ impl World {
         true
     }
 
-    /// `latch` in `page/exclusive.rs`: the path that trusts an empty survey.
+    /// `latch` in `pages/exclusive.rs`: the path that trusts an empty survey.
     pub fn write_quickly(&self, slot: u16) -> bool {
-        self.claim(slot, ClaimKind::Write, |latches| {
-            self.holds_page()
-                && latches.survey(FRAME) == 0
-                && latches.own_entry(FRAME, Mode::Share).is_none()
-                && self.change()
-        })
+        let (latches, descriptor) = (self.latches(slot), self.descriptor());
+        latches.claim_quickly(FRAME, descriptor) && {
+            let is_in =
+                descriptor.tag() == PAGE && latches.is_alone(FRAME, descriptor) && self.change();
+            latches.release(FRAME, descriptor);
+            is_in
+        }
     }
 
-    /// `claim_frame` in `page/exclusive.rs`, as a try.
+    /// `when_free` in `slots/claim.rs`, as a try.
     pub fn write(&self, slot: u16) -> bool {
         self.claim(slot, ClaimKind::Write, |latches| {
             self.holds_page()
@@ -158,7 +160,7 @@ impl World {
         })
     }
 
-    /// `claim_frame` in `page/exclusive.rs`, waiting for the readers.
+    /// `when_free` in `slots/claim.rs`, waiting for the readers.
     pub fn write_patiently(&self, slot: u16) -> bool {
         self.claim(slot, ClaimKind::Write, |latches| {
             let holders = latches.survey(FRAME);
@@ -169,8 +171,8 @@ impl World {
         })
     }
 
-    /// `claim_unpinned` in `pool/frames.rs`, `vacate` in `pool/victim.rs` and `fill` in
-    /// `page/miss.rs`. `loaded` runs under the claim.
+    /// `claim_unpinned` in `pools/frames.rs`, then `vacate` and the read in `pages/miss.rs`.
+    /// `loaded` runs under the claim.
     pub fn miss<'w>(&'w self, slot: u16, loaded: impl FnOnce(Latches<'w>)) -> bool {
         let descriptor = self.descriptor();
         self.claim(slot, ClaimKind::Evict, |latches| {
@@ -195,7 +197,7 @@ impl World {
         self.miss(slot, |_| {})
     }
 
-    /// `hold_slowly` in `page/hit.rs`: a miss whose claim turns into a share latch.
+    /// `hold_slowly` in `pages/hit.rs`: a miss whose claim turns into a share latch.
     pub fn miss_and_read(&self, slot: u16) -> bool {
         let mut entry = None;
         self.miss(slot, |latches| entry = latches.hold_claimed(FRAME, Mode::Share));
@@ -206,7 +208,7 @@ impl World {
         })
     }
 
-    /// `relation/discard.rs`: a claim with no entry.
+    /// `relations/discard.rs`: a claim with no entry.
     pub fn discard(&self, slot: u16) -> bool {
         let latches = self.latches(slot);
         latches.slot().has_unlisted_claims.store(1, SeqCst);
@@ -216,7 +218,7 @@ impl World {
                 self.descriptor().invalidate();
                 self.overwrite(Tag::NONE);
             }
-            latches.release(FRAME);
+            latches.release(FRAME, self.descriptor());
             is_unheld
         });
         latches.slot().has_unlisted_claims.store(0, SeqCst);

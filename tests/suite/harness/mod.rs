@@ -43,7 +43,8 @@ pub use nix::sys::signal::Signal;
 pub use process::{Process, is_alive, is_asleep, is_stopped, signal};
 pub use sandbox::Sandbox;
 pub use sys::{
-    cached_pages, drop_privileges, exit_now, forbid_system_calls, in_fork, with_segment,
+    cached_pages, drop_privileges, exit_now, forbid_system_calls, in_fork, refuse_system_call,
+    with_segment,
 };
 
 /// Asserts that a result is an error of this pattern, and gives its text, which must be one line.

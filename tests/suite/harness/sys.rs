@@ -52,14 +52,31 @@ pub fn drop_privileges() {
 ///
 /// It is a filter because seccomp's strict mode is refused inside most containers.
 pub fn forbid_system_calls() {
+    filter_system_calls(
+        libc::SYS_exit_group,
+        libc::SECCOMP_RET_ALLOW,
+        libc::SECCOMP_RET_KILL_PROCESS,
+    );
+}
+
+/// From here on this system call fails, as it does under a container's filter.
+pub fn refuse_system_call(call: libc::c_long) {
+    filter_system_calls(
+        call,
+        libc::SECCOMP_RET_ERRNO | libc::EPERM as u32,
+        libc::SECCOMP_RET_ALLOW,
+    );
+}
+
+fn filter_system_calls(call: libc::c_long, for_it: u32, for_others: u32) {
     use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
     assert_in_child();
     let step = |code: u32, k, jf| libc::sock_filter { code: code as u16, jt: 0, jf, k };
     let mut steps = [
         step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        step(BPF_JMP | BPF_JEQ | BPF_K, libc::SYS_exit_group as u32, 1),
-        step(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0),
-        step(BPF_RET | BPF_K, libc::SECCOMP_RET_KILL_PROCESS, 0),
+        step(BPF_JMP | BPF_JEQ | BPF_K, call as u32, 1),
+        step(BPF_RET | BPF_K, for_it, 0),
+        step(BPF_RET | BPF_K, for_others, 0),
     ];
     let filter = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
     // No core file.

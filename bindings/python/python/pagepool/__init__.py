@@ -13,7 +13,7 @@ with pagepool.start(shared_buffers="64MB") as daemon, daemon.connect() as backen
 import contextvars  # noqa: F401
 import json  # noqa: F401
 
-from pagepool import _commands  # noqa: F401
+from pagepool import _commands, _stream  # noqa: F401
 from pagepool._native import Backend, Batch, Relation, __version__, connect
 from pagepool.daemon import Daemon, start
 from pagepool.errors import (

@@ -47,6 +47,24 @@ pub(crate) fn perform<T>(
     call()
 }
 
+/// Whether each transfer has to come through here, and so cannot be part of a burst.
+pub(crate) fn sees_each_transfer() -> bool {
+    #[cfg(feature = "faults")]
+    return Plan::current().is_some();
+    #[cfg(not(feature = "faults"))]
+    false
+}
+
+/// The order in which to make `count` transfers of a burst one by one. Under a plan it is scrambled,
+/// as the order of their completions would be.
+pub(crate) fn order_of_burst(count: usize) -> Vec<usize> {
+    let mut order = Vec::from_iter(0..count);
+    if sees_each_transfer() {
+        order.sort_by_key(|index| (index + 1).reverse_bits());
+    }
+    order
+}
+
 #[inline(always)]
 pub(crate) fn write(file: &File, pieces: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
     let write = |pieces: &[IoSlice<'_>]| Ok(nix::sys::uio::pwritev(file, pieces, offset as i64)?);

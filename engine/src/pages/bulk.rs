@@ -1,0 +1,117 @@
+//! Many misses at once. They take the steps of `miss.rs` together, so that each lock is taken once.
+//! Whatever is in the way of a page, an ordinary miss on it meets that too, and deals with it.
+
+use super::miss::Misses;
+use super::route::Route;
+use crate::error::Result;
+use crate::slots::{Claim, TableLock, Wait};
+use crate::storage::Burst;
+use pagepool_policies::Hint;
+use pagepool_shmem::{PoolId, Tag};
+
+/// Serves lists of pages that are of one relation, in order, and were absent a moment ago.
+#[derive(Clone, Copy)]
+pub(crate) struct Bulk<'m>(pub(crate) &'m Misses);
+
+impl<'m> Bulk<'m> {
+    /// Reads as many of `tags` as can have a frame without a wait, in one burst, and says which.
+    pub(super) fn load(self, tags: &[Tag], route: Option<&Route>) -> Result<Vec<Tag>> {
+        let misses = self.0;
+        let (mut claims, length) = self.reserve(tags, route)?;
+        let descriptors = Vec::from_iter(claims.iter().map(Claim::descriptor));
+        let tags = Vec::from_iter(descriptors.iter().map(|descriptor| descriptor.tag()));
+        let mut rooms = Vec::from_iter(claims.iter_mut().map(|claim| misses.room(claim, length)));
+        let (mut were_read, mut first_error) = (Vec::new(), None);
+        Burst(&misses.io).read(&tags, &mut rooms, |places, read| match read {
+            Ok(()) => were_read.push(places),
+            Err(error) => _ = first_error.get_or_insert(error),
+        });
+        for places in were_read {
+            descriptors[places].iter().for_each(|descriptor| misses.finish_read(descriptor));
+        }
+        let Some(error) = first_error else { return Ok(tags) };
+        claims.retain(|claim| !claim.descriptor().state().is_valid());
+        Err(misses.abandon_load(claims, error))
+    }
+
+    /// Claims and tags an empty frame for as many of `tags` as can have one without a wait, and gives
+    /// the relation's length too.
+    pub(crate) fn reserve(
+        self,
+        mut tags: &[Tag],
+        route: Option<&Route>,
+    ) -> Result<(Vec<Claim<'m>>, u64)> {
+        let misses = self.0;
+        // 1. If the last page exists, so do the others.
+        let (last, home) = loop {
+            let Some((&last, others)) = tags.split_last() else { return Ok((Vec::new(), 0)) };
+            match misses.source(last) {
+                Ok(Some(source)) => break (last, source.pool),
+                _ => tags = others,
+            }
+        };
+        // 2. Get the frames, and write what is dirty in them with no lock held.
+        let pool = route.map_or(home, |route| route.pool(&misses.pools, home));
+        let mut taken = self.take_frames(pool, tags, route)?;
+        taken
+            .retain(|(_, claim)| misses.clean(claim).inspect_err(|_| misses.reject(claim)).is_ok());
+        // 3. Exchange the old pages for the new ones in the table.
+        let entered = self.enter(&taken);
+        let (mut claims, mut losers) = (Vec::with_capacity(taken.len()), Vec::new());
+        for (tag, claim) in taken {
+            let is_entered = claim.descriptor().tag() == tag;
+            if is_entered { claims.push(claim) } else { losers.push(claim) }
+        }
+        // 4. Check again. From here on a truncate, drop, move or stop sees the frames.
+        let source = entered.and_then(|()| misses.source(last)).ok().flatten();
+        let source = source.filter(|source| source.pool == home);
+        if source.is_none() {
+            losers.append(&mut claims);
+        }
+        // A frame that cannot be freed now is collected later.
+        losers.into_iter().for_each(|claim| _ = misses.pools.free_frame(claim));
+        route.inspect(|route| route.add_to_ring(&misses.pools, &claims));
+        Ok((claims, source.map_or(0, |source| source.length)))
+    }
+
+    fn take_frames(
+        self,
+        id: PoolId,
+        tags: &[Tag],
+        route: Option<&Route>,
+    ) -> Result<Vec<(Tag, Claim<'m>)>> {
+        let (pools, mut taken) = (&self.0.pools, Vec::with_capacity(tags.len()));
+        let ring = route.and_then(|route| Some((route, route.ring_size(pools, id)?)));
+        let hint = route.map_or(Hint::Normal, |route| route.hint);
+        let mut pool = pools.lock_pool(id, &mut Wait::default())?;
+        if id != PoolId::DEFAULT && !pool.entry().is_serving() {
+            return Ok(taken);
+        }
+        pools.apply_access_log(&mut pool);
+        pools.collect_strays(&mut pool)?;
+        for &tag in tags {
+            let from_ring = ring.and_then(|(route, size)| {
+                route.take_back(&mut pool, route.oldest_in_ring(size, taken.len())?, tag)
+            });
+            let claim = from_ring.or_else(|| pool.take_free(tag, hint));
+            let Some(claim) = claim.or_else(|| pool.take_victim(tag, hint)) else { break };
+            taken.push((tag, claim));
+        }
+        Ok(taken)
+    }
+
+    /// A frame stays without a tag if somebody else has entered its page meanwhile.
+    fn enter(self, taken: &[(Tag, Claim<'_>)]) -> Result<()> {
+        let (table, lock) = (&self.0.slot.segment().table, &mut TableLock::new(&self.0.slot));
+        for (_, claim) in taken {
+            self.0.pools.untag_under(lock, claim.frame())?;
+        }
+        for (tag, claim) in taken {
+            lock.cover(*tag)?;
+            if table.find(*tag).is_none() {
+                table.insert(claim.frame(), *tag);
+            }
+        }
+        Ok(())
+    }
+}
