@@ -54,8 +54,10 @@ def outcome(connection, statement):
 
 
 @pytest.mark.parametrize("mode", ["delete", "truncate", "persist", "memory", "wal"])
-@pytest.mark.parametrize("page_size", [512, 4096, 65536])
-def test_a_random_workload_gives_the_same_rows(start, mode, page_size):
+@pytest.mark.parametrize(
+    ("page_size", "mmap_size"), [(512, 0), (4096, 0), (4096, 9**9), (65536, 9**9)]
+)
+def test_a_random_workload_gives_the_same_rows(start, mode, page_size, mmap_size):
     start(shared_buffers="256kB")
     choices = random.Random(f"{mode}{page_size}")
     sides = [(connect(), plain("plain.db")) for _ in range(2)]
@@ -63,7 +65,7 @@ def test_a_random_workload_gives_the_same_rows(start, mode, page_size):
         connection.executescript(f"""
             PRAGMA page_size={page_size}; PRAGMA auto_vacuum=incremental;
             PRAGMA journal_mode={mode}; PRAGMA synchronous=OFF; PRAGMA cache_size=2;
-            PRAGMA wal_autocheckpoint=20;
+            PRAGMA wal_autocheckpoint=20; PRAGMA mmap_size={mmap_size};
             CREATE TABLE IF NOT EXISTS t(k INTEGER PRIMARY KEY, g, v);
             CREATE INDEX IF NOT EXISTS by_g ON t(g);
         """)
@@ -242,15 +244,17 @@ def test_parameters_and_controls_have_the_same_effects(start, mode, query):
 {SHELL_SCRIPTS[query]}
 PRAGMA journal_mode={mode};
 CREATE TABLE t(n); BEGIN; INSERT INTO t VALUES (1);
-.shell stat -c '%n %a %s' app.db*
+.shell stat -c '%n %a %s' app.db* | sed 's/-shm \\([0-9]*\\) .*/-shm \\1/'
 COMMIT;
 .open file:app.db?vfs={vfs}{query}
 SELECT * FROM t;
 """
         options = {"capture_output": True, "text": True, "timeout": DEADLINE, "cwd": vfs}
         shell = subprocess.run(["sqlite3", "-init", "/dev/null"], input=script, **options)
+        # Our index is longer, by the board of its read marks.
         files = {
-            path.name: (path.stat().st_mode, path.stat().st_size) for path in Path(vfs).iterdir()
+            path.name: (path.stat().st_mode, path.name.endswith("-shm") or path.stat().st_size)
+            for path in Path(vfs).iterdir()
         }
         return shell.stdout, shell.stderr.replace(f"vfs={vfs}", ""), files
 

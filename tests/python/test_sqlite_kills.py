@@ -23,6 +23,7 @@ def write(parent, writer):
         try:
             ours.executescript(f"""
                 PRAGMA synchronous=OFF; PRAGMA cache_size=2; PRAGMA wal_autocheckpoint=30;
+                PRAGMA mmap_size={writer % 2 << 30};
                 BEGIN IMMEDIATE;
                 INSERT INTO done VALUES ({writer}, {number});
                 UPDATE accounts SET balance = balance + 1,

@@ -1,9 +1,9 @@
 //! One connection's way to the database's pages in the pool.
 
 use crate::{ffi, host, stamp};
-use pagepool::{Error, Result};
+use pagepool::{Error, Result, ShareGuard};
 use pagepool_engine::error::io_error;
-use pagepool_engine::lending::{Lender, Need, Recipe, Terms, Visit};
+use pagepool_engine::lending::{Holding, Kept, Lender, Need, Recipe, Terms, Visit};
 use pagepool_engine::loaders::Mirror;
 use pagepool_engine::slots::Patience;
 use pagepool_engine::sys::per_process::PerProcess;
@@ -43,6 +43,8 @@ enum Trust {
 }
 
 pub struct Cache {
+    /// What SQLite has been given the address of.
+    fetched: Vec<(*const u8, Kept<ShareGuard<'static>>)>,
     mirror: Recipe<Mirror>,
     _lender: Arc<Lender>,
     file: Arc<File>,
@@ -67,30 +69,29 @@ impl Cache {
             Mirror::open(&session.relations, &path, &file, pool.as_deref())
         });
         let (trust, is_writing) = (Trust::Unknown, false);
-        let cache = Self { mirror, _lender: lender, file, trust, is_writing, resting_until: None };
-        match cache.lend(|_| Ok(())) {
+        let cache = Self {
+            fetched: Vec::new(),
+            mirror,
+            _lender: lender,
+            file,
+            trust,
+            is_writing,
+            resting_until: None,
+        };
+        match lend(&cache.mirror, |_, _| Ok(())) {
             Err(error @ Error::UnknownPool { .. }) => Err(error),
             _ => Ok(cache),
         }
     }
 
-    fn lend<T: Send>(&self, mut work: impl FnMut(&Mirror) -> Result<T> + Send) -> Result<T> {
-        let work = |visit: &Visit| match work(&*self.mirror.follow(visit)?) {
-            // Its entry has made way for another relation.
-            Err(Error::Dropped) => work(&*self.mirror.open_afresh(visit)?),
-            outcome => outcome,
-        };
-        // SAFETY: the bounds keep the mirror from leaving, and nothing here makes a handle of it.
-        unsafe { self.mirror.lender().lend(Need::Call, Patience::Try, work) }
-    }
-
     /// `None` if the pool cannot serve, and then its pages are no longer trusted.
     fn with<T: Send>(
         &mut self,
-        mut work: impl FnMut(&Mirror, &File) -> Result<T> + Send,
+        mut work: impl FnMut(&Mirror, &File, &Visit) -> Result<T> + Send,
     ) -> Option<T> {
         if self.resting_until.is_none_or(|until| Instant::now() >= until) {
-            match self.lend(|mirror| work(mirror, &self.file)) {
+            let file = &self.file;
+            match lend(&self.mirror, |mirror, visit| work(mirror, file, visit)) {
                 Ok(value) => {
                     self.resting_until = None;
                     return Some(value);
@@ -115,29 +116,65 @@ impl Cache {
 
     /// Fills `buffer` from the pool, and says whether it did.
     pub fn read(&mut self, offset: u64, buffer: &mut [u8]) -> bool {
+        self.if_trusted(|mirror, _| Ok(mirror.read(offset, buffer)?.then_some(()))).is_some()
+    }
+
+    /// The address of bytes in a frame, which is latched until [`Cache::unfetch`].
+    pub fn fetch(&mut self, offset: u64, size: usize) -> Option<*const u8> {
+        let (lender, held) = (self.mirror.lender().clone(), self.fetched.len());
+        let (address, latch) = self.if_trusted(|mirror, visit| {
+            Ok(mirror.lend_out(offset, size, held)?.map(|(page, start)| {
+                let address = page[start..].as_ptr().expose_provenance();
+                // SAFETY: a share guard borrows nothing but its session.
+                unsafe {
+                    let page = std::mem::transmute::<ShareGuard<'_>, ShareGuard<'static>>(page);
+                    (address, Kept::new(&lender, visit, Holding::View, page))
+                }
+            }))
+        })?;
+        let address = std::ptr::with_exposed_provenance(address);
+        self.fetched.push((address, latch));
+        Some(address)
+    }
+
+    pub fn unfetch(&mut self, address: *const u8) {
+        if let Some(index) = self.fetched.iter().rposition(|(known, _)| *known == address) {
+            self.fetched.swap_remove(index);
+        }
+    }
+
+    pub fn has_fetched_pages(&self) -> bool {
+        !self.fetched.is_empty()
+    }
+
+    /// Runs `work` if the pool's pages are the file's.
+    fn if_trusted<T: Send>(
+        &mut self,
+        mut work: impl FnMut(&Mirror, &Visit) -> Result<Option<T>> + Send,
+    ) -> Option<T> {
         let (mut trust, is_writing) = (self.trust, self.is_writing);
         if let Trust::File(left) = trust
             && (left > 0 || is_writing)
         {
             self.trust = Trust::File(left.saturating_sub(1));
-            return false;
+            return None;
         }
-        let is_read = self.with(|mirror, file| {
+        let outcome = self.with(|mirror, file, visit| {
             let trusted = Trust::Pages(mirror.edition()?);
             if trust != trusted {
                 let is_current = !is_writing && verify(mirror, file, false)?;
                 trust = if is_current { trusted } else { Trust::File(READS_PAST_THE_POOL) };
             }
-            Ok(trust == trusted && mirror.read(offset, buffer)?)
+            if trust == trusted { work(mirror, visit) } else { Ok(None) }
         });
-        is_read.inspect(|_| self.trust = trust) == Some(true)
+        outcome.inspect(|_| self.trust = trust)?
     }
 
     /// For the only writer, before it changes the file.
     pub fn begin_change(&mut self) {
         if !std::mem::replace(&mut self.is_writing, true)
             && let Some(edition) =
-                self.with(|mirror, file| verify(mirror, file, true).and(mirror.edition()))
+                self.with(|mirror, file, _| verify(mirror, file, true).and(mirror.edition()))
         {
             self.trust = Trust::Pages(edition);
         }
@@ -163,7 +200,7 @@ impl Cache {
 
     fn keep_in_step(&mut self, mut change: impl FnMut(&Mirror, &File) -> Result<()> + Send) {
         if let Trust::Pages(edition) = self.trust {
-            let is_in_step = self.with(|mirror, file| {
+            let is_in_step = self.with(|mirror, file, _| {
                 let is_same = mirror.edition()? == edition;
                 is_same.then(|| change(mirror, file)).transpose().map(|_| is_same)
             });
@@ -172,6 +209,19 @@ impl Cache {
             }
         }
     }
+}
+
+fn lend<T: Send>(
+    recipe: &Recipe<Mirror>,
+    mut work: impl FnMut(&Mirror, &Visit) -> Result<T> + Send,
+) -> Result<T> {
+    let work = |visit: &Visit| match work(&*recipe.follow(visit)?, visit) {
+        // Its entry has made way for another relation.
+        Err(Error::Dropped) => work(&*recipe.open_afresh(visit)?, visit),
+        outcome => outcome,
+    };
+    // SAFETY: the bounds keep the mirror from leaving, and its guards leave only in a `Kept`.
+    unsafe { recipe.lender().lend(Need::Call, Patience::Try, work) }
 }
 
 /// Discards the pages unless they are the file's. `false` if the file is being changed, so that

@@ -39,9 +39,10 @@ pub unsafe fn control(
             ffi::FCNTL_VFSNAME => *argument.cast() = host.allocated(VFS_NAME),
             ffi::FCNTL_TEMPFILENAME => return Err(host.ask_unix(&[(operation, argument)])),
             ffi::FCNTL_MMAP_SIZE => {
+                let may_change = !database.has_fetched_pages();
                 let limit = &mut database.controls.mmap_limit;
                 let wanted = std::mem::replace(&mut *size, *limit);
-                if wanted >= 0 && wanted != *limit {
+                if wanted >= 0 && wanted != *limit && may_change {
                     *limit = granted_mmap_limit(host, wanted);
                 }
             }
@@ -57,7 +58,7 @@ pub unsafe fn control(
     Ok(())
 }
 
-/// Nothing is mapped, but `PRAGMA mmap_size` reports what it would without us.
+/// The limit that SQLite's own VFS would grant.
 fn granted_mmap_limit(host: Host, mut wanted: i64) -> i64 {
     let mut granted: i64 = -1;
     let controls =

@@ -4,11 +4,13 @@ use crate::cache::{Cache, lender_of};
 use crate::descriptor::{Descriptor, Hold, set_mode_if_empty};
 use crate::failure::{OrCode, Result};
 use crate::locks::{self, Level};
+use crate::read_marks::MARKS;
 use crate::seat::{self, Seat};
-use crate::wal_index::WalIndex;
+use crate::wal_index::{Moment, WalIndex};
 use crate::{ffi, host};
 use pagepool_engine::sys::transfer::read_up_to;
 use std::ffi::c_int;
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -48,6 +50,11 @@ pub struct Database {
     wal_index: Option<WalIndex>,
     seat: Option<Seat>,
     descriptor: Arc<Descriptor>,
+    /// A transaction in WAL mode has begun, and has read nothing yet.
+    is_new_reader: bool,
+    /// When the cache was last told to doubt its pages for a reader.
+    doubted_at: Option<Moment>,
+    known_length: Option<(Moment, u64)>,
     path: PathBuf,
     daemon: i64,
     takes_locks: bool,
@@ -95,6 +102,9 @@ impl Database {
             wal_index: None,
             seat: None,
             descriptor,
+            is_new_reader: false,
+            doubted_at: None,
+            known_length: None,
             path: path.to_owned(),
             takes_locks: options.takes_locks,
             has_read_only_index: options.has_read_only_index,
@@ -138,11 +148,45 @@ impl Database {
         })
     }
 
-    pub fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+    fn moment(&self) -> Option<Moment> {
+        self.wal_index.as_ref()?.moment()
+    }
+
+    fn count_change(&self) {
+        self.wal_index.iter().for_each(WalIndex::count_change);
+    }
+
+    /// The cache, if a read at `offset` may use it.
+    fn cache_for(&mut self, offset: u64) -> Option<&mut Cache> {
+        // Not at the lock: SQLite decides only after it which pages the file has for the transaction.
+        if std::mem::take(&mut self.is_new_reader) {
+            let now = self.moment();
+            if std::mem::replace(&mut self.doubted_at, now) != now || now.is_none() {
+                self.cache.doubt();
+            }
+        }
         if !self.takes_locks && offset < CHANGE_COUNTERS_END {
             self.cache.doubt();
         }
-        if (self.level > Level::None || !self.takes_locks) && self.cache.read(offset, buffer) {
+        (self.level > Level::None || !self.takes_locks).then_some(&mut self.cache)
+    }
+
+    /// The address of some bytes in the pool, which stay there until [`Database::unfetch`].
+    pub fn fetch(&mut self, offset: u64, size: usize) -> Option<*const u8> {
+        let is_within_limit = offset + size as u64 <= self.controls.mmap_limit.max(0) as u64;
+        self.cache_for(offset).filter(|_| is_within_limit)?.fetch(offset, size)
+    }
+
+    pub fn unfetch(&mut self, address: *const u8) {
+        self.cache.unfetch(address);
+    }
+
+    pub fn has_fetched_pages(&self) -> bool {
+        self.cache.has_fetched_pages()
+    }
+
+    pub fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        if self.cache_for(offset).is_some_and(|cache| cache.read(offset, buffer)) {
             return Ok(());
         }
         let done = self.checked(read_up_to(self.descriptor.file(), offset, buffer), |errno| {
@@ -161,6 +205,7 @@ impl Database {
             // A part may have been written.
             Err(_) => self.cache.was_changed(offset..offset + bytes.len() as u64),
         }
+        self.count_change();
         self.checked(written, |errno| {
             if [0, libc::ENOSPC].contains(&errno) { ffi::FULL } else { ffi::IOERR_WRITE }
         })
@@ -177,6 +222,7 @@ impl Database {
         if length < old {
             self.cache.was_changed(length..old);
         }
+        self.count_change();
         self.checked(truncated, |_| ffi::IOERR_TRUNCATE)
     }
 
@@ -190,6 +236,7 @@ impl Database {
             self.cache.begin_change();
             let grown =
                 nix::fcntl::posix_fallocate(self.descriptor.file(), old as _, (length - old) as _);
+            self.count_change();
             self.checked(grown.map_err(Into::into), |_| ffi::IOERR_WRITE)?;
         }
         Ok(())
@@ -206,7 +253,13 @@ impl Database {
     }
 
     pub fn length(&mut self) -> Result<u64> {
-        self.checked(self.descriptor.file().metadata(), |_| ffi::IOERR_FSTAT).map(|file| file.len())
+        let now = self.moment();
+        if let Some((_, length)) = self.known_length.filter(|known| Some(known.0) == now) {
+            return Ok(length);
+        }
+        let length = self.checked(self.descriptor.file().metadata(), |_| ffi::IOERR_FSTAT)?.len();
+        self.known_length = now.map(|now| (now, length));
+        Ok(length)
     }
 
     pub fn has_moved(&self) -> bool {
@@ -247,22 +300,27 @@ impl Database {
         self.wal_index.insert(index).region(&self.descriptor, number, size, may_grow)
     }
 
-    pub fn lock_wal(&mut self, hold: Hold, first: i64, count: i64) -> Result<bool> {
-        self.wal_index.as_ref().ok_or(ffi::IOERR_SHMLOCK)?;
+    pub fn lock_wal(&mut self, hold: Hold, locks: Range<usize>) -> Result<bool> {
+        let index = self.wal_index.as_mut().ok_or(ffi::IOERR_SHMLOCK)?;
         match hold {
-            Hold::None => self.end_change(),
-            _ => self.cache.doubt(),
+            Hold::None => self.cache.end_change(),
+            _ if MARKS.contains(&locks.start) => self.is_new_reader = true,
+            _ => {
+                self.known_length = None;
+                self.cache.doubt();
+            }
         }
-        self.descriptor.hold(hold, locks::WAL_LOCKS + first..locks::WAL_LOCKS + first + count)
+        index.hold(&self.descriptor, hold, locks)
     }
 
-    /// Whether another connection is in a transaction, in WAL mode.
+    /// Whether another process is in a transaction, in WAL mode.
     pub fn has_other_readers(&self) -> Result<bool> {
-        Ok(self.wal_index.is_some() && self.descriptor.conflict(locks::WAL_READERS)?.is_some())
+        self.wal_index.as_ref().map_or(Ok(false), |it| it.has_reader_elsewhere(&self.descriptor))
     }
 
     pub fn close_wal_index(&mut self, deletes: bool) -> Result<()> {
         self.end_change();
+        (self.doubted_at, self.known_length) = (None, None);
         self.wal_index.take().map_or(Ok(()), |index| index.close(&self.descriptor, deletes))
     }
 }

@@ -24,7 +24,8 @@ const SHARED: Range<i64> = byte(OURS + 1);
 pub const WAL_USERS: Range<i64> = byte(OURS + 5);
 /// The first of the WAL's own locks.
 pub const WAL_LOCKS: i64 = OURS + 16;
-pub const WAL_READERS: Range<i64> = WAL_LOCKS + 3..WAL_LOCKS + 8;
+/// The first of the bytes that stand for the entries of the read marks' board.
+pub const BOARD_ENTRIES: i64 = OURS + 32;
 /// Each seat comes with the byte of its data directory. Connections that use different pools would
 /// empty them for each other at every write.
 pub const DAEMONS: Range<i64> = 1 << 62..i64::MAX;

@@ -205,7 +205,19 @@ methods! {
             (0, _) => Hold::Shared,
             _ => Hold::None,
         };
-        busy_unless(database.lock_wal(hold, first.into(), count.into())?)
+        busy_unless(database.lock_wal(hold, first as usize..(first + count) as usize)?)
+    }
+
+    fn fetch(database, offset: i64, size: c_int, address: *mut *mut c_void) {
+        // With no address, SQLite reads the page in the usual way.
+        *address = std::ptr::null_mut();
+        database.fetch(offset as u64, size as usize).inspect(|at| *address = at.cast_mut().cast());
+        Ok(())
+    }
+
+    fn unfetch(database, _offset: i64, address: *mut c_void) {
+        database.unfetch(address.cast());
+        Ok(())
     }
 
     fn shm_unmap(database, deletes: c_int) {
@@ -220,17 +232,6 @@ unsafe extern "C" fn file_control(
 ) -> c_int {
     // SAFETY: see the module.
     unsafe { with(file, |database| control(host_of(file), database, operation, argument)) }
-}
-
-/// With no address, SQLite reads the page in the usual way.
-unsafe extern "C" fn fetch(_: *mut File, _: i64, _: c_int, address: *mut *mut c_void) -> c_int {
-    // SAFETY: see the module.
-    unsafe { *address = std::ptr::null_mut() };
-    ffi::OK
-}
-
-unsafe extern "C" fn unfetch(_: *mut File, _: i64, _: *mut c_void) -> c_int {
-    ffi::OK
 }
 
 unsafe extern "C" fn close(file: *mut File) -> c_int {

@@ -1,23 +1,38 @@
-//! The WAL index: the usual `-shm` file, which only our connections map while they have seats.
+//! The WAL index: the usual `-shm` file, which only our connections map while they have seats. The
+//! board of the read marks lies between its first two regions.
 
 use crate::descriptor::{Descriptor, Hold, set_mode_if_empty};
 use crate::failure::{OrCode, Result, busy_unless};
 use crate::ffi;
 use crate::locks::WAL_USERS;
+use crate::read_marks::{BOARD_BYTES, MARKS, ReadMarks, kernel_bytes};
 use memmap2::{MmapOptions, MmapRaw};
+use nix::time::{ClockId, clock_gettime};
 use nix::unistd::geteuid;
 use pagepool_engine::sys::standard_streams::above_streams;
 use std::collections::BTreeMap;
 use std::ffi::c_int;
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::SeqCst;
+
+/// While this stays the same, no connection has changed the database file, and any other program
+/// has had a few milliseconds at most to do so.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Moment {
+    changes: u64,
+    tick: nix::sys::time::TimeSpec,
+}
 
 pub struct WalIndex {
     file: File,
     path: PathBuf,
     is_writable: bool,
     has_joined: bool,
+    /// `None` until it has joined, and for an index that it may not write.
+    marks: Option<ReadMarks>,
     /// SQLite uses a region only until it unmaps the index or closes the file.
     regions: BTreeMap<usize, MmapRaw>,
 }
@@ -46,6 +61,7 @@ impl WalIndex {
             path: path.into(),
             is_writable,
             has_joined: false,
+            marks: None,
             regions: BTreeMap::new(),
         })
     }
@@ -78,27 +94,65 @@ impl WalIndex {
             self.join(database)?;
             self.has_joined = true;
         }
+        if self.is_writable && self.marks.is_none() {
+            self.reserve(0..size + BOARD_BYTES)?;
+            self.marks = Some(ReadMarks::join(self.map(size..size + BOARD_BYTES)?, database)?);
+        }
         let code = if self.is_writable { ffi::OK } else { ffi::READONLY };
         if !self.regions.contains_key(&number) {
-            let offset = number * size;
-            if self.file.metadata().or_code(ffi::IOERR_SHMSIZE)?.len() < (offset + size) as u64 {
+            let start = number * size + if number == 0 { 0 } else { BOARD_BYTES };
+            if self.file.metadata().or_code(ffi::IOERR_SHMSIZE)?.len() < (start + size) as u64 {
                 if !may_grow {
                     return Ok((std::ptr::null_mut(), code));
                 }
-                // Reserved now, since a full disk would otherwise be a SIGBUS later.
-                nix::fcntl::posix_fallocate(&self.file, offset as _, size as _)
-                    .or_code(ffi::IOERR_SHMSIZE)?;
+                self.reserve(start..start + size)?;
             }
-            let mut options = MmapOptions::new();
-            options.offset(offset as u64).len(size);
-            let mapping = if self.is_writable {
-                options.map_raw(&self.file)
-            } else {
-                options.map_raw_read_only(&self.file)
-            };
-            self.regions.insert(number, mapping.or_code(ffi::IOERR_SHMMAP)?);
+            self.regions.insert(number, self.map(start..start + size)?);
         }
         Ok((self.regions[&number].as_mut_ptr(), code))
+    }
+
+    /// A full disk would otherwise be a SIGBUS later.
+    fn reserve(&self, bytes: Range<usize>) -> Result<()> {
+        nix::fcntl::posix_fallocate(&self.file, bytes.start as _, bytes.len() as _)
+            .or_code(ffi::IOERR_SHMSIZE)
+    }
+
+    fn map(&self, bytes: Range<usize>) -> Result<MmapRaw> {
+        let mut options = MmapOptions::new();
+        options.offset(bytes.start as u64).len(bytes.len());
+        let mapping = if self.is_writable {
+            options.map_raw(&self.file)
+        } else {
+            options.map_raw_read_only(&self.file)
+        };
+        mapping.or_code(ffi::IOERR_SHMMAP)
+    }
+
+    /// Sets how some of the WAL's locks are held. `false` if another's lock is in the way.
+    pub fn hold(&mut self, database: &Descriptor, hold: Hold, locks: Range<usize>) -> Result<bool> {
+        match &mut self.marks {
+            Some(marks) if locks.end > MARKS.start => marks.hold(database, hold, locks),
+            // Without the board it could not tell who shares a mark.
+            None if locks.end > MARKS.start && hold == Hold::Exclusive => Ok(false),
+            _ => database.hold(hold, kernel_bytes(&locks)),
+        }
+    }
+
+    /// Whether another process is in a transaction.
+    pub fn has_reader_elsewhere(&self, database: &Descriptor) -> Result<bool> {
+        let on_board = self.marks.as_ref().map(|marks| marks.has_reader_elsewhere(database));
+        Ok(on_board.unwrap_or(Ok(false))? || database.conflict(kernel_bytes(&MARKS))?.is_some())
+    }
+
+    pub fn moment(&self) -> Option<Moment> {
+        let changes = self.marks.as_ref()?.changes().load(SeqCst);
+        Some(Moment { changes, tick: clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).ok()? })
+    }
+
+    /// After a change to the database file.
+    pub fn count_change(&self) {
+        self.marks.iter().for_each(|marks| _ = marks.changes().fetch_add(1, SeqCst));
     }
 
     pub fn close(self, database: &Descriptor, deletes: bool) -> Result<()> {
@@ -106,6 +160,7 @@ impl WalIndex {
             // One that is left is emptied by its next user.
             let _ = fs::remove_file(&self.path);
         }
-        database.release(WAL_USERS)
+        let left = self.marks.map_or(Ok(()), |marks| marks.leave(database));
+        database.release(WAL_USERS).and(left)
     }
 }
