@@ -1,7 +1,7 @@
 //! Pools, relations and backends, as seen without a lock. Figures may be a moment apart.
 
 use crate::raw;
-use pagepool::Stats;
+use pagepool::{CacheStats, Stats};
 use pagepool_engine::cluster::{BackendKind, Cluster, pool_name};
 use pagepool_engine::storage::Location;
 use pagepool_shmem::{Counter, PoolId, RelationEntry, RelationId, SlotId, Tag};
@@ -40,7 +40,7 @@ pub struct RelationInfo {
     pub is_overflow: bool,
     /// Whether a loader makes its pages.
     pub has_loader: bool,
-    /// The fork's length.
+    /// The fork's length. For a keyed cache, the bytes of its frames.
     pub bytes: u64,
     /// The pool that its pages are loaded into.
     pub pool: String,
@@ -54,6 +54,9 @@ pub struct RelationInfo {
 pub trait Statistics {
     /// The counters of every pool.
     fn stats(&self) -> Stats;
+
+    /// The counters of every keyed cache.
+    fn caches(&self) -> Vec<CacheStats>;
 
     /// The number of each pool that takes pages, for [`trickle`](crate::trickle).
     fn serving_pools(&self) -> Vec<u8>;
@@ -74,6 +77,10 @@ pub trait Statistics {
 impl Statistics for Cluster {
     fn stats(&self) -> Stats {
         pagepool_engine::pools::stats(self)
+    }
+
+    fn caches(&self) -> Vec<CacheStats> {
+        pagepool_engine::cache::cache_stats(self)
     }
 
     fn serving_pools(&self) -> Vec<u8> {
@@ -105,7 +112,10 @@ impl Statistics for Cluster {
                 name: name.to_owned(),
                 is_overflow,
                 has_loader: entry.has_loader(),
-                bytes: entry.length.load(SeqCst),
+                bytes: match entry.cache.is_cache() {
+                    true => resident * segment.page_size() as u64,
+                    false => entry.length.load(SeqCst),
+                },
                 pool,
                 resident,
                 dirty,

@@ -34,6 +34,8 @@
 //! or a restart of the daemon. [`connect_shared`] gives a [`SharedBackend`] instead, which all threads
 //! and tasks of a process can use, and which attaches again by itself.
 //!
+//! For values by key, open a [`Cache`] through it.
+//!
 //! To start a daemon from a program, see the crate `pagepool-daemon`.
 
 mod backend;
@@ -45,6 +47,7 @@ pub use backend::{Backend, connect};
 pub use batch::Batch;
 #[doc(inline)]
 pub use pagepool_engine::{
+    cache::CacheStats,
     cluster::default_data_dir,
     error::{Error, LoadError, Result},
     loaders::Loader,
@@ -54,6 +57,6 @@ pub use pagepool_engine::{
 };
 pub use relation::Relation;
 pub use shared::{
-    ConnectOptions, SharedBackend, SharedBatch, SharedLoader, SharedPin, SharedRelation,
+    Cache, ConnectOptions, SharedBackend, SharedBatch, SharedLoader, SharedPin, SharedRelation,
     SharedStream, View, connect_shared,
 };

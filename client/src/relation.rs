@@ -1,7 +1,6 @@
 //! A backend's handle on a relation.
 
 use crate::Result;
-use pagepool_engine::error::Error;
 use pagepool_engine::loaders::invalidate;
 use pagepool_engine::pages::{
     ExclusiveGuard, PageBatch, PinGuard, RelationPages, Scan, ShareGuard, Strategy, Stream, waited,
@@ -188,19 +187,9 @@ impl Relation {
     }
 
     /// Copies bytes from `offset` on into `buffer`, and says how many: fewer only at the end of
-    /// the relation. It reads one page at a time.
+    /// the relation. It reads one page at a time, but all of one run from one call of a loader.
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let end = offset.saturating_add(buffer.len() as u64).min(self.len()?);
-        let mut done = 0;
-        for (block, range) in self.open.pieces(offset..end) {
-            match self.copy_from_page(block, range.start, &mut buffer[done..][..range.len()]) {
-                // It was truncated meanwhile.
-                Err(Error::BlockOutOfRange { .. }) => break,
-                copied => copied?,
-            }
-            done += range.len();
-        }
-        Ok(done)
+        self.open.read_at(offset, buffer)
     }
 
     /// Writes `bytes` at `offset`, growing the relation if need be. Each page is committed on its

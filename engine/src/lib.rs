@@ -33,6 +33,9 @@ pub mod relations;
 // Relations whose pages a callback makes.
 pub mod loaders;
 
+// Values by key, in the pages of a relation with no file.
+pub mod cache;
+
 // All of these, for one backend.
 pub mod session;
 

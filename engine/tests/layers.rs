@@ -51,6 +51,7 @@ fn a_layer_imports_only_lower_ones() {
         "pages",
         "relations",
         "loaders",
+        "cache",
         "session",
         "lending",
     ];

@@ -62,6 +62,11 @@ impl<'s> Policy<'s> for Car<'s> {
         Some(victim)
     }
 
+    fn evicted(&mut self, frame: u32, page: u64, frames: &mut impl Frames) {
+        self.0.ghosts.add(self.0.resident.home(frame), page);
+        self.freed(frame, frames);
+    }
+
     fn freed(&mut self, frame: u32, _frames: &mut impl Frames) {
         self.0.resident.remove(frame);
     }

@@ -54,7 +54,7 @@ impl<'s> Ghosts<'s> {
     #[inline]
     pub(crate) fn add(&mut self, queue: usize, page: u64) -> u32 {
         if self.index.is_full() {
-            self.drop_oldest(queue);
+            self.drop_oldest(if self.len(queue) > 0 { queue } else { 1 - queue });
         }
         let ghost = self.index.insert(page);
         self.queues.push(queue, ghost);

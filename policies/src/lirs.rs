@@ -44,6 +44,11 @@ impl Lirs<'_> {
         self.stamps[frame as usize] = self.timeline.tick(frame, &mut *self.stamps);
     }
 
+    fn remember(&mut self, frame: u32, page: u64) {
+        let ghost = self.ghosts.add(0, page);
+        self.stamps[self.size as usize + ghost as usize] = self.stamps[frame as usize];
+    }
+
     fn recall(&mut self, page: u64) -> u32 {
         self.ghosts.take(page).map_or(0, |ghost| self.stamps[self.size as usize + ghost as usize])
     }
@@ -107,10 +112,14 @@ impl<'s> Policy<'s> for Lirs<'s> {
     fn replace(&mut self, page: u64, hint: Hint, frames: &mut impl Frames) -> Option<u32> {
         let victim = self.queues.take_oldest(COLD, frames)?;
         let previous = self.recall(page);
-        let ghost = self.ghosts.add(0, frames.page(victim));
-        self.stamps[self.size as usize + ghost as usize] = self.stamps[victim as usize];
+        self.remember(victim, frames.page(victim));
         self.admit(victim, previous, hint);
         Some(victim)
+    }
+
+    fn evicted(&mut self, frame: u32, page: u64, frames: &mut impl Frames) {
+        self.remember(frame, page);
+        self.freed(frame, frames);
     }
 
     fn freed(&mut self, frame: u32, _frames: &mut impl Frames) {

@@ -283,6 +283,11 @@ impl<'s> Policy<'s> for Lirs2<'s> {
         Some(victim)
     }
 
+    fn evicted(&mut self, frame: u32, _page: u64, _frames: &mut impl Frames) {
+        self.queues.remove(frame);
+        self.vacate(frame, true);
+    }
+
     fn freed(&mut self, frame: u32, _frames: &mut impl Frames) {
         self.queues.remove(frame);
         self.vacate(frame, false);

@@ -100,6 +100,12 @@ pub trait Policy<'s>: Sized {
     /// The frame's page was dropped, not evicted, and the frame is free.
     fn freed(&mut self, frame: u32, frames: &mut impl Frames);
 
+    /// The frame is free, because its `page` was evicted along with a victim of the same run. A policy
+    /// that remembers its victims should remember this page too.
+    fn evicted(&mut self, frame: u32, _page: u64, frames: &mut impl Frames) {
+        self.freed(frame, frames);
+    }
+
     /// The victim that `replace` gave could not be evicted, and keeps its old page.
     fn rejected(&mut self, frame: u32, frames: &mut impl Frames) {
         self.freed(frame, frames);

@@ -78,6 +78,10 @@ macro_rules! registry {
                 match self { $(Self::$variant => <$policy>::open(state, size).freed(frame, frames)),* }
             }
 
+            pub fn evicted(self, state: &mut [u8], size: u32, frame: u32, page: u64, frames: &mut impl Frames) {
+                match self { $(Self::$variant => <$policy>::open(state, size).evicted(frame, page, frames)),* }
+            }
+
             pub fn rejected(self, state: &mut [u8], size: u32, frame: u32, frames: &mut impl Frames) {
                 match self { $(Self::$variant => <$policy>::open(state, size).rejected(frame, frames)),* }
             }

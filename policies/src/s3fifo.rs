@@ -96,6 +96,13 @@ impl<'s> Policy<'s> for S3Fifo<'s> {
         Some(victim)
     }
 
+    fn evicted(&mut self, frame: u32, page: u64, frames: &mut impl Frames) {
+        if self.queues.home(frame) == SMALL {
+            self.ghosts.add(0, page);
+        }
+        self.freed(frame, frames);
+    }
+
     fn freed(&mut self, frame: u32, _frames: &mut impl Frames) {
         self.queues.remove(frame);
     }

@@ -4,6 +4,7 @@ use crate::atomic::Ordering::SeqCst;
 use crate::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use crate::descriptor::{Descriptor, FrameExtra};
 use crate::header::Header;
+use crate::keyed::KeyLock;
 use crate::pool::PoolEntry;
 use crate::relation::{RelationEntry, RelationPath};
 use crate::slot::Slot;
@@ -32,6 +33,7 @@ shared!(
     AtomicU64,
     Descriptor,
     FrameExtra,
+    KeyLock,
     PoolEntry,
     RelationEntry,
     RelationPath,

@@ -82,6 +82,10 @@ pub enum Flag {
     InSpareFrame = 4,
     /// Its relation may end inside it.
     Partial = 8,
+    /// It is one of several pages of one [origin](crate::Origin), which are evicted together.
+    InRun = 16,
+    /// It begins a large value of a cache, so its first bytes are a header.
+    Leads = 32,
 }
 
 /// The one half cache line that a hit reads about a frame.
@@ -252,6 +256,8 @@ impl Descriptor {
 pub struct FrameExtra {
     /// The log must be flushed this far before the page is written. Guarded like `dirty`.
     pub lsn: AtomicU64,
+    /// An [`Origin`](crate::Origin). It changes only under a claim.
+    pub origin: AtomicU64,
     /// The frame's number within its pool, which is what a policy sees.
     pub position: AtomicU32,
     /// Zero off the free list, else the next free frame's link plus one.

@@ -124,6 +124,8 @@ pub struct Header {
     pub reclaims: AtomicU64,
     /// Somebody has found no free slot, so a process that has an idle one to spare gives it up.
     pub is_slot_wanted: AtomicU32,
+    /// The last number that was given to a load of a key, or to a process that loads.
+    pub load_numbers: AtomicU64,
     /// The recordings of accesses.
     pub taps: [Tap; MAX_TAPS],
     /// By partition.

@@ -102,3 +102,22 @@ impl Tag {
         self.0 as u32
     }
 }
+
+/// Which call made a page that has no file. The pages of one run share it, and no other page has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin(pub u64);
+
+impl Origin {
+    /// That of a page that is no part of a run.
+    pub const NONE: Self = Self(0);
+
+    /// For a slot's run of this number, from 1.
+    pub const fn new(slot: SlotId, number: u64) -> Self {
+        Self(number << 16 | slot.0 as u64)
+    }
+
+    /// The slot that made it.
+    pub const fn slot(self) -> SlotId {
+        SlotId(self.0 as u16)
+    }
+}

@@ -20,6 +20,14 @@ pub const MAX_BURST_PAGES: usize = 128;
 pub const MAX_NESTED_LOADS: usize = 8;
 /// Bytes that one call of a loader fills.
 pub const MAX_RUN_BYTES: u64 = 1 << 30;
+/// Bytes in a key of a cache. It has to fit in the smallest page, with room to spare.
+pub const MAX_KEY: usize = 2048;
+/// Locks over the keys of all caches.
+pub const KEY_LOCKS: usize = 256;
+/// Loads that can be under way for the keys of one lock.
+pub const LOADS_PER_KEY_LOCK: usize = 24;
+/// Counters that groups of keys share.
+pub const GENERATIONS: usize = 4096;
 /// Entries in the pool table: a power of two, so that an index needs no bounds check.
 pub const MAX_POOLS: usize = 128;
 /// The fewest frames that a named pool has.

@@ -8,6 +8,7 @@ use crate::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use crate::dirty_map::DirtyMap;
 use crate::file_times::FileTimes;
 use crate::ids::{PoolId, RelationId};
+use crate::keyed::CacheFacts;
 use crate::limits::MAX_PATH;
 use crate::lock::Lock;
 use crate::text::Text;
@@ -132,6 +133,8 @@ pub struct RelationEntry {
     pub times: FileTimes,
     /// Where its dirty pages are.
     pub dirty: DirtyMap,
+    /// For a keyed cache.
+    pub cache: CacheFacts,
 }
 
 impl RelationEntry {
@@ -212,6 +215,7 @@ impl RelationEntry {
         self.set_copy_up(CopyUp::Never);
         self.holes_from.store(u64::MAX, SeqCst);
         self.dirty.clear();
+        self.cache.reset();
         self.set_intent(None);
         self.set_fence(None);
         self.synced.store(self.writes.load(SeqCst), SeqCst);

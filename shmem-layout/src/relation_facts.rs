@@ -1,7 +1,7 @@
 //! What the segment says about a relation and its pages, read without a lock.
 
 use crate::atomic::Ordering::{Relaxed, SeqCst};
-use crate::ids::{PoolId, RelationId, Tag};
+use crate::ids::{FrameId, Origin, PoolId, RelationId, Tag};
 use crate::limits::MAX_BLOCKS;
 use crate::relation::RelationEntry;
 use crate::segment::Segment;
@@ -13,6 +13,19 @@ impl Segment<'_> {
         let size = self.page_size() as u64;
         let length = self.relations[tag.relation().index()].length.load(Relaxed);
         length.saturating_sub(u64::from(tag.block()) * size).min(size) as usize
+    }
+
+    /// Which call made the page in `frame`. Only a pin or a claim keeps it so.
+    #[inline]
+    pub fn origin_of(&self, frame: FrameId) -> Origin {
+        Origin(self.extras[frame.index()].origin.load(SeqCst))
+    }
+
+    /// Whether the page in `frame` belongs to a run whose other pages are still being put in.
+    pub fn is_being_made(&self, frame: FrameId) -> bool {
+        let origin = self.origin_of(frame);
+        let maker = self.slots.get(origin.slot().index()).filter(|_| origin != Origin::NONE);
+        maker.is_some_and(|slot| slot.making.load(SeqCst) == origin.0)
     }
 
     /// Where the page begins in its file.

@@ -7,8 +7,9 @@ use crate::descriptor::{Descriptor, FrameExtra};
 use crate::dirty_map::STRETCHES;
 use crate::header::{Geometry, Header};
 use crate::ids::{FrameId, PoolId, RelationId, SlotId};
+use crate::keyed::KeyLock;
 use crate::latch::Latches;
-use crate::limits::{MAX_POOLS, SPARE_FRAMES};
+use crate::limits::{GENERATIONS, KEY_LOCKS, MAX_POOLS, SPARE_FRAMES};
 use crate::lock::Lock;
 use crate::pool::{FreeList, PoolEntry};
 use crate::relation::{RelationEntry, RelationPath};
@@ -22,7 +23,7 @@ use core::ptr::NonNull;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pagepool");
 /// Raise this with any change to the meaning of the segment's bytes.
-const LAYOUT_VERSION: u64 = 5;
+const LAYOUT_VERSION: u64 = 6;
 
 /// The layout version, and a hash of the sizes that catches a change made without raising it.
 pub const FINGERPRINT: u64 = {
@@ -41,7 +42,7 @@ pub const FINGERPRINT: u64 = {
     LAYOUT_VERSION << 48 | hash as u64
 };
 
-const _: () = assert!(size_of::<Descriptor>() == 32 && size_of::<FrameExtra>() == 16);
+const _: () = assert!(size_of::<Descriptor>() == 32 && size_of::<FrameExtra>() == 24);
 
 /// Why some memory is not a usable segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +56,7 @@ pub enum SegmentError {
 }
 
 /// Name, size and alignment of each region, in order.
-fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64); 13] {
+fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64); 15] {
     fn array<T>(name: &'static str, count: usize) -> (&'static str, u64, u64) {
         (name, size_of::<T>() as u64 * count as u64, align_of::<T>() as u64)
     }
@@ -72,6 +73,8 @@ fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64);
         array::<RelationEntry>("relations", relations),
         array::<RelationPath>("relation paths", relations),
         array::<AtomicU64>("relation users", relations * 2 * SlotSet::words_for(geometry.slots())),
+        array::<KeyLock>("key locks", KEY_LOCKS),
+        array::<AtomicU64>("generations", GENERATIONS),
         array::<u8>("undo logs", geometry.max_backends as usize * undo::capacity(geometry)),
         ("policy state", policy_bytes, 64),
         // Aligned for direct I/O.
@@ -105,6 +108,10 @@ pub struct Segment<'s> {
     pub relations: &'s [RelationEntry],
     /// By relation index.
     pub paths: &'s [RelationPath],
+    /// For the keyed caches.
+    pub key_locks: &'s [KeyLock],
+    /// Counters that names hash to. A key that includes one is out of reach once that has moved on.
+    pub generations: &'s [AtomicU64],
     /// Two sets of slots for each relation index.
     relation_users: &'s [AtomicU64],
     /// A stretch of a [`DirtyMap`](crate::DirtyMap) has 2 to this power frames.
@@ -200,7 +207,7 @@ impl<'s> Segment<'s> {
             return Err(SegmentError::Damaged);
         }
         // Places are computed again rather than trusted, so no header can make two regions overlap.
-        let mut places = [(0, 0); 13];
+        let mut places = [(0, 0); 15];
         let mut end = size_of::<Header>() as u64;
         for (place, (name, size, align)) in places.iter_mut().zip(regions(&geometry, policy_bytes))
         {
@@ -229,6 +236,8 @@ impl<'s> Segment<'s> {
             relations,
             paths,
             relation_users,
+            key_locks,
+            generations,
             undo,
             policy,
             data,
@@ -251,6 +260,8 @@ impl<'s> Segment<'s> {
                 relations: slice(memory, relations),
                 paths: slice(memory, paths),
                 relation_users: slice(memory, relation_users),
+                key_locks: slice(memory, key_locks),
+                generations: slice(memory, generations),
                 stretch_shift: descriptors.len().div_ceil(STRETCHES).next_power_of_two().ilog2(),
                 undo_logs: slice(memory, undo),
                 policy_state: slice(memory, policy),
@@ -365,7 +376,8 @@ impl<'s> Segment<'s> {
         let of_pools = self.pools.iter().map(|pool| &pool.lock);
         let of_relations =
             self.used_relations().iter().flat_map(|entry| [&entry.lock, &entry.sync_lock]);
-        global.map(|padded| &padded.0).chain(of_pools).chain(of_relations)
+        let of_keys = self.key_locks.iter().map(|keys| &keys.lock);
+        global.map(|padded| &padded.0).chain(of_pools).chain(of_relations).chain(of_keys)
     }
 
     /// The slots that were ever taken.

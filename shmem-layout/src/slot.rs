@@ -89,6 +89,10 @@ pub struct Slot {
     pub awaited: AtomicU64,
     /// The slot that it is waiting for, as a link; zero while it does not wait.
     pub awaited_holder: AtomicU32,
+    /// Counts the runs that its occupants have made.
+    pub runs_made: Counter,
+    /// The origin of the pages that it is putting in frames, which nobody evicts meanwhile.
+    pub making: AtomicU64,
     /// Its calls that had to sleep for another backend.
     pub waits: Counter,
     shares: FrameSet<[Entry; FAR_ENTRIES]>,
@@ -116,6 +120,8 @@ impl Default for Slot {
             changing: AtomicU32::default(),
             awaited: AtomicU64::default(),
             awaited_holder: AtomicU32::default(),
+            runs_made: Counter::default(),
+            making: AtomicU64::default(),
             waits: Counter::default(),
             shares: FrameSet::default(),
             pins: FrameSet::default(),

@@ -93,6 +93,45 @@ static void load(pagepool_backend *backend)
     pagepool_close(made);
 }
 
+static int make_value(void *calls, pagepool_value *value)
+{
+    OK(pagepool_value_append(value, "ma", 2));
+    OK(pagepool_value_append(value, "de", 2));
+    return ++*(int *)calls == 1 ? 42 : 0;
+}
+
+static void keep(pagepool_backend *backend)
+{
+    pagepool_cache *cache;
+    pagepool_cache_counters counters;
+    pagepool_value *value;
+    bool answer;
+    int calls = 0;
+    OK(pagepool_cache_open(backend, "things", NULL, &cache));
+    OK(pagepool_cache_get(cache, "a", 1, &value));
+    assert(value == NULL);
+    OK(pagepool_cache_set(cache, "a", 1, NULL, 0, -1, &answer));
+    assert(answer);
+    OK(pagepool_cache_add(cache, "a", 1, "other", 5, -1, &answer));
+    OK(pagepool_cache_get(cache, "a", 1, &value));
+    assert(!answer && value != NULL && pagepool_value_size(value) == 0);
+    pagepool_value_free(value);
+    OK(pagepool_cache_delete(cache, "a", 1, &answer));
+    assert(answer);
+    FAILS(pagepool_cache_get_or_load(cache, "a", 1, make_value, &calls, -1, -1, &value),
+          PAGEPOOL_LOADER, "42");
+    for (int round = 0; round < 2; round++) {
+        OK(pagepool_cache_get_or_load(cache, "a", 1, make_value, &calls, -1, -1, &value));
+        assert(calls == 2 && memcmp(pagepool_value_data(value), "made", 4) == 0);
+        pagepool_value_free(value);
+    }
+    OK(pagepool_cache_count(cache, &counters));
+    assert(counters.hits == 2 && counters.entries == 1 && counters.bytes == 4);
+    OK(pagepool_cache_clear(cache));
+    FAILS(pagepool_cache_get(cache, NULL, 1, &value), PAGEPOOL_USAGE, "null");
+    pagepool_cache_close(cache);
+}
+
 /* Often enough to come onto the shortest path. */
 static void read_often(pagepool_backend *backend, pagepool_relation *pages)
 {
@@ -193,6 +232,7 @@ int main(int count, char **arguments)
     assert(number == 3 + 4);
     FAILS(pagepool_counter(backend, "default", "luck", &number), PAGEPOOL_NOT_FOUND, "luck");
     stream(backend);
+    keep(backend);
     OK(pagepool_drop(backend, "pages"));
     FAILS(pagepool_sync(pages), PAGEPOOL_NOT_FOUND, "dropped");
     pagepool_disconnect(backend);

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use pagepool::{Backend, Error, Loader, Relation};
-use pagepool_admin::{BackendInfo, Statistics};
+use pagepool_admin::{BackendInfo, Census, Statistics};
 
 use crate::harness::*;
 
@@ -267,4 +267,43 @@ fn a_loader_names_its_pool_and_its_shape() {
     backend.open_loader("made", zeros(PAGE)).unwrap().remove().unwrap();
     assert_fails!(backend.create("file").unwrap().invalidate(..), Error::InvalidRelation { .. });
     sandbox.assert_sound();
+}
+
+/// Runs of 8 pages. All bytes of an answer are the number of the call that made it.
+fn counting(backend: &Backend, runs: u64) -> (Relation, Rc<Cell<u8>>) {
+    let calls = Rc::new(Cell::new(0_u8));
+    let count = calls.clone();
+    let loader = Loader::new(runs * 8 * PAGE, move |_, bytes| {
+        count.set(count.get().wrapping_add(1));
+        bytes.fill(count.get());
+        Ok(())
+    });
+    (backend.open_loader("counted", loader.run_pages(8)).unwrap(), calls)
+}
+
+#[test]
+fn a_run_is_evicted_whole() {
+    for policy in evicting_policies() {
+        let sandbox = Sandbox::running(&format!("-B 60 -c buffer_pool_algorithm={policy}"));
+        let counted = counting(&sandbox.connect(), 20).0;
+        for choice in random_bytes(1, 300) {
+            drop(counted.read(u32::from(choice) % 160).unwrap());
+            let used = sandbox.cluster().frames().iter().filter(|it| it.relation.is_some()).count();
+            assert_eq!(used % 8, 0, "{policy}");
+        }
+    }
+}
+
+#[test]
+fn one_read_has_one_answer_of_the_loader() {
+    let sandbox = Sandbox::running("-B 64");
+    let backend = sandbox.connect();
+    let ((counted, calls), other) = (counting(&backend, 1), sandbox.relation("other", 200));
+    // The pin keeps one page of the first answer, while the others go.
+    let pin = counted.pin(0).unwrap();
+    (0..600).for_each(|block| _ = other.read(block % 200).unwrap());
+    let bytes = contents(&counted);
+    assert_eq!(calls.get(), 2);
+    assert_same_bytes(&bytes, &[2; 8 * PAGE as usize], "the run");
+    drop(pin);
 }

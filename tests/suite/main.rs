@@ -8,6 +8,7 @@ mod background;
 mod batches;
 mod bench;
 mod bursts;
+mod cache;
 mod cleanup;
 mod closed_streams;
 mod cost;

@@ -46,6 +46,9 @@ typedef struct pagepool_backend pagepool_backend;
 // A change to one or more pages that others see whole or not at all. It ends before its backend.
 typedef struct pagepool_batch pagepool_batch;
 
+// Values by key, which all processes that open its name share. Any number of threads may use it.
+typedef struct pagepool_cache pagepool_cache;
+
 // Keeps a page in its frame, without access to its bytes.
 typedef struct pagepool_pin pagepool_pin;
 
@@ -54,6 +57,25 @@ typedef struct pagepool_relation pagepool_relation;
 
 // Gives the pages of a list of blocks, one after the other.
 typedef struct pagepool_stream pagepool_stream;
+
+// A copy of a value.
+typedef struct pagepool_value pagepool_value;
+
+// Makes a value with pagepool_value_append() and returns 0, or returns a code of its own. It must
+// return: no exception or longjmp may leave it.
+typedef int (*pagepool_load_value)(void *context, pagepool_value *value);
+
+// The counters of a cache, summed over all processes.
+typedef struct {
+  // Reads that found their value.
+  uint64_t hits;
+  // Reads that did not.
+  uint64_t misses;
+  // Values in it now.
+  uint64_t entries;
+  // Their bytes, without the keys.
+  uint64_t bytes;
+} pagepool_cache_counters;
 
 // A share latch. It may be moved, but only one copy is released.
 typedef struct {
@@ -137,6 +159,77 @@ pagepool_status pagepool_commit_at(pagepool_batch *batch, uint64_t lsn);
 
 // Undoes the changes and ends the batch.
 void pagepool_rollback(pagepool_batch *batch);
+
+// Opens the cache `name`, making it first if there is none. `pool` is null, or names the pool for its
+// values. The cache goes on after a fork or a restart, whichever kind of backend opened it.
+pagepool_status pagepool_cache_open(const pagepool_backend *backend,
+                                    const char *name,
+                                    const char *pool,
+                                    pagepool_cache **cache);
+
+// Ends the handle. The values stay in the pool.
+void pagepool_cache_close(pagepool_cache *cache);
+
+// Gives a copy of the key's value, for pagepool_value_free(). On a miss it succeeds and gives null.
+pagepool_status pagepool_cache_get(const pagepool_cache *cache,
+                                   const void *key,
+                                   size_t key_size,
+                                   pagepool_value **value);
+
+// Gives a copy of the key's value, or else what `load` makes, which is stored for `ttl_ms` at most. Of
+// all who miss at once, one loads, and the others wait for up to `timeout_ms`. Negative is no limit.
+pagepool_status pagepool_cache_get_or_load(const pagepool_cache *cache,
+                                           const void *key,
+                                           size_t key_size,
+                                           pagepool_load_value load,
+                                           void *context,
+                                           int64_t ttl_ms,
+                                           int64_t timeout_ms,
+                                           pagepool_value **value);
+
+// Stores a value for `ttl_ms` at most, or with no limit if that is negative. `stored`, which may be
+// null, gets false for a value that is too large to keep. The key's old value is gone either way.
+pagepool_status pagepool_cache_set(const pagepool_cache *cache,
+                                   const void *key,
+                                   size_t key_size,
+                                   const void *value,
+                                   size_t value_size,
+                                   int64_t ttl_ms,
+                                   bool *stored);
+
+// As pagepool_cache_set(), but only if the key has no value.
+pagepool_status pagepool_cache_add(const pagepool_cache *cache,
+                                   const void *key,
+                                   size_t key_size,
+                                   const void *value,
+                                   size_t value_size,
+                                   int64_t ttl_ms,
+                                   bool *stored);
+
+// Removes the key's value. `was_there`, which may be null, gets whether it had one.
+pagepool_status pagepool_cache_delete(const pagepool_cache *cache,
+                                      const void *key,
+                                      size_t key_size,
+                                      bool *was_there);
+
+// Removes every value.
+pagepool_status pagepool_cache_clear(const pagepool_cache *cache);
+
+// Gives the cache's counters.
+pagepool_status pagepool_cache_count(const pagepool_cache *cache,
+                                     pagepool_cache_counters *counters);
+
+// The value's bytes, which last until it is freed; null for null.
+const void *pagepool_value_data(const pagepool_value *value);
+
+// How many bytes the value has; zero for null.
+size_t pagepool_value_size(const pagepool_value *value);
+
+// For a pagepool_load_value function: adds bytes to the value that it is making.
+pagepool_status pagepool_value_append(pagepool_value *value, const void *more, size_t size);
+
+// Frees a copy of a value.
+void pagepool_value_free(pagepool_value *value);
 
 // Takes a share latch on a page.
 pagepool_status pagepool_read(const pagepool_relation *relation,

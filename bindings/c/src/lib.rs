@@ -5,6 +5,7 @@
 
 mod backend;
 mod batch;
+mod cache;
 mod form;
 mod page;
 mod relation;

@@ -84,6 +84,7 @@ pub fn torture(dir: Option<&Path>, args: &Args, seed: u64) -> Result<Report, Fai
     let details = oracle.violations()?;
     Ok(Report {
         operations: oracle.operations(),
+        cache_hits: oracle.cache.hits.load(SeqCst),
         interrupted_syncs: oracle.interrupted_syncs.load(SeqCst),
         seconds: started.elapsed().as_secs_f64(),
         violations: details.len(),
@@ -141,6 +142,7 @@ impl<'a> Controller<'a> {
             dir,
             prefix: format!("torture-{now:x}"),
             may_administer: daemon.is_some() && evicts,
+            has_cache: admin::cluster(&backend).policies()?.named(&pool.policy)?.evicts(),
         };
         backend.create(&names.accounts())?.extend(ACCOUNTS)?;
         for name in (0..BOOKS).map(|book| names.book(book)) {
@@ -301,7 +303,7 @@ impl<'a> Controller<'a> {
     fn drop_relations(&self, backend: &Backend) {
         let books = (0..BOOKS).map(|book| self.names.book(book));
         let scratches = (0..WORKERS).map(|worker| self.names.scratch(worker));
-        for name in scratches.chain(books).chain([self.names.accounts()]) {
+        for name in scratches.chain(books).chain([self.names.accounts(), self.names.cache()]) {
             // A worker's relation need not exist.
             let _ = backend.drop_relation(&name);
         }

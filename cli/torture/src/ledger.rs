@@ -65,6 +65,8 @@ pub enum Operation {
     },
     /// Changes the pools in a way that follows from the number.
     Administer(u64),
+    /// Makes calls on the cache that follow from the number.
+    UseCache(u64),
     Checkpoint,
     AskForCheckpoint,
     Create,
@@ -121,6 +123,7 @@ impl Ledger {
         let transfer = Transfer { group, amounts, rewrites_pages: random.below(2) == 0 };
         let pages = self.holdings.scratch.as_ref().map(|pages| pages.len() as u32);
         match (random.below(10_000), pages) {
+            (..1500, _) => Operation::UseCache(random.draw()),
             (..5000, _) => Operation::Commit(transfer),
             (..5600, _) => Operation::Abort(transfer),
             (..7200, _) => Operation::Audit { group },

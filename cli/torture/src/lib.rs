@@ -1,6 +1,7 @@
 //! `pagepool torture`: kills and stops random processes under load, and checks every promise.
 
 mod account;
+mod cache;
 mod controller;
 mod daemon;
 mod ledger;
@@ -52,6 +53,8 @@ struct Report {
     operations: u64,
     /// Syncs whose maker and whose witnesses all died, and that were reported so.
     interrupted_syncs: u64,
+    /// Values that were read from the cache, and checked.
+    cache_hits: u64,
     seconds: f64,
     violations: usize,
     details: Vec<String>,
@@ -72,7 +75,7 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
         output::print(&format!(
             "policy {}, seed {}, {:.1} s\n\
              {} kills: {} workers, {} children of the daemon, {} daemons\n\
-             {} stops, {} operations, {} interrupted syncs\n\
+             {} stops, {} operations, {} cached values checked, {} interrupted syncs\n\
              {}{} violations",
             report.policy,
             report.seed,
@@ -83,6 +86,7 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
             report.daemon_kills,
             report.stops,
             report.operations,
+            report.cache_hits,
             report.interrupted_syncs,
             String::from_iter(details),
             report.violations,

@@ -10,6 +10,18 @@ use pagepool_engine::sys::shared_words::shared_words;
 
 use super::WORKERS;
 
+pub const CACHE_KEYS: usize = 16;
+
+/// See [`super::cache`].
+pub struct CacheOracle {
+    pub clock: &'static AtomicU64,
+    pub hits: &'static AtomicU64,
+    /// By worker: the clock when its store began, or the highest number if it has none under way.
+    pub storing_since: &'static [AtomicU64],
+    /// By key.
+    pub floors: &'static [AtomicU64],
+}
+
 pub struct Oracle {
     /// By worker: the number of its last operation that is known to have happened.
     pub acknowledged: &'static [AtomicU64],
@@ -18,6 +30,7 @@ pub struct Oracle {
     pub has_violation: &'static AtomicU64,
     pub daemon_kills: &'static AtomicU64,
     pub interrupted_syncs: &'static AtomicU64,
+    pub cache: CacheOracle,
     violations: File,
 }
 
@@ -28,12 +41,17 @@ impl Oracle {
         let [is_over, has_violation, daemon_kills, interrupted_syncs] =
             std::array::from_fn(|index| &rest[index]);
         let violations = memfd("violations")?;
+        let (words, floors) =
+            shared_words(&memfd("cache")?, 2 + WORKERS + CACHE_KEYS)?.split_at(2 + WORKERS);
+        let cache =
+            CacheOracle { clock: &words[0], hits: &words[1], storing_since: &words[2..], floors };
         Ok(Self {
             acknowledged,
             is_over,
             has_violation,
             daemon_kills,
             interrupted_syncs,
+            cache,
             violations,
         })
     }

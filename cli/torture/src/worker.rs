@@ -12,6 +12,7 @@ use pagepool_admin::{control, named_pools};
 use pagepool_cli_support::output::Failure;
 
 use super::account::{self, Entry};
+use super::cache::CacheUser;
 use super::ledger::{ACCOUNTS, Holdings, Ledger, Operation, Transfer, blocks_of};
 use super::oracle::Oracle;
 use super::watch;
@@ -22,6 +23,8 @@ pub struct Names {
     pub prefix: String,
     /// Whether the pools are the run's own to change.
     pub may_administer: bool,
+    /// A policy that never evicts would give all its frames to the cache.
+    pub has_cache: bool,
 }
 
 impl Names {
@@ -32,6 +35,10 @@ impl Names {
     /// A file that holds its own name.
     pub fn book(&self, number: u32) -> String {
         format!("{}-book-{number}", self.prefix)
+    }
+
+    pub fn cache(&self) -> String {
+        format!("{}-cache", self.prefix)
     }
 
     pub fn scratch(&self, worker: usize) -> String {
@@ -74,6 +81,7 @@ struct Worker<'a> {
     backend: Backend,
     accounts: Relation,
     scratch: Option<Relation>,
+    cache: Option<CacheUser<'a>>,
     names: &'a Names,
     oracle: &'a Oracle,
     ledger: Ledger,
@@ -92,7 +100,9 @@ pub fn work(names: &Names, oracle: &Oracle, ledger: Ledger) -> Result<(), Failur
         Err(Error::NotFound { .. }) => None,
         scratch => Some(scratch?),
     };
-    let mut worker = Worker { backend, accounts, scratch, names, oracle, ledger };
+    let open_cache = || CacheUser::new(&backend, &names.cache(), &oracle.cache, ledger.worker);
+    let cache = names.has_cache.then(open_cache).transpose()?;
+    let mut worker = Worker { backend, accounts, scratch, cache, names, oracle, ledger };
     worker.take_over()?;
     while oracle.is_over.load(SeqCst) == 0 {
         let operation = worker.ledger.next_operation();
@@ -191,6 +201,9 @@ impl Worker<'_> {
                 }
             }
             Operation::Administer(_) => {}
+            Operation::UseCache(choice) => {
+                self.cache.iter().try_for_each(|it| it.use_it(choice))?
+            }
             Operation::Checkpoint => self.sync(|| self.backend.checkpoint())?,
             Operation::Sync => self.scratch().and_then(|scratch| self.sync(|| scratch.sync()))?,
             // This gives the daemon a child to lose. The daemon's own death is no error here.

@@ -1,6 +1,7 @@
 //! A whole process's handle on the pool.
 
 use super::batch::SharedBatch;
+use super::cache::Cache;
 use super::loader::SharedLoader;
 use super::relation::SharedRelation;
 use crate::{Access, Backend, Result, Stats};
@@ -77,6 +78,17 @@ impl SharedBackend {
         SharedRelation::open(&self.0, Some(fill), move |backend, _| {
             backend.open_loader(&name, loader())
         })
+    }
+
+    /// Opens the keyed cache `name`, making it first if there is none. It has no file, and its name is
+    /// like that of a [loader relation](Backend::open_loader).
+    pub fn cache(&self, name: &str) -> Result<Cache> {
+        Cache::open(&self.0, name, None)
+    }
+
+    /// The same for a cache whose values are kept in the named pool, which must exist.
+    pub fn cache_in(&self, name: &str, pool: &str) -> Result<Cache> {
+        Cache::open(&self.0, name, Some(pool))
     }
 
     /// As [`Backend::drop_relation`].

@@ -4,6 +4,8 @@
 mod backend;
 #[allow(unsafe_code)]
 mod batch;
+#[allow(unsafe_code)]
+mod cache;
 mod loader;
 mod options;
 #[allow(unsafe_code)]
@@ -13,6 +15,7 @@ mod view;
 
 pub use backend::SharedBackend;
 pub use batch::SharedBatch;
+pub use cache::Cache;
 pub use loader::SharedLoader;
 pub use options::{ConnectOptions, connect_shared};
 pub use relation::{SharedRelation, SharedStream};

@@ -8,6 +8,7 @@ use super::policy::Policies;
 use super::slot_locks::{LockedSlot, SlotLocks};
 use crate::error::{Error, Result};
 use crate::sys::faults;
+use crate::sys::file_lock::HeldLock;
 use crate::sys::fork::Generation;
 use crate::sys::mapping::{Mapping, Memory};
 use crate::sys::slot_view::SlotView;
@@ -33,6 +34,8 @@ struct Shared {
     generation: Generation,
     policies: OnceLock<Policies>,
     is_local: AtomicBool,
+    /// See [`Cluster::process_number`].
+    presence: OnceLock<(u64, HeldLock)>,
 }
 
 /// One mapping of a segment. It takes no slot, so it can look and reap but not pin.
@@ -66,6 +69,7 @@ impl Cluster {
             generation: Generation::current(),
             policies: OnceLock::new(),
             is_local: AtomicBool::new(false),
+            presence: OnceLock::new(),
         }))
     }
 
@@ -169,6 +173,22 @@ impl Cluster {
     pub(crate) fn take_slot(&self, slot: SlotId) -> io::Result<Option<LockedSlot>> {
         let lock = self.0.slot_locks.try_lock(self.token(), slot)?;
         Ok(lock.map(|lock| LockedSlot::new(SlotView::new(&self.0.mapping, slot), lock)))
+    }
+
+    /// A number by which others can ask whether this process lives, for as long as it has this mapping.
+    pub(crate) fn process_number(&self) -> Result<u64> {
+        if let Some((number, _)) = self.0.presence.get() {
+            return Ok(*number);
+        }
+        let number = self.segment().header.load_numbers.fetch_add(1, SeqCst) + 1;
+        let lock = self.0.slot_locks.lock_process(self.token(), number);
+        let lock =
+            lock.map_err(|source| Error::io("lock the segment of", self.dir().path(), source))?;
+        Ok(self.0.presence.get_or_init(|| (number, lock)).0)
+    }
+
+    pub(crate) fn process_lives(&self, number: u64) -> bool {
+        self.0.slot_locks.process_lives(number)
     }
 
     /// The data directory.

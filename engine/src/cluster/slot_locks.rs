@@ -12,6 +12,9 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 
+/// From here on, a byte stands for a process that needs to show that it lives without a slot.
+const PROCESSES: u64 = 1 << 32;
+
 /// The file of a segment. Its own description holds no slot's lock.
 pub(crate) struct SlotLocks {
     file: File,
@@ -34,7 +37,20 @@ impl SlotLocks {
 
     /// Takes the lock of `slot` in the segment `token`, unless a live process has it.
     pub(crate) fn try_lock(&self, token: u64, slot: SlotId) -> io::Result<Option<HeldLock>> {
-        let byte = u64::from(slot.link());
+        self.try_lock_byte(token, slot.link().into())
+    }
+
+    /// Takes the lock that says that the process with this number lives.
+    pub(crate) fn lock_process(&self, token: u64, number: u64) -> io::Result<HeldLock> {
+        self.try_lock_byte(token, PROCESSES + number)?.ok_or(io::ErrorKind::WouldBlock.into())
+    }
+
+    /// When that cannot be told, it is taken to.
+    pub(crate) fn process_lives(&self, number: u64) -> bool {
+        file_lock::is_locked(&self.file, PROCESSES + number..PROCESSES + number + 1).unwrap_or(true)
+    }
+
+    fn try_lock_byte(&self, token: u64, byte: u64) -> io::Result<Option<HeldLock>> {
         if file_lock::is_locked(&self.file, byte..byte + 1)? {
             return Ok(None);
         }

@@ -46,6 +46,7 @@ impl From<&Error> for ErrorClass {
             | SelfDeadlock { .. }
             | InsideBatch { .. }
             | LoaderMismatch { .. }
+            | KeyTooLong { .. }
             | NoDataDir => Self::Usage,
             Io { .. }
             | FileReplaced { .. }
@@ -53,7 +54,7 @@ impl From<&Error> for ErrorClass {
             | SyncFailed { .. }
             | SyncInterrupted { .. }
             | LogFlushFailed { .. } => Self::Storage,
-            LoaderFailed { .. } => Self::Loader,
+            LoaderFailed { .. } | LoadFailed { .. } => Self::Loader,
             _ => Self::Other,
         }
     }

@@ -219,6 +219,16 @@ pub enum Error {
     #[non_exhaustive]
     LoaderMismatch { relation: String, length: u64, run_pages: u32 },
 
+    /// A cache's key is too long.
+    #[error("the key has {length} bytes, and can have {limit}; use a digest of it")]
+    #[non_exhaustive]
+    KeyTooLong { length: usize, limit: usize },
+
+    /// The function that was to make a cache's value failed.
+    #[error("could not load a value for cache {cache:?}: {source}")]
+    #[non_exhaustive]
+    LoadFailed { cache: String, source: LoadError },
+
     /// Too many loaders run inside each other.
     #[error("loaders can run inside each other only {limit} deep")]
     #[non_exhaustive]
@@ -301,4 +311,9 @@ pub fn daemon_error(message: impl Into<String>) -> Error {
 /// An [`Error::Protocol`].
 pub fn protocol_error(detail: impl ToString) -> Error {
     Error::Protocol { detail: detail.to_string() }
+}
+
+/// For the crate `pagepool`, which cannot build the variant itself.
+pub fn load_failed(cache: &str, source: LoadError) -> Error {
+    Error::LoadFailed { cache: cache.to_owned(), source }
 }

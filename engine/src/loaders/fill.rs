@@ -3,11 +3,11 @@
 use super::tickets::{HeldTicket, Tickets};
 use crate::cluster::Cluster;
 use crate::error::{Error, LoadError, Result};
-use crate::pages::{Filler, Found, Misses, Route};
+use crate::pages::{Bulk, Filler, Found, Hits, Making, Misses, Route};
+use crate::pools::{Departure, Runs};
 use crate::slots::{Claim, Patience, Wait};
 use pagepool_shmem::Tag;
-use pagepool_shmem::limits::MAX_HELD_PAGES;
-use std::collections::VecDeque;
+use pagepool_shmem::limits::MAX_BURST_PAGES;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// Makes one run of pages.
@@ -15,6 +15,23 @@ pub(super) type Fill = dyn Fn(u32, &mut [u8]) -> Result<(), LoadError>;
 
 /// Serves misses by calling a user's function.
 pub(super) struct Callback(pub(super) Box<Fill>);
+
+/// What came of a wish for some pages of a run.
+enum Answer<'m, T> {
+    /// They were there, or another backend has made them meanwhile.
+    Found(T),
+    /// For a try: another backend is making them.
+    Busy,
+    Made(Made<'m>),
+}
+
+/// A run that the loader has just made, and that is in no frame yet.
+struct Made<'m> {
+    misses: &'m Misses,
+    ticket: HeldTicket<'m>,
+    run: Tag,
+    bytes: Vec<u8>,
+}
 
 impl Filler for Callback {
     fn find_or_fill<'m>(
@@ -24,67 +41,106 @@ impl Filler for Callback {
         route: Option<&Route>,
         patience: Patience,
     ) -> Result<Found<'m>> {
-        let (segment, tickets) = (misses.slot.segment(), Tickets(&misses.slot));
-        misses.slot.ensure_live()?;
-        if let Some((frame, _)) = segment.table.probe(tag) {
-            return Ok(Found::Resident(frame));
-        }
-        let entry = segment.relation(tag.relation()).ok_or(Error::Dropped)?;
-        let run_pages = entry.run_pages.load(SeqCst).max(1);
-        let run = Tag(tag.0 - u64::from(tag.block() % run_pages));
-        let (wait, mut is_done_waiting) = (&mut Wait::default(), false);
         loop {
-            let Some(source) = misses.source(tag)? else {
-                drop(misses.locks.lock_relation(tag.relation())?);
-                continue;
-            };
-            // 1. Take the run's ticket, or wait for whoever has it. Either way, look again.
-            let ticket = tickets.take(run, is_done_waiting)?;
-            if let Some(frame) = misses.slot.look_up(tag)? {
-                return Ok(Found::Resident(frame));
-            }
-            let Some(ticket) = ticket else {
-                match patience {
-                    Patience::Wait => is_done_waiting = !tickets.wait_for(run, tag, wait)?,
-                    Patience::Try if tickets.is_free(run) => {}
-                    Patience::Try => return Ok(Found::Busy),
-                }
-                if let Some(frame) = misses.slot.look_up(tag)? {
-                    return Ok(Found::Resident(frame));
-                }
-                continue;
-            };
-            // 2. Make the bytes.
-            let bytes = self.call(misses.slot.cluster(), run, run_pages, source.length)?;
-            // 3. Enter the page that is wanted, and keep it while the others find room.
-            let size = segment.page_size();
-            let wanted = bytes.chunks(size).nth((tag.0 - run.0) as usize).unwrap_or_default();
-            let Some(claim) = install(misses, &ticket, tag, wanted, route)? else { continue };
-            let frames = segment.pools[claim.descriptor().pool().index()].frames.load(Relaxed);
-            // The later pages come first, as the likelier to be wanted next.
-            let pages = (run.0..).map(Tag).zip(bytes.chunks(size));
-            let others = pages
-                .clone()
-                .skip_while(|page| page.0 <= tag)
-                .chain(pages.take_while(|page| page.0 < tag));
-            // Nobody has used them yet, so a policy would often take one as the victim for the next.
-            let (mut kept, most_kept) =
-                (VecDeque::new(), (frames as usize / 2).min(MAX_HELD_PAGES / 2));
-            for (other, bytes) in others.take(frames as usize - 1) {
-                // Whatever is in the way, a miss on that page meets it too, and deals with it.
-                if segment.table.probe(other).is_none()
-                    && let Ok(Some((claim, _))) = misses.reserve(other, None, Patience::Try)
-                {
-                    kept.extend(copy_in(misses, &ticket, claim, bytes).ok().flatten());
-                    kept.drain(..kept.len().saturating_sub(most_kept));
+            match self.obtain(misses, tag, patience, || misses.slot.look_up(tag))? {
+                Answer::Found(frame) => return Ok(Found::Resident(frame)),
+                Answer::Busy => return Ok(Found::Busy),
+                Answer::Made(made) => {
+                    if let Some(claim) = made.install(tag, route)? {
+                        return Ok(Found::Loaded(claim));
+                    }
                 }
             }
-            return Ok(Found::Loaded(claim));
+        }
+    }
+
+    fn read_run(
+        &self,
+        hits: &Hits,
+        run: Tag,
+        offset: usize,
+        buffer: &mut [u8],
+        route: Option<&Route>,
+    ) -> Result<()> {
+        let first = Tag(run.0 + (offset / hits.slot.page_size()) as u64);
+        loop {
+            let copy = || copy_if_whole(hits, first, offset % hits.slot.page_size(), buffer);
+            let Answer::Made(made) = self.obtain(&hits.misses, first, Patience::Wait, copy)? else {
+                return Ok(());
+            };
+            if !made.ticket.is_outdated() {
+                buffer.copy_from_slice(&made.bytes[offset..][..buffer.len()]);
+                return made.install(first, route).map(drop);
+            }
         }
     }
 }
 
+/// Fills `buffer` from byte `start` of the page `first` on, if all those pages are there from one call.
+fn copy_if_whole(hits: &Hits, first: Tag, start: usize, buffer: &mut [u8]) -> Result<Option<()>> {
+    let size = hits.slot.page_size();
+    let tags = (first.0..).map(Tag).take((start + buffer.len()).div_ceil(size));
+    // So that no page counts as a hit for a read that is bound to miss.
+    for tag in tags.clone() {
+        if hits.slot.look_up(tag)?.is_none() {
+            return Ok(None);
+        }
+    }
+    let (mut rest, mut start, mut origin) = (buffer, start, None);
+    for tag in tags {
+        let page = hits.look_at(tag, Patience::Wait)?;
+        let Some(mut page) = page.filter(|it| it.origin() == *origin.get_or_insert(it.origin()))
+        else {
+            return Ok(None);
+        };
+        page.count_as_hit();
+        let (piece, later) = rest.split_at_mut(rest.len().min(size - start));
+        piece.copy_from_slice(&page[start..][..piece.len()]);
+        (rest, start) = (later, 0);
+    }
+    Ok(Some(()))
+}
+
 impl Callback {
+    /// Makes the run of `tag`, unless `look` finds what is wanted first.
+    fn obtain<'m, T>(
+        &self,
+        misses: &'m Misses,
+        tag: Tag,
+        patience: Patience,
+        mut look: impl FnMut() -> Result<Option<T>>,
+    ) -> Result<Answer<'m, T>> {
+        let (segment, tickets) = (misses.slot.segment(), Tickets(&misses.slot));
+        let (wait, mut is_done_waiting) = (&mut Wait::default(), false);
+        loop {
+            misses.slot.ensure_live()?;
+            if let Some(found) = look()? {
+                return Ok(Answer::Found(found));
+            }
+            let entry = segment.relation(tag.relation()).ok_or(Error::Dropped)?;
+            let run_pages = entry.run_pages.load(SeqCst).max(1);
+            let run = Tag(tag.0 - u64::from(tag.block() % run_pages));
+            let Some(source) = misses.source(tag)? else {
+                drop(misses.locks.lock_relation(tag.relation())?);
+                continue;
+            };
+            // Take the run's ticket, or wait for whoever has it. Either way, look again.
+            let Some(ticket) = tickets.take(run, is_done_waiting)? else {
+                match patience {
+                    Patience::Wait => is_done_waiting = !tickets.wait_for(run, tag, wait)?,
+                    Patience::Try if tickets.is_free(run) => {}
+                    Patience::Try => return Ok(look()?.map_or(Answer::Busy, Answer::Found)),
+                }
+                continue;
+            };
+            if let Some(found) = look()? {
+                return Ok(Answer::Found(found));
+            }
+            let bytes = self.call(misses.slot.cluster(), run, run_pages, source.length)?;
+            return Ok(Answer::Made(Made { misses, ticket, run, bytes }));
+        }
+    }
+
     fn call(&self, cluster: &Cluster, run: Tag, run_pages: u32, length: u64) -> Result<Vec<u8>> {
         let size = cluster.segment().page_size() as u64;
         let length = (length - u64::from(run.block()) * size).min(u64::from(run_pages) * size);
@@ -99,38 +155,72 @@ impl Callback {
     }
 }
 
-/// `None` if the bytes are outdated.
-fn install<'m>(
-    misses: &'m Misses,
-    ticket: &HeldTicket<'_>,
-    tag: Tag,
-    bytes: &[u8],
-    route: Option<&Route>,
-) -> Result<Option<Claim<'m>>> {
-    while !ticket.is_outdated() && misses.slot.look_up(tag)?.is_none() {
-        if let Some((claim, _)) = misses.reserve(tag, route, Patience::Wait)? {
-            return copy_in(misses, ticket, claim, bytes);
+impl<'m> Made<'m> {
+    /// Puts the run in frames, and keeps that of `wanted`. `None` if the bytes are outdated, or that
+    /// page is there from another call.
+    fn install(self, wanted: Tag, route: Option<&Route>) -> Result<Option<Claim<'m>>> {
+        let (misses, pages) =
+            (self.misses, self.bytes.len().div_ceil(self.misses.slot.page_size()));
+        let tags = (self.run.0..).map(Tag).take(pages);
+        if pages > 1 && !self.ticket.is_outdated() {
+            self.drop_remains(tags.clone());
+        }
+        let making = Making::begin(misses, pages);
+        let mut kept = None;
+        while kept.is_none() && !self.ticket.is_outdated() && misses.slot.look_up(wanted)?.is_none()
+        {
+            let reserved = misses.reserve(wanted, route, Patience::Wait)?;
+            kept = reserved.and_then(|(claim, _)| self.copy_in(&making, claim));
+        }
+        let Some(kept) = kept else { return Ok(None) };
+        let frames =
+            misses.slot.segment().pools[kept.descriptor().pool().index()].frames.load(Relaxed);
+        // The later pages come first, as the likelier to be wanted next.
+        let (earlier, later): (Vec<_>, Vec<_>) =
+            tags.filter(|&tag| tag != wanted).partition(|&tag| tag < wanted);
+        let room = frames as usize - 1;
+        let (later, earlier) = (&later[..later.len().min(room)], &earlier[..]);
+        let earlier = &earlier[earlier.len().saturating_sub(room - later.len())..];
+        for tags in later.chunks(MAX_BURST_PAGES).chain(earlier.chunks(MAX_BURST_PAGES)) {
+            let (claims, _) = Bulk(misses).reserve(tags, None);
+            claims.into_iter().for_each(|claim| _ = self.copy_in(&making, claim));
+        }
+        Ok(Some(kept))
+    }
+
+    /// Frees what is left of an earlier call, so that the run is of one origin again. If that is all
+    /// of it, another loader was quicker, and its bytes stay.
+    fn drop_remains(&self, tags: impl Iterator<Item = Tag> + Clone) {
+        let (runs, segment) = (Runs(&self.misses.pools), self.misses.slot.segment());
+        let remains =
+            Vec::from_iter(tags.clone().filter_map(|tag| Some((tag, segment.table.probe(tag)?.0))));
+        let origin = |&(_, frame): &(Tag, _)| segment.origin_of(frame);
+        if remains.len() == tags.count()
+            && remains.iter().all(|it| origin(it) == origin(&remains[0]))
+        {
+            return;
+        }
+        for pages in remains.chunks(MAX_BURST_PAGES) {
+            let claims = pages.iter().filter_map(|&(tag, frame)| runs.claim_unpinned(tag, frame));
+            runs.free(claims.collect(), Departure::Dropped);
         }
     }
-    Ok(None)
-}
 
-/// Fills a frame that has just been reserved, or frees it if the bytes are outdated.
-fn copy_in<'a>(
-    misses: &Misses,
-    ticket: &HeldTicket<'_>,
-    claim: Claim<'a>,
-    bytes: &[u8],
-) -> Result<Option<Claim<'a>>> {
-    // After the frame is tagged, so an invalidation either shows here or finds the frame.
-    if ticket.is_outdated() {
-        return misses.pools.free_frame(claim).map(|()| None);
+    /// Fills a frame that has just been reserved, or frees it if the bytes are outdated.
+    fn copy_in(&self, making: &Making<'_>, mut claim: Claim<'m>) -> Option<Claim<'m>> {
+        // After the frame is tagged, so an invalidation either shows here or finds the frame.
+        if self.ticket.is_outdated() {
+            // A frame that cannot be freed now is collected later.
+            let _ = self.misses.pools.free_frame(claim);
+            return None;
+        }
+        let start =
+            (claim.descriptor().tag().0 - self.run.0) as usize * self.misses.slot.page_size();
+        making.put(&mut claim, |page| {
+            let length = page.len().min(self.bytes.len() - start);
+            page[..length].copy_from_slice(&self.bytes[start..][..length]);
+            length
+        });
+        Some(claim)
     }
-    // SAFETY: the frame is claimed and invalid, so nobody holds it or will be admitted.
-    let page = unsafe { &mut *misses.slot.segment().page(claim.frame()) };
-    let (inside, outside) = page.split_at_mut(bytes.len());
-    inside.copy_from_slice(bytes);
-    outside.fill(0);
-    misses.finish_load(claim.descriptor());
-    Ok(Some(claim))
 }

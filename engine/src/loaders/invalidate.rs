@@ -66,7 +66,11 @@ fn outdate_loads(slot: &OwnedSlot, id: RelationId, blocks: &Range<u32>) -> Resul
 }
 
 /// Claims and surveys `frame` once nobody has it pinned. `None` if it no longer has the page.
-fn claim_unpinned_page(slot: &OwnedSlot, frame: FrameId, tag: Tag) -> Result<Option<Claim<'_>>> {
+pub(crate) fn claim_unpinned_page(
+    slot: &OwnedSlot,
+    frame: FrameId,
+    tag: Tag,
+) -> Result<Option<Claim<'_>>> {
     let (latches, wait) = (slot.latches(), &mut Wait::default());
     loop {
         let claim = match Claim::new(slot, frame, ClaimKind::Evict) {

@@ -3,7 +3,6 @@
 //! The callback runs under a ticket for its run and fills private memory, so it holds no frame and no
 //! lock, and may take as long as it likes or use the pool itself.
 
-#[allow(unsafe_code)]
 mod fill;
 #[allow(unsafe_code)]
 mod invalidate;
@@ -12,7 +11,9 @@ mod mirror;
 mod open;
 mod tickets;
 
+pub(crate) use invalidate::claim_unpinned_page;
 pub use invalidate::invalidate;
 pub use loader::Loader;
 pub use mirror::Mirror;
 pub use open::open_loader;
+pub(crate) use open::{Shape, open_fileless};

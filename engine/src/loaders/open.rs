@@ -3,15 +3,23 @@
 use super::fill::Callback;
 use super::loader::Loader;
 use crate::error::{Error, Result};
-use crate::relations::{OpenRelation, Relations, oid_of_pool};
+use crate::relations::{OpenRelation, Opened, Relations, oid_of_pool};
 use crate::slots::Wait;
 use crate::storage::{Access, FoundFile, Location};
 use crate::sys::identity::times;
 use pagepool_shmem::limits::MAX_RUN_BYTES;
-use pagepool_shmem::{CopyUp, FileIdentity, RelationId};
+use pagepool_shmem::{CopyUp, FileIdentity, RelationEntry, RelationId};
 use std::fs::File;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
+
+/// What all who open a relation with no file must agree on.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Shape {
+    pub(crate) length: u64,
+    pub(crate) run_pages: u32,
+    pub(crate) is_cache: bool,
+}
 
 /// Opens a loader relation. It is known by the identity of the file that it mirrors, or else by its name.
 pub fn open_loader(
@@ -29,44 +37,67 @@ pub fn open_loader(
         let (relation, limit) = (location.label.into(), segment.max_length());
         return Err(Error::RelationTooLarge { relation, limit });
     }
+    let shape = Shape { length: loader.length, run_pages: loader.run_pages, is_cache: false };
+    let opened =
+        open_fileless(relations, shape, &location, mirrored, loader.pool.as_deref(), |_, _| {})?;
+    Ok(relations.hand_out(opened, Access::ReadOnly, location, Some(Rc::new(Callback(loader.fill)))))
+}
+
+/// Finds or adds the entry of a relation with no file. `prepare` completes a new one, which will use a
+/// pool of so many frames.
+pub(crate) fn open_fileless<'r>(
+    relations: &'r Relations,
+    shape: Shape,
+    location: &Location,
+    mirrored: Option<&File>,
+    pool: Option<&str>,
+    prepare: impl Fn(&RelationEntry, u32),
+) -> Result<Opened<'r>> {
+    let (segment, cluster) = (relations.slot.segment(), relations.slot.cluster());
     relations.slot.ensure_live()?;
-    let pool = loader
-        .pool
-        .as_deref()
-        .map(|name| oid_of_pool(relations.slot.cluster(), name))
-        .transpose()?;
+    let oid = pool.map(|name| oid_of_pool(cluster, name)).transpose()?;
+    let prepare = |entry: &RelationEntry| {
+        let wished = segment.pools.iter().find(|pool| Some(pool.oid.load(SeqCst)) == oid);
+        let pool = wished.unwrap_or(&segment.pools[segment.home_of(entry).index()]);
+        prepare(entry, pool.target.load(SeqCst));
+    };
     let opened = loop {
-        let id =
-            relations.reclaimer.making_room(|| enter(relations, &loader, &location, mirrored))?;
+        let id = relations
+            .reclaimer
+            .making_room(|| enter(relations, shape, location, mirrored, prepare))?;
         // The lock completes a drop that is decided, and shows the entry at rest.
-        let entry = match relations.locks.lock_relation(id) {
+        let locked = match relations.locks.lock_relation(id) {
             Err(Error::Dropped) => continue,
             locked => locked?,
         };
-        let found = (entry.entry.length.load(SeqCst), entry.entry.run_pages.load(SeqCst));
-        if found != (loader.length, loader.run_pages) {
-            let (relation, (length, run_pages)) = (location.label.into(), found);
+        let (length, run_pages) =
+            (locked.entry.length.load(SeqCst), locked.entry.run_pages.load(SeqCst));
+        if locked.entry.cache.is_cache() != shape.is_cache {
+            return Err(location.invalid("a cache and a loader relation cannot have the same name"));
+        }
+        if (length, run_pages) != (shape.length, shape.run_pages) {
+            let relation = location.label.to_string();
             return Err(Error::LoaderMismatch { relation, length, run_pages });
         }
         break relations.handles.note_opened(id);
     };
-    if let Some((oid, entry)) = pool.zip(segment.relation(opened.id)) {
+    if let Some((oid, entry)) = oid.zip(segment.relation(opened.id)) {
         relations.placement.wish_for_pool(entry, oid)?;
     }
-    let filler = Rc::new(Callback(loader.fill));
-    Ok(relations.hand_out(opened, Access::ReadOnly, location, Some(filler)))
+    Ok(opened)
 }
 
 fn enter(
     relations: &Relations,
-    loader: &Loader,
+    shape: Shape,
     location: &Location,
     mirrored: Option<&File>,
+    prepare: impl Fn(&RelationEntry),
 ) -> Result<RelationId> {
     let _locked = relations.table.lock_relation_table(&mut Wait::default())?;
-    let shape = (loader.length, loader.run_pages);
+    let shape = (shape.length, shape.run_pages);
     let Some(file) = mirrored else {
-        let add = || relations.table.add_entry(location, FileIdentity::default(), shape, |_| {});
+        let add = || relations.table.add_entry(location, FileIdentity::default(), shape, prepare);
         return relations.table.find_loader(location).map_or_else(add, Ok);
     };
     let found =

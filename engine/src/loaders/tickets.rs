@@ -67,7 +67,7 @@ impl<'a> Tickets<'a> {
         self.0.latches().slot().tickets.iter().any(|ticket| ticket.run() == run)
     }
 
-    /// Waits until the ticket for `run` has been given up or the page `tag` is there. `false` if the
+    /// Waits until the ticket for `run` has been given up or the page `tag` has come. `false` if the
     /// time is up first.
     pub(super) fn wait_for(&self, run: Tag, tag: Tag, wait: &mut Wait) -> Result<bool> {
         let Some((holder, ticket)) = self.holder_of(run) else { return Ok(true) };
@@ -75,7 +75,8 @@ impl<'a> Tickets<'a> {
         if self.is_own(run) || self.0.is_callers(holder) {
             return Err(Error::SelfDeadlock { what: what() });
         }
-        let turns = ticket.turns.load(SeqCst);
+        let (turns, was_there) =
+            (ticket.turns.load(SeqCst), self.0.segment().table.probe(tag).is_some());
         let _awaiting = self.0.awaiting(run, holder);
         self.0.latches().slot().waits.add(1);
         while !wait.is_over(self.0) {
@@ -84,7 +85,7 @@ impl<'a> Tickets<'a> {
                 futex::sleep(&ticket.turns, turns, 1, NAP);
             }
             // Another waiter may have made the page, in place of a loader that hangs.
-            let is_there = self.0.segment().table.probe(tag).is_some();
+            let is_there = !was_there && self.0.segment().table.probe(tag).is_some();
             if ticket.turns.load(SeqCst) != turns || ticket.run() != run || is_there {
                 return Ok(true);
             }

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::slots::{Claim, TableLock, Wait};
 use crate::storage::Burst;
 use pagepool_policies::Hint;
-use pagepool_shmem::{PoolId, Tag};
+use pagepool_shmem::{Flag, PoolId, Tag};
 
 /// Serves lists of pages that are of one relation, in order, and were absent a moment ago.
 #[derive(Clone, Copy)]
@@ -17,7 +17,7 @@ impl<'m> Bulk<'m> {
     /// Reads as many of `tags` as can have a frame without a wait, in one burst, and says which.
     pub(super) fn load(self, tags: &[Tag], route: Option<&Route>) -> Result<Vec<Tag>> {
         let misses = self.0;
-        let (mut claims, length) = self.reserve(tags, route)?;
+        let (mut claims, length) = self.reserve(tags, route);
         let descriptors = Vec::from_iter(claims.iter().map(Claim::descriptor));
         let tags = Vec::from_iter(descriptors.iter().map(|descriptor| descriptor.tag()));
         let mut rooms = Vec::from_iter(claims.iter_mut().map(|claim| misses.room(claim, length)));
@@ -36,15 +36,11 @@ impl<'m> Bulk<'m> {
 
     /// Claims and tags an empty frame for as many of `tags` as can have one without a wait, and gives
     /// the relation's length too.
-    pub(crate) fn reserve(
-        self,
-        mut tags: &[Tag],
-        route: Option<&Route>,
-    ) -> Result<(Vec<Claim<'m>>, u64)> {
+    pub(crate) fn reserve(self, mut tags: &[Tag], route: Option<&Route>) -> (Vec<Claim<'m>>, u64) {
         let misses = self.0;
         // 1. If the last page exists, so do the others.
         let (last, home) = loop {
-            let Some((&last, others)) = tags.split_last() else { return Ok((Vec::new(), 0)) };
+            let Some((&last, others)) = tags.split_last() else { return (Vec::new(), 0) };
             match misses.source(last) {
                 Ok(Some(source)) => break (last, source.pool),
                 _ => tags = others,
@@ -52,9 +48,16 @@ impl<'m> Bulk<'m> {
         };
         // 2. Get the frames, and write what is dirty in them with no lock held.
         let pool = route.map_or(home, |route| route.pool(&misses.pools, home));
-        let mut taken = self.take_frames(pool, tags, route)?;
-        taken
-            .retain(|(_, claim)| misses.clean(claim).inspect_err(|_| misses.reject(claim)).is_ok());
+        let mut taken = Vec::with_capacity(tags.len());
+        while !tags.is_empty() {
+            let mut more = self.take_frames(pool, tags, route, taken.len()).unwrap_or_default();
+            if more.is_empty() {
+                break;
+            }
+            tags = &tags[more.len()..];
+            more.retain(|(_, it)| misses.clean(it).inspect_err(|_| misses.reject(it)).is_ok());
+            taken.append(&mut more);
+        }
         // 3. Exchange the old pages for the new ones in the table.
         let entered = self.enter(&taken);
         let (mut claims, mut losers) = (Vec::with_capacity(taken.len()), Vec::new());
@@ -71,14 +74,17 @@ impl<'m> Bulk<'m> {
         // A frame that cannot be freed now is collected later.
         losers.into_iter().for_each(|claim| _ = misses.pools.free_frame(claim));
         route.inspect(|route| route.add_to_ring(&misses.pools, &claims));
-        Ok((claims, source.map_or(0, |source| source.length)))
+        (claims, source.map_or(0, |source| source.length))
     }
 
+    /// It stops after a victim whose whole run will go, since that frees more frames. `pending` have
+    /// been taken already.
     fn take_frames(
         self,
         id: PoolId,
         tags: &[Tag],
         route: Option<&Route>,
+        pending: usize,
     ) -> Result<Vec<(Tag, Claim<'m>)>> {
         let (pools, mut taken) = (&self.0.pools, Vec::with_capacity(tags.len()));
         let ring = route.and_then(|route| Some((route, route.ring_size(pools, id)?)));
@@ -91,11 +97,15 @@ impl<'m> Bulk<'m> {
         pools.collect_strays(&mut pool)?;
         for &tag in tags {
             let from_ring = ring.and_then(|(route, size)| {
-                route.take_back(&mut pool, route.oldest_in_ring(size, taken.len())?, tag)
+                route.take_back(&mut pool, route.oldest_in_ring(size, pending + taken.len())?, tag)
             });
             let claim = from_ring.or_else(|| pool.take_free(tag, hint));
             let Some(claim) = claim.or_else(|| pool.take_victim(tag, hint)) else { break };
+            let is_in_run = claim.descriptor().has(Flag::InRun);
             taken.push((tag, claim));
+            if is_in_run {
+                break;
+            }
         }
         Ok(taken)
     }

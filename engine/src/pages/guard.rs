@@ -6,7 +6,7 @@ use super::hit::Hits;
 use super::relation_pages::RelationPages;
 use crate::error::{Error, Result};
 use crate::slots::{Claim, Demand, Hold, OwnedSlot, Patience, Purpose, Wait};
-use pagepool_shmem::{ClaimKind, Denial, Entry, FrameId, Mode};
+use pagepool_shmem::{ClaimKind, Denial, Entry, FrameId, Mode, Origin};
 use std::fmt;
 use std::ops::Deref;
 
@@ -158,6 +158,20 @@ impl ShareGuard<'_> {
     /// The frame that holds the page, from 0.
     pub fn frame(&self) -> u32 {
         self.hold.frame.0
+    }
+}
+
+impl ShareGuard<'_> {
+    #[inline]
+    pub(crate) fn origin(&self) -> Origin {
+        self.hits.slot.segment().origin_of(self.hold.frame)
+    }
+
+    /// Makes a look at the page a use of it.
+    #[inline]
+    pub(crate) fn count_as_hit(&mut self) {
+        self.hits.note_hit(self.hold.frame, self.hold.descriptor);
+        self.hold.purpose = Purpose::Access;
     }
 }
 

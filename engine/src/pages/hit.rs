@@ -1,5 +1,6 @@
 //! The hit path: pinning or share-latching a page, and letting go.
 
+use super::guard::ShareGuard;
 use super::miss::{Found, Misses};
 use super::supply::Supply;
 use crate::error::{Error, Result};
@@ -90,9 +91,27 @@ impl Hits {
         Some(Hold { purpose: Purpose::Access, ..hold })
     }
 
-    /// The same, but no counter or policy hears of it.
+    /// Share-latches the page `tag` if it is in the pool, and counts nothing. It waits for a claim
+    /// unless it is a try, which may also overlook a page while others change the table.
     #[inline]
-    pub(super) fn hold_uncounted(&self, tag: Tag, mode: Mode) -> Option<Hold<'_>> {
+    pub(crate) fn look_at(&self, tag: Tag, patience: Patience) -> Result<Option<ShareGuard<'_>>> {
+        let hold = match self.hold_uncounted(tag, Mode::Share) {
+            None if patience == Patience::Wait => self.hold_if_there(tag)?,
+            hold => hold,
+        };
+        Ok(hold.map(|hold| ShareGuard { hits: self, hold }))
+    }
+
+    #[cold]
+    fn hold_if_there(&self, tag: Tag) -> Result<Option<Hold<'_>>> {
+        let Some(frame) = self.slot.look_up(tag)? else { return Ok(None) };
+        Ok(Hold::take(&self.slot, frame, tag, Mode::Share, Patience::Wait, &mut Wait::default())?
+            .ok())
+    }
+
+    /// As [`Hits::hold_resident`], but no counter or policy hears of it.
+    #[inline]
+    pub(crate) fn hold_uncounted(&self, tag: Tag, mode: Mode) -> Option<Hold<'_>> {
         let (frame, descriptor) = self.slot.segment().table.probe(tag)?;
         let entry = self.slot.latches().hold(frame, descriptor, tag, mode).ok()?;
         Some(Hold { frame, descriptor, entry, purpose: Purpose::Quiet })

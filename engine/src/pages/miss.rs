@@ -4,7 +4,7 @@
 use super::route::Route;
 use crate::cluster::pool_name;
 use crate::error::{Error, Result};
-use crate::pools::{PassedOver, Pools, Tracer, all_frames_are_pinned};
+use crate::pools::{Departure, PassedOver, Pools, Runs, Tracer, all_frames_are_pinned};
 use crate::slots::{Claim, OwnedSlot, Patience, Wait};
 use crate::storage::{FileIo, Log, RelationLocks, WriteBack};
 use pagepool_policies::Hint;
@@ -282,6 +282,10 @@ impl Misses {
             counters.dirty_evictions.add(1);
         }
         counters.evictions.add(descriptor.state().is_valid().into());
+        if descriptor.has(Flag::InRun) {
+            let origin = self.slot.segment().origin_of(frame);
+            Runs(&self.pools).free_rest(descriptor.tag(), origin, Departure::Evicted);
+        }
         Ok(())
     }
 

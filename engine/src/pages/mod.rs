@@ -10,6 +10,8 @@ mod exclusive;
 mod guard;
 mod hit;
 #[allow(unsafe_code)]
+mod making;
+#[allow(unsafe_code)]
 mod miss;
 #[allow(unsafe_code)]
 mod open_batch;
@@ -24,9 +26,13 @@ mod window;
 
 pub use access::Pages;
 pub use batch::PageBatch;
+pub(crate) use bulk::Bulk;
 pub use guard::{ExclusiveGuard, PinGuard, ShareGuard, waited};
+pub(crate) use hit::Hits;
+pub(crate) use making::Making;
 pub(crate) use miss::Found;
 pub use miss::Misses;
+pub(crate) use optimistic::glimpse;
 pub use quick_share::QuickShare;
 pub use relation_pages::RelationPages;
 pub(crate) use route::Route;

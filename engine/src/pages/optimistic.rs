@@ -5,6 +5,7 @@ use super::guard::{ShareGuard, waited};
 use super::relation_pages::RelationPages;
 use crate::error::{Error, Result};
 use crate::slots::{Patience, Purpose};
+use pagepool_shmem::{FrameId, Segment, Tag};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -34,6 +35,14 @@ unsafe fn copy_volatile(mut from: *const u8, buffer: &mut [u8]) {
             *byte = from.add(index).read_volatile();
         }
     }
+}
+
+/// Fills `buffer` from the start of the page `tag`, and says whether that was in `frame` all the while.
+pub(crate) fn glimpse(segment: &Segment<'_>, frame: FrameId, tag: Tag, buffer: &mut [u8]) -> bool {
+    let (descriptor, from) = (&segment.descriptors[frame.index()], segment.page(frame).cast());
+    buffer.len() <= segment.page_size()
+        // SAFETY: the bytes are inside the frame, which is mapped while `segment` lives.
+        && descriptor.read_optimistically(tag, || unsafe { copy_volatile(from, buffer) })
 }
 
 impl RelationPages {
@@ -72,12 +81,55 @@ impl RelationPages {
         Ok(waited(self.share(block, Patience::Wait)?))
     }
 
+    /// Copies bytes from `offset` on into `buffer`, and says how many: fewer only at the end.
+    #[inline]
+    pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let end = offset.saturating_add(buffer.len() as u64).min(self.length()?);
+        let run_pages = if self.has_loader() { self.run_pages() } else { 1 };
+        let (size, mut done) = (self.slot().page_size(), 0);
+        let run_bytes = u64::from(run_pages.max(1)) * size as u64;
+        while let at = offset + done as u64
+            && at < end
+        {
+            let (in_run, in_page) = ((at % run_bytes) as usize, at as usize % size);
+            let piece = &mut buffer[done..][..(end - at).min(run_bytes - in_run as u64) as usize];
+            let block = (at / size as u64) as u32;
+            let copied = match self.supply.filler.as_ref().filter(|_| in_page + piece.len() > size)
+            {
+                Some(filler) => {
+                    let (run, route) = (self.tag(block - block % run_pages), &self.supply.route);
+                    filler.read_run(&self.pages().hits, run, in_run, piece, route.as_deref())
+                }
+                None => self.copy_from_page(block, in_page, piece),
+            };
+            match copied {
+                // It was truncated meanwhile.
+                Err(Error::BlockOutOfRange { .. }) => break,
+                copied => copied?,
+            }
+            done += piece.len();
+        }
+        Ok(done)
+    }
+
+    /// Pages that one call of its loader fills; zero for a file.
+    #[inline]
+    fn run_pages(&self) -> u32 {
+        self.slot().segment().relations[self.id().index()].run_pages.load(Relaxed)
+    }
+
     /// Fills `buffer` from byte `offset` on, if that takes neither I/O nor a wait, and says whether.
     #[inline]
     pub fn copy_if_resident(&self, offset: u64, mut buffer: &mut [u8]) -> bool {
         let (segment, end) = (self.slot().segment(), offset.saturating_add(buffer.len() as u64));
+        let (run_pages, mut latest) = (self.run_pages(), None);
         let mut copy = |(block, range): (u32, Range<usize>)| {
             let page = self.share_resident(block)?;
+            if run_pages > 1 {
+                let (run, origin) = (block / run_pages, page.origin());
+                let before = latest.replace((run, origin));
+                before.is_none_or(|before| before.0 != run || before.1 == origin).then_some(())?;
+            }
             let piece = buffer.split_off_mut(..range.len())?;
             piece.copy_from_slice(page[..segment.bytes_in_page(self.tag(block))].get(range)?);
             Some(())

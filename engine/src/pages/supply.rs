@@ -1,5 +1,6 @@
 //! Where the pages that a handle misses come from.
 
+use super::hit::Hits;
 use super::miss::{Found, Misses};
 use super::route::Route;
 use crate::error::Result;
@@ -17,6 +18,16 @@ pub(crate) trait Filler {
         route: Option<&Route>,
         patience: Patience,
     ) -> Result<Found<'m>>;
+
+    /// Fills `buffer` from byte `offset` of the run that starts at `run`, all from one making of it.
+    fn read_run(
+        &self,
+        hits: &Hits,
+        run: Tag,
+        offset: usize,
+        buffer: &mut [u8],
+        route: Option<&Route>,
+    ) -> Result<()>;
 }
 
 /// How a handle's misses are served.

@@ -116,6 +116,7 @@ impl Frames for PoolFrames<'_> {
     fn is_pinned(&self, position: u32) -> bool {
         let frame = self.frame(position);
         self.segment.free_list(self.pool).contains(frame)
+            || self.descriptor(position).has(Flag::InRun) && self.segment.is_being_made(frame)
             || self.slot.is_some_and(|slot| slot.latches().looks_pinned(frame))
     }
 

@@ -25,7 +25,9 @@ impl Pools {
             point(Point::VictimInvalidated);
             self.slot.segment().table.remove(frame);
         }
-        self.slot.segment().extras[frame.index()].lsn.store(0, Relaxed);
+        let extra = &self.slot.segment().extras[frame.index()];
+        extra.lsn.store(0, Relaxed);
+        extra.origin.store(0, Relaxed);
         Ok(())
     }
 

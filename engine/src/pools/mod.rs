@@ -10,6 +10,7 @@ mod handover;
 mod layout;
 mod locking;
 mod queue;
+mod runs;
 #[allow(unsafe_code)]
 mod state;
 mod stats;
@@ -24,6 +25,7 @@ pub use layout::MAX_NAMED_POOLS;
 pub(crate) use layout::usable_pools;
 pub use locking::Pools;
 pub use queue::{Queue, Record, tap_threshold};
+pub(crate) use runs::{Departure, Runs};
 pub(crate) use state::Pool;
 pub(crate) use stats::zero_counters;
 pub use stats::{PoolStats, Stats, stats};

@@ -129,6 +129,16 @@ impl<'a> Pool<'a> {
         }
     }
 
+    /// As [`Pool::free`], for a frame whose `page` has gone with a victim of its run.
+    pub(super) fn free_evicted(&mut self, frame: FrameId, page: Tag) {
+        if !self.free_list().contains(frame) {
+            let position = self.position(frame);
+            let (policy, state, size, frames) = self.policy();
+            policy.evicted(state, size, position, page.0, frames);
+            self.free_list().push(frame);
+        }
+    }
+
     /// Up to `count` of the frames next to be evicted that are `wanted`, from a look at about `limit`.
     pub(crate) fn coldest(
         &mut self,

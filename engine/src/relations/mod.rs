@@ -19,6 +19,7 @@ mod shutdown;
 mod table;
 
 pub use catalog::{Assignment, Catalog, PoolRecord};
+pub(crate) use handles::Opened;
 pub use open_relation::{OpenRelation, RelationKey};
 pub use parts::Relations;
 pub(crate) use pool_lookup::oid_of_pool;

@@ -249,6 +249,15 @@ impl<'s> Policy<'s> for Adaptive<'s> {
         Some(frame)
     }
 
+    fn evicted(&mut self, frame: u32, page: u64, frames: &mut impl Frames) {
+        let tenant = self.tenants[frame as usize];
+        if tenant.kind == Tenant::TRACKED {
+            // The frame varies the seed, since no miss comes between the pages of one run.
+            self.ghosts.insert(page, tenant.history, self.time.misses ^ u64::from(frame) << 32);
+        }
+        self.freed(frame, frames);
+    }
+
     fn freed(&mut self, frame: u32, _frames: &mut impl Frames) {
         self.tenants[frame as usize].kind = Tenant::FREE;
         self.ranking.set(frame, UNRANKED);

@@ -48,7 +48,8 @@ fn exercise(policy: Builtin, size: u32, operations: &[Operation]) {
             Operation::Free(frame) => {
                 let state = pool.frames.0[(frame % size) as usize];
                 if state.pins == 0 && state.page.is_some() {
-                    pool.free(frame % size);
+                    let remove = if frame >> 27 & 1 == 0 { Pool::free } else { Pool::evict };
+                    remove(&mut pool, frame % size);
                 }
             }
         }

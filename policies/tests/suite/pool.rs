@@ -139,6 +139,14 @@ impl Pool {
         self.notify(frame, true);
     }
 
+    /// Evicts the page in `frame` as if it were of a victim's run.
+    pub fn evict(&mut self, frame: u32) {
+        let page = self.frames.0[frame as usize].page.take().unwrap();
+        self.free.push(frame);
+        let (policy, state, size, frames) = self.parts();
+        policy.evicted(state, size, frame, page, frames);
+    }
+
     pub fn free(&mut self, frame: u32) {
         self.frames.0[frame as usize].page = None;
         self.free.push(frame);

@@ -7,6 +7,8 @@ mod sample;
 use std::path::Path;
 use std::time::Duration;
 
+use pagepool::CacheStats;
+use pagepool_admin::Statistics;
 use pagepool_cli_support::output::Failure;
 use pagepool_cli_support::{args, output};
 use pagepool_engine::cluster::{Cluster, Policy};
@@ -34,6 +36,7 @@ struct Report {
     seconds: f64,
     dropped: u64,
     pools: Vec<Advice>,
+    caches: Vec<CacheStats>,
 }
 
 pub fn run(dir: &Path, args: &Args) -> Result<(), Failure> {
@@ -47,7 +50,8 @@ pub fn run(dir: &Path, args: &Args) -> Result<(), Failure> {
         named.collect::<Result<_, _>>()?
     };
     let (samples, taken, dropped) = sample::take(&cluster, args.seconds, args.sample)?;
-    let mut report = Report { seconds: taken.as_secs_f64(), dropped, pools: Vec::new() };
+    let (seconds, caches) = (taken.as_secs_f64(), cluster.caches());
+    let mut report = Report { seconds, dropped, pools: Vec::new(), caches };
     let spare = samples.first().map_or(0, |default| default.pool.nbuffers / 2);
     for sample in samples {
         let own = policies.named(&sample.pool.policy)?;
@@ -60,5 +64,6 @@ pub fn run(dir: &Path, args: &Args) -> Result<(), Failure> {
     let page_size = cluster.geometry().page_size;
     let pools =
         String::from_iter(report.pools.iter().map(|pool| format!("\n{}", pool.text(page_size))));
-    output::print(&format!("sampled {:.1} s, dropped {dropped} records\n{pools}", report.seconds))
+    let caches = String::from_iter(report.caches.iter().map(report::cache_text));
+    output::print(&format!("sampled {seconds:.1} s, dropped {dropped} records\n{pools}{caches}"))
 }

@@ -1,5 +1,6 @@
 //! Choosing among a pool's predictions, and saying how to apply the choice.
 
+use pagepool::CacheStats;
 use pagepool_cli_support::output::{Table, printable};
 use pagepool_shmem::Geometry;
 use pagepool_text::rounded_size;
@@ -99,6 +100,16 @@ fn best_size<'p>(predictions: &'p [Prediction], policy: &str) -> Option<&'p Pred
 
 fn is_too_thin(frames: u64, share: f64) -> bool {
     share < 1.0 && frames as f64 * share < FEWEST_SCALED_FRAMES
+}
+
+/// A keyed cache's figures since it was made. The advice for its pool counts pages, not values.
+pub fn cache_text(cache: &CacheStats) -> String {
+    let CacheStats { name, pool, hits, misses, entries, bytes, .. } = cache;
+    let bytes = rounded_size(*bytes);
+    let line = format!(
+        "cache {name} in pool {pool}: {hits} hits, {misses} misses, {entries} entries, {bytes}"
+    );
+    format!("\n{}\n", printable(&line))
 }
 
 impl Advice {

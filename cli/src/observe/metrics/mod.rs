@@ -4,7 +4,7 @@ mod serve;
 
 use std::path::Path;
 
-use pagepool::PoolStats;
+use pagepool::{CacheStats, PoolStats};
 use pagepool_admin::{BackendInfo, RelationInfo, Statistics};
 use pagepool_cli_support::output;
 use pagepool_cli_support::output::{Failure, printable};
@@ -44,6 +44,12 @@ const OF_BACKENDS: &[Metric<BackendInfo>] = &[
 const OF_RELATIONS: &[Metric<RelationInfo>] = &[
     ("relation_resident_pages", "The relation's pages that are in a frame.", |it| it.resident),
     ("relation_dirty_pages", "The relation's dirty pages.", |it| it.dirty),
+];
+const OF_CACHES: &[Metric<CacheStats>] = &[
+    ("cache_hits_total", "Reads of a keyed cache that found their value.", |it| it.hits),
+    ("cache_misses_total", "Reads of a keyed cache that did not.", |it| it.misses),
+    ("cache_entries", "Values in a keyed cache.", |it| it.entries),
+    ("cache_bytes", "The bytes of those values.", |it| it.bytes),
 ];
 const UP: &[Metric<bool>] = &[("up", "Whether the daemon answered.", |&is_up| is_up.into())];
 
@@ -94,6 +100,7 @@ fn exposition(cluster: Option<&Cluster>) -> prometheus::Result<String> {
         add(registry, OF_BACKENDS, &cluster.backends(), ["kind"], |backend| {
             [backend.kind.to_string()]
         })?;
+        add(registry, OF_CACHES, &cluster.caches(), ["cache"], |cache| [cache.name.clone()])?;
         let resident = Vec::from_iter(cluster.relations().into_iter().filter(|it| it.resident > 0));
         add(registry, OF_RELATIONS, &resident, ["relation"], |relation| [relation.name.clone()])?;
     }

@@ -117,6 +117,24 @@ impl View<'_> {
         table(columns, rows, area, screen);
     }
 
+    fn caches(&self, area: Rect, screen: &mut Buffer) {
+        let columns =
+            [("cache", 0), ("pool", 13), ("hits", 6), ("misses", 6), ("entries", 7), ("bytes", 9)];
+        let rows = self.watch.now.caches.iter().map(|cache| {
+            let [hits, misses, entries] =
+                [cache.hits, cache.misses, cache.entries].map(|it| short(it as f64));
+            [
+                cache.name.clone(),
+                cache.pool.clone(),
+                hits,
+                misses,
+                entries,
+                rounded_size(cache.bytes),
+            ]
+        });
+        table(columns, rows, area, screen);
+    }
+
     /// The latest is at the right.
     fn charts(&self, [left, right]: [Rect; 2], screen: &mut Buffer) {
         let history = || self.watch.history.iter().copied();
@@ -209,9 +227,13 @@ impl View<'_> {
 impl Widget for View<'_> {
     fn render(self, area: Rect, screen: &mut Buffer) {
         let watch = self.watch;
-        let pools = (watch.now.pools.len() as u16).min((area.height / 5).max(1));
-        let rows = [Length(1), Length(1 + pools), Length(4.max(area.height / 6)), Fill(3), Fill(2)];
-        let [title, pools, charts, lists, map] = Layout::vertical(rows).areas(area);
+        let list = |rows: usize| match rows.min(usize::from(area.height / 5).max(1)) {
+            0 => Length(0),
+            rows => Length(1 + rows as u16),
+        };
+        let (pools, caches) = (list(watch.now.pools.len()), list(watch.now.caches.len()));
+        let rows = [Length(1), pools, caches, Length(4.max(area.height / 6)), Fill(3), Fill(2)];
+        let [title, pools, caches, charts, lists, map] = Layout::vertical(rows).areas(area);
         let name = format!(
             "pagepool  {}",
             tail(&watch.dir.to_string_lossy(), area.width.saturating_sub(20))
@@ -228,6 +250,7 @@ impl Widget for View<'_> {
             return problem.render(pools.union(map), screen);
         }
         self.pools(pools, screen);
+        self.caches(caches, screen);
         self.charts(Layout::horizontal([Fill(4), Fill(5)]).spacing(2).areas(charts), screen);
         let [left, right] = Layout::horizontal([Fill(4), Fill(5)]).spacing(2).areas(lists);
         match problem {

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use pagepool::PoolStats;
+use pagepool::{CacheStats, PoolStats};
 use pagepool_admin::{BackendInfo, Census, FrameUse, Recorder, RelationInfo, Statistics};
 use pagepool_engine::cluster::Cluster;
 use pagepool_engine::pools::Record;
@@ -37,6 +37,7 @@ impl Rates {
 pub struct Moment {
     pub page_size: u32,
     pub pools: Vec<(PoolStats, Rates)>,
+    pub caches: Vec<CacheStats>,
     pub relations: Vec<(RelationInfo, f64)>,
     pub backends: Vec<(BackendInfo, f64)>,
     pub frames: Vec<FrameUse>,
@@ -157,6 +158,7 @@ impl Watch {
         Moment {
             page_size: cluster.geometry().page_size,
             pools,
+            caches: cluster.caches(),
             relations,
             backends,
             frames: cluster.frame_uses(),

@@ -47,6 +47,21 @@ impl Policy {
         fn rejected(state: &mut [u8], size: u32, frame: u32, frames: &mut impl Frames);
     }
 
+    /// A library's policy hears that the frame was freed.
+    pub fn evicted(
+        self,
+        state: &mut [u8],
+        size: u32,
+        frame: u32,
+        page: u64,
+        frames: &mut impl Frames,
+    ) {
+        match self {
+            Self::Builtin(policy) => policy.evicted(state, size, frame, page, frames),
+            Self::External(policy) => policy.freed(state, size, frame, frames),
+        }
+    }
+
     /// Its other names.
     pub fn aliases(self) -> &'static [&'static str] {
         match self {

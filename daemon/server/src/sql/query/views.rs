@@ -45,6 +45,11 @@ pub const VIEWS: &[View] = &[
         fill: relations,
     },
     View {
+        name: "pg_stat_cache",
+        columns: "name text, pool text, hits int, misses int, entries int, bytes int, frames int",
+        fill: caches,
+    },
+    View {
         name: "pg_stat_activity",
         columns: "pid int, slot int, backend_type text, pins int",
         fill: backends,
@@ -95,6 +100,13 @@ fn pool_counters(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
             pool.dirty_evictions,
             (accesses > 0).then(|| pool.hits as f64 / accesses as f64),
         ])?;
+    }
+    Ok(())
+}
+
+fn caches(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
+    for it in cluster.caches() {
+        insert.execute((it.name, it.pool, it.hits, it.misses, it.entries, it.bytes, it.frames))?;
     }
     Ok(())
 }

@@ -1,0 +1,97 @@
+//! What the keyed caches of a segment share, beside their pages.
+
+use crate::atomic::Ordering::{Relaxed, SeqCst};
+use crate::atomic::{AtomicU32, AtomicU64};
+use crate::ids::SlotId;
+use crate::limits::LOADS_PER_KEY_LOCK;
+use crate::lock::Lock;
+
+/// Backends count in different cache lines, as far as this many go round.
+const STRIPES: usize = 4;
+
+/// A load of one key that is under way. It is taken under the key's lock, and ended by anybody.
+#[repr(C)]
+pub struct Registration {
+    /// A number that no other registration has had; zero while it is free. It is written last.
+    pub number: AtomicU64,
+    /// A hash of the key, the cache and its epoch.
+    pub key: [AtomicU64; 2],
+    /// The loading process has a kernel lock on the byte of this number for as long as it lives.
+    pub process: AtomicU64,
+    /// The loading thread, within that process.
+    pub thread: AtomicU32,
+    /// Counts the registrations that have ended. Waiters sleep on this word.
+    pub turns: AtomicU32,
+}
+
+impl Registration {
+    /// Ends it if it still has `number`, and says whether it had.
+    pub fn end(&self, number: u64, wake: &impl Fn(&AtomicU32)) -> bool {
+        let had = number != 0 && self.number.compare_exchange(number, 0, SeqCst, SeqCst).is_ok();
+        if had {
+            self.turns.fetch_add(1, SeqCst);
+            wake(&self.turns);
+        }
+        had
+    }
+}
+
+/// Held to change any of the keys that hash to it, in any cache.
+#[repr(C, align(64))]
+pub struct KeyLock {
+    /// A holder that dies leaves nothing to repair.
+    pub lock: Lock,
+    /// Counts the changes begun, so that a reader can tell whether one overtook it.
+    pub turns: AtomicU64,
+    /// The hash of the key that was last changed.
+    pub key: AtomicU64,
+    /// Those of its keys that are being loaded.
+    pub loads: [Registration; LOADS_PER_KEY_LOCK],
+}
+
+#[repr(C, align(64))]
+struct Stripe {
+    hits: AtomicU64,
+    misses: AtomicU64,
+}
+
+/// The part of a relation's entry that makes it a cache.
+#[repr(C)]
+pub struct CacheFacts {
+    /// Buckets for small values; zero for a relation that is no cache.
+    pub buckets: AtomicU32,
+    /// The blocks at which a large value may start.
+    pub places: AtomicU32,
+    /// Counts the times that it was cleared. An entry of an earlier epoch is absent.
+    pub epoch: AtomicU64,
+    stripes: [Stripe; STRIPES],
+}
+
+impl CacheFacts {
+    /// Whether the relation is a cache.
+    pub fn is_cache(&self) -> bool {
+        self.buckets.load(SeqCst) != 0
+    }
+
+    /// Counts a read by the backend in `slot`.
+    #[inline]
+    pub fn count(&self, slot: SlotId, is_hit: bool) {
+        let stripe = &self.stripes[slot.index() % STRIPES];
+        if is_hit { &stripe.hits } else { &stripe.misses }.fetch_add(1, Relaxed);
+    }
+
+    /// The hits and the misses.
+    pub fn counts(&self) -> (u64, u64) {
+        self.stripes.iter().fold((0, 0), |(hits, misses), stripe| {
+            (hits + stripe.hits.load(Relaxed), misses + stripe.misses.load(Relaxed))
+        })
+    }
+
+    pub(crate) fn reset(&self) {
+        self.buckets.store(0, SeqCst);
+        for stripe in &self.stripes {
+            stripe.hits.store(0, Relaxed);
+            stripe.misses.store(0, Relaxed);
+        }
+    }
+}
