@@ -11,6 +11,7 @@ export PG_CONFIG ?= /usr/lib/postgresql/15/bin/pg_config
 PEERS := $(TARGET)/bench
 # Debian's own Python can load SQLite extensions; other builds may not.
 PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
+CACHE_PACKAGES := memcached redis-server
 PYTHON_PACKAGES := g++ pkg-config python3-venv sqlite3 strace valgrind
 SLOW_DISK_PACKAGES := e2fsprogs libfuse3-dev pkg-config
 BROWSER_PACKAGES := chromium chromium-driver
@@ -18,7 +19,7 @@ VENV := $(TARGET)/venv
 export PYTHONDONTWRITEBYTECODE := 1
 
 .PHONY: build release run everything set-up-tests test test-rust test-yaclock test-python test-container test-slow-disk test-bench test-packages test-sqlite-suite \
-	torture yaclock clock install install-c header bench bench-sim experiments peers fuzz lint lint-python
+	torture yaclock clock install install-c header bench bench-cache bench-sim experiments peers fuzz lint lint-python
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
 
@@ -27,6 +28,10 @@ define stage_python
 	@mkdir -p "$(1)/python/pagepool"
 	@ln -sf "$(CURDIR)"/bindings/python/python/pagepool/*.* "$(1)/python/pagepool"
 	@ln -sf "$(1)/libpagepool_python.so" "$(1)/python/pagepool/_native.abi3.so"
+	@mkdir -p "$(1)/python/pagepool-0.dist-info"
+	@printf 'Metadata-Version: 2.1\nName: pagepool\nVersion: 0\n' >"$(1)/python/pagepool-0.dist-info/METADATA"
+	@sed -n '/fsspec.specs/,/^$$/{s/project.entry-points.//;s/"//g;p}' bindings/python/pyproject.toml \
+		>"$(1)/python/pagepool-0.dist-info/entry_points.txt"
 endef
 
 # Runs the command $(2) if the Debian packages $(1) are there or can be installed.
@@ -51,12 +56,12 @@ everything:
 
 # All that the tests would install as they go.
 set-up-tests: $(VENV)/installed
-	.ci/need-packages postgresql-client $(PEER_PACKAGES) $(PYTHON_PACKAGES) $(BROWSER_PACKAGES) $(SLOW_DISK_PACKAGES)
+	.ci/need-packages postgresql-client $(PEER_PACKAGES) $(CACHE_PACKAGES) $(PYTHON_PACKAGES) $(BROWSER_PACKAGES) $(SLOW_DISK_PACKAGES)
 
 $(VENV)/installed: .ci/requirements.txt
 	@.ci/need-packages python3-venv
 	$(PYTHON) -m venv "$(VENV)"
-	"$(VENV)/bin/pip" install --quiet --no-compile --requirement $<
+	"$(VENV)/bin/pip" install --quiet --requirement $<
 	@touch "$@"
 
 # Without psql its tests say that they were skipped, or fail if CI is set.
@@ -92,10 +97,11 @@ torture: release
 
 # Shows that the benchmark and the experiments work. Their figures mean nothing, so are not printed.
 test-bench: everything
-	@$(call with_packages,$(PEER_PACKAGES) $(PYTHON_PACKAGES),$(MAKE) -s peers "$(VENV)/installed" && \
+	@$(call with_packages,$(PEER_PACKAGES) $(CACHE_PACKAGES) $(PYTHON_PACKAGES),$(MAKE) -s peers "$(VENV)/installed" && \
 		export BENCH_SMOKE=1 && \
 		python3 bench/run.py "$(TARGET)/debug" "$(PEERS)" docs >/dev/null && \
 		PYTHONPATH="$(TARGET)/debug/python" "$(VENV)/bin/python" bench/experiments.py "$(TARGET)/debug" docs >/dev/null && \
+		PYTHONPATH="$(TARGET)/debug/python" "$(VENV)/bin/python" bench/caches.py docs >/dev/null && \
 		echo "ok      the benchmark and the experiments run")
 
 test-sqlite-suite: everything
@@ -134,6 +140,13 @@ bench:
 	@.ci/need-packages $(PEER_PACKAGES)
 	@$(MAKE) --no-print-directory peers
 	python3 bench/run.py "$(RELEASE)" "$(PEERS)" docs
+	@test -n "$$BENCH_ROWS" || $(MAKE) --no-print-directory bench-cache
+
+bench-cache: $(VENV)/installed
+	$(BUILD) --release --package pagepool-python
+	@.ci/need-packages $(CACHE_PACKAGES)
+	$(call stage_python,$(RELEASE))
+	PYTHONPATH="$(RELEASE)/python" "$(VENV)/bin/python" bench/caches.py docs
 
 bench-sim: release
 	@.ci/need-packages python3-venv

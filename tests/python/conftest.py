@@ -16,6 +16,21 @@ def no_hang():
     faulthandler.cancel_dump_traceback_later()
 
 
+@pytest.fixture(autouse=True)
+def cache_home(tmp_path_factory, monkeypatch):
+    """Where caches start their daemons, which would otherwise stay for a minute."""
+    home = tmp_path_factory.mktemp("caches")
+    monkeypatch.setenv("PAGEPOOL_CACHE_HOME", str(home))
+    yield home
+    for socket in home.rglob("pagepool.sock"):
+        ctl("stop", "-D", socket.parent)
+
+
+@pytest.fixture
+def cache():
+    return pagepool.Cache("things", size="16MB")
+
+
 @pytest.fixture
 def start(tmp_path, monkeypatch):
     """Starts a daemon in $PAGEPOOL_DATA. It ends with this process, however that ends."""

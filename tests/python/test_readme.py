@@ -136,14 +136,14 @@ def test_the_rust_sample(home, start):
     assert run(BUILD / "pagepool", "get", "accounts").startswith("hi")
 
 
-@pytest.mark.parametrize("page", ["docs/rust.md", "docs/loaders.md"])
+@pytest.mark.parametrize("page", ["docs/rust.md", "docs/loaders.md", "docs/cache.md"])
 def test_the_rust_pages(home, start, page):
     start()
     for sample in samples(page, "rust"):
         run_rust(sample)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/cache.md"])
 def test_the_python_samples(home, page):
     for sample in samples(page, "python"):
         run(sys.executable, "-c", sample)

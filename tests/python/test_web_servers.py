@@ -24,8 +24,16 @@ ACCOUNTS, CHUNKS = 8, 500
 
 class Gunicorn:
     def __init__(self, listener):
-        flags = f"--preload --workers 3 --threads 8 --bind fd://{listener} --pythonpath"
-        command = [sys.executable, "-m", "gunicorn", *flags.split(), HERE, "web_app:wsgi"]
+        flags = f"--preload --workers 3 --threads 8 --bind fd://{listener} --no-control-socket"
+        command = [
+            sys.executable,
+            "-m",
+            "gunicorn",
+            *flags.split(),
+            "--pythonpath",
+            HERE,
+            "web_app:wsgi",
+        ]
         self.process = subprocess.Popen(command, pass_fds=[listener], start_new_session=True)
 
     def workers(self):

@@ -5,6 +5,7 @@ mod backend;
 mod batch;
 #[allow(unsafe_code)]
 mod buffer;
+mod cache;
 #[allow(unsafe_code)]
 mod calls;
 mod commands;
@@ -24,6 +25,7 @@ mod native {
     use crate::{
         backend::{Backend, connect},
         batch::Batch,
+        cache::{CacheCore, CacheLoad, OthersLoad, check_name, make_pool, parse_size},
         commands::{be_starter, run_command},
         daemon::Daemon,
         relation::Relation,
