@@ -19,7 +19,7 @@ VENV := $(TARGET)/venv
 export PYTHONDONTWRITEBYTECODE := 1
 
 .PHONY: build release run everything set-up-tests test test-rust test-yaclock test-python test-container test-slow-disk test-bench test-packages test-sqlite-suite \
-	torture yaclock clock install install-c header bench bench-cache bench-sim experiments peers fuzz lint lint-python
+	torture power-cuts yaclock clock install install-c header bench bench-cache bench-commits bench-sim experiments peers fuzz lint lint-python
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
 
@@ -87,6 +87,7 @@ test-container: everything
 test-slow-disk: everything
 	@if .ci/need-packages $(SLOW_DISK_PACKAGES) && tests/slow-disk/run 0 true 2>/dev/null; then \
 		tests/slow-disk/run 5000 $(CARGO) test --workspace --locked --test suite -- --ignored slow_disk && \
+		RECORD=1 tests/slow-disk/run 0 $(CARGO) test --workspace --locked --test suite -- --ignored a_cut_of_ext4 && \
 		tests/slow-disk/run 100 "$(TARGET)/debug/pagepool" torture --direct-io --kills 100; \
 	else echo "skipped $@, which needs root, FUSE and a loop device"; test -z "$$CI"; fi
 
@@ -94,6 +95,13 @@ test-slow-disk: everything
 torture: release
 	tests/in-container "$(RELEASE)/pagepool" torture --kills 20000
 	tests/slow-disk/run 100 "$(RELEASE)/pagepool" torture --direct-io --kills 20000
+	"$(RELEASE)/pagepool" torture --logged --kills 20000
+
+# The runs behind the figures in docs/durability.md. The second needs root, FUSE and a loop device.
+power-cuts: everything
+	@.ci/need-packages $(SLOW_DISK_PACKAGES)
+	CUTS=100000 $(CARGO) test --workspace --locked --test suite -- a_cut_of_the_model_disk
+	CUTS=1000 RECORD=1 tests/slow-disk/run 0 $(CARGO) test --workspace --locked --test suite -- --ignored a_cut_of_ext4
 
 # Shows that the benchmark and the experiments work. Their figures mean nothing, so are not printed.
 test-bench: everything
@@ -102,6 +110,7 @@ test-bench: everything
 		python3 bench/run.py "$(TARGET)/debug" "$(PEERS)" docs >/dev/null && \
 		PYTHONPATH="$(TARGET)/debug/python" "$(VENV)/bin/python" bench/experiments.py "$(TARGET)/debug" docs >/dev/null && \
 		PYTHONPATH="$(TARGET)/debug/python" "$(VENV)/bin/python" bench/caches.py docs >/dev/null && \
+		python3 bench/commits.py "$(TARGET)/debug" docs >/dev/null && \
 		echo "ok      the benchmark and the experiments run")
 
 test-sqlite-suite: everything
@@ -140,7 +149,12 @@ bench:
 	@.ci/need-packages $(PEER_PACKAGES)
 	@$(MAKE) --no-print-directory peers
 	python3 bench/run.py "$(RELEASE)" "$(PEERS)" docs
-	@test -n "$$BENCH_ROWS" || $(MAKE) --no-print-directory bench-cache
+	@test -n "$$BENCH_ROWS" || $(MAKE) --no-print-directory bench-commits bench-cache
+
+bench-commits:
+	$(BUILD) --release --package pagepool-c
+	@.ci/need-packages $(PEER_PACKAGES)
+	python3 bench/commits.py "$(RELEASE)" docs
 
 bench-cache: $(VENV)/installed
 	$(BUILD) --release --package pagepool-python

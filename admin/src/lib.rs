@@ -10,6 +10,7 @@ pub mod named_pools;
 #[allow(unsafe_code)]
 mod raw;
 mod recorder;
+pub mod redo;
 mod resident;
 mod snapshot;
 mod statistics;

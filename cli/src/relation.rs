@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::path::PathBuf;
 
-use pagepool::{Access, Backend, Relation, Strategy};
+use pagepool::{Access, Backend, Logging, Relation, Strategy};
 use pagepool_cli_support::output;
 use pagepool_cli_support::output::Failure;
 
@@ -45,9 +45,15 @@ impl Target {
 pub struct PutArgs {
     #[command(flatten)]
     target: Target,
-    /// Also wait until the content is on disk
+    /// Also wait until the content is on disk, as it always does for a logged relation
     #[arg(long)]
     sync: bool,
+    /// Make the relation logged, so that a power cut tears no page
+    #[arg(long, conflicts_with = "path")]
+    logged: bool,
+    /// Make it logged, and give its pages checksums
+    #[arg(long, conflicts_with = "path")]
+    checksums: bool,
 }
 
 /// Overwrites in place and cuts the rest off last, so that neither unreadable input nor
@@ -59,6 +65,10 @@ pub fn put(backend: &Backend, args: &PutArgs) -> Result<(), Failure> {
         Some(path) => backend.open_path(path, Access::ReadWrite)?,
         None => backend.create(args.target.name())?,
     };
+    if args.logged || args.checksums {
+        let wanted = if args.checksums { Logging::Checksummed } else { Logging::Logged };
+        relation.set_logging(wanted.max(relation.logging()?))?;
+    }
     let (mut length, mut is_bulk) = (0, false);
     while filled > 0 {
         // The input's length is not known, so it takes a ring from the moment that it proves large.
@@ -71,6 +81,9 @@ pub fn put(backend: &Backend, args: &PutArgs) -> Result<(), Failure> {
         filled = read_input(&mut chunk)?;
     }
     relation.set_len(length)?;
+    if relation.logging()? != Logging::Unlogged {
+        backend.batch()?.commit_durable()?;
+    }
     if args.sync {
         relation.sync()?;
     }

@@ -60,14 +60,25 @@ impl Batch<'_> {
     }
 
     /// Makes the changes visible, for good: they outlive this process from here on, and a power
-    /// cut after the next checkpoint or sync.
+    /// cut after the next checkpoint or sync. For [logged](crate::Logging) relations that takes
+    /// `log_flush_interval` at most. If it fails, the batch is rolled back.
     #[inline(always)]
     pub fn commit(self) -> Result<()> {
         self.0.commit()
     }
 
+    /// Commits, and returns once the changes are on disk, with all logged commits before them. Others
+    /// can see them before that. Pages of unlogged relations are written and synced, so a power cut
+    /// during the call may leave those in part.
+    ///
+    /// After [`Error::NotDurable`](crate::Error::NotDurable) the batch is committed all the same.
+    pub fn commit_durable(self) -> Result<()> {
+        self.0.commit_durable()
+    }
+
     /// Commits under the write-ahead rule: no changed page is written to its file until the log is
-    /// flushed up to `lsn`. See [`Backend::log_flushed`](crate::Backend::log_flushed).
+    /// flushed up to `lsn`. See [`Backend::log_flushed`](crate::Backend::log_flushed). It is refused for
+    /// logged relations.
     pub fn commit_at(self, lsn: u64) -> Result<()> {
         self.0.commit_at(lsn)
     }

@@ -52,8 +52,8 @@ pub use pagepool_engine::{
     error::{Error, LoadError, Result},
     loaders::Loader,
     pages::{ExclusiveGuard, PinGuard, Scan, ShareGuard, Strategy, Stream},
-    pools::{PoolStats, Stats},
-    storage::Access,
+    pools::{LogStats, PoolStats, Stats},
+    storage::{Access, Logging},
 };
 pub use relation::Relation;
 pub use shared::{

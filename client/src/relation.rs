@@ -40,7 +40,7 @@ impl Relation {
         if self.open.has_loader() {
             return Err(location.invalid("a loader relation has no overflow fork"));
         }
-        Ok(Self::new(&self.session, self.session.relations.create(location.overflow()?)?))
+        Ok(Self::new(&self.session, self.session.relations.overflow(&self.open)?))
     }
 
     /// Another handle on the relation, whose misses reuse a small ring of frames, at most an eighth
@@ -263,10 +263,24 @@ impl Relation {
         self.session.relations.checkpointer.sync_relation(self.open.id())
     }
 
+    /// What it is protected against.
+    pub fn logging(&self) -> Result<crate::Logging> {
+        self.session.relations.marker.logging(self.open.id())
+    }
+
+    /// Sets that, for all backends and later daemons, and for its overflow fork too.
+    ///
+    /// A change waits until nobody holds any of its pages, syncs the file, and takes the pages out of
+    /// the pool. Turning checksums on reads the whole file.
+    pub fn set_logging(&self, logging: crate::Logging) -> Result<()> {
+        self.session.relations.set_logging(&self.open, logging)
+    }
+
     /// Lets syncs succeed again after [`Error::SyncFailed`] or [`Error::SyncInterrupted`].
     ///
     /// The pages that are in the pool will be written again. Others that were written since the
-    /// last good sync may be lost, so restore or verify them first.
+    /// last good sync may be lost, so restore or verify them first. A logged relation gets them back
+    /// from the log.
     pub fn clear_sync_error(&self) -> Result<()> {
         self.session.relations.checkpointer.clear_sync_error(self.open.id())
     }

@@ -21,6 +21,7 @@ points! {
     EntryPublished VisitorMarked EntryRetracted
     ClaimPublished Claimed VisitorsSwapped VisitorsRestored ClaimReleased
     UndoCopied UndoPublished CommitLsnSet CommitMarkedDirty CommitLogCleared
+    RedoCopied RedoNoted RedoCommitted RedoWritten RedoSynced MarkChanged
     RollbackRecordApplied RollbackLogCleared
     LockTaken FreeFramePopped PolicyChoseVictim VictimInvalidated TableUnlinked TableTagged
     TableLinked PageRead PageValidated PolicyToldFreed FreeFramePushed

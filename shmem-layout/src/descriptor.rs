@@ -86,6 +86,8 @@ pub enum Flag {
     InRun = 16,
     /// It begins a large value of a cache, so its first bytes are a header.
     Leads = 32,
+    /// Its relation is logged.
+    Logged = 64,
 }
 
 /// The one half cache line that a hit reads about a frame.
@@ -256,6 +258,8 @@ impl Descriptor {
 pub struct FrameExtra {
     /// The log must be flushed this far before the page is written. Guarded like `dirty`.
     pub lsn: AtomicU64,
+    /// The same for the redo log, if the page is logged.
+    pub redo_end: AtomicU64,
     /// An [`Origin`](crate::Origin). It changes only under a claim.
     pub origin: AtomicU64,
     /// The frame's number within its pool, which is what a policy sees.

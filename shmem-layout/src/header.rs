@@ -8,6 +8,7 @@ use crate::limits::{
     self, HIGH_RESERVED_SLOTS, LOW_RESERVED_SLOTS, MAX_LIBRARY_TEXT, MAX_TAPS, TABLE_PARTITIONS,
 };
 use crate::lock::Lock;
+use crate::redo::RedoState;
 use crate::relation::StoredIdentity;
 use crate::tap::Tap;
 use crate::text::Text;
@@ -126,6 +127,8 @@ pub struct Header {
     pub is_slot_wanted: AtomicU32,
     /// The last number that was given to a load of a key, or to a process that loads.
     pub load_numbers: AtomicU64,
+    /// The redo log.
+    pub redo: RedoState,
     /// The recordings of accesses.
     pub taps: [Tap; MAX_TAPS],
     /// By partition.

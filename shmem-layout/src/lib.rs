@@ -29,6 +29,8 @@ mod lock;
 mod pool;
 #[allow(unsafe_code)]
 mod reap;
+#[allow(unsafe_code)]
+mod redo;
 mod relation;
 mod relation_facts;
 #[allow(unsafe_code)]
@@ -53,6 +55,7 @@ pub use keyed::{CacheFacts, KeyLock, Registration};
 pub use latch::{Denial, Holder, Latches};
 pub use lock::Lock;
 pub use pool::{FreeList, PoolEntry};
+pub use redo::{RedoRing, RedoState};
 pub use relation::{CopyUp, FileIdentity, Intent, RelationEntry, RelationPath};
 pub use segment::{FINGERPRINT, Segment, SegmentError};
 pub use slot::{Counter, Mode, PoolCounters, Slot};

@@ -12,6 +12,8 @@ pub const MAX_BACKENDS: RangeInclusive<u32> = 1..=4096;
 pub const MAX_RELATIONS: RangeInclusive<u32> = 1..=65536;
 /// Whole pages that a batch can change.
 pub const BATCH_PAGES: RangeInclusive<u32> = 1..=1024;
+/// Bytes in one file of the redo log.
+pub const LOG_FILE_BYTES: RangeInclusive<u64> = 4096..=1 << 30;
 /// Distinct pages that one backend can hold in each of the three ways: pinned, shared, exclusive.
 pub const MAX_HELD_PAGES: usize = 1024;
 /// Pages that are read or written in one go.

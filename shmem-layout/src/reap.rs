@@ -22,6 +22,13 @@ impl Segment<'_> {
         if crate::crash::SKIPS_ROLLBACK.load(SeqCst) {
             self.undo_log(dead).clear();
         }
+        // Its record has made it into the log if the tail has moved. It still has the insert lock.
+        let redo_end = &self.slots[dead.index()].redo_end;
+        if redo_end.load(SeqCst) != 0 && redo_end.load(SeqCst) == self.header.redo.tail.load(SeqCst)
+        {
+            self.undo_log(dead).clear();
+        }
+        redo_end.store(0, SeqCst);
         // SAFETY: the caller is the only reaper, and the dead backend's claims still stand.
         unsafe { self.undo_log(dead).roll_back(self) };
         point(Point::ReapRolledBack);

@@ -107,6 +107,14 @@ pub struct RelationEntry {
     copy_up: AtomicU8,
     /// The pool that its pages are loaded into.
     pub pool: AtomicU32,
+    /// What stands for it in the redo log; zero if it is not logged.
+    pub log_number: AtomicU64,
+    /// Its pages have checksums.
+    pub has_sums: AtomicU8,
+    /// The holder of `lock` is changing its mark, so those two may be out of date.
+    pub is_mark_unsettled: AtomicU8,
+    /// The holder of `lock` is replaying the log onto its file.
+    pub needs_replay: AtomicU8,
     /// Which file it is.
     pub identity: StoredIdentity,
     /// Counts changes to the file.
@@ -211,7 +219,9 @@ impl RelationEntry {
         self.length.store(length, SeqCst);
         self.pool.store(pool.0.into(), SeqCst);
         let flags = [&self.is_leaving, &self.was_writable, &self.is_failing, &self.name_is_synced];
-        flags.iter().for_each(|flag| flag.store(0, SeqCst));
+        let of_log = [&self.has_sums, &self.is_mark_unsettled, &self.needs_replay];
+        flags.iter().chain(&of_log).for_each(|flag| flag.store(0, SeqCst));
+        self.log_number.store(0, SeqCst);
         self.set_copy_up(CopyUp::Never);
         self.holes_from.store(u64::MAX, SeqCst);
         self.dirty.clear();

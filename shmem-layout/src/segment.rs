@@ -9,9 +9,10 @@ use crate::header::{Geometry, Header};
 use crate::ids::{FrameId, PoolId, RelationId, SlotId};
 use crate::keyed::KeyLock;
 use crate::latch::Latches;
-use crate::limits::{GENERATIONS, KEY_LOCKS, MAX_POOLS, SPARE_FRAMES};
+use crate::limits::{GENERATIONS, KEY_LOCKS, LOG_FILE_BYTES, MAX_POOLS, SPARE_FRAMES};
 use crate::lock::Lock;
 use crate::pool::{FreeList, PoolEntry};
+use crate::redo::{self, RedoRing};
 use crate::relation::{RelationEntry, RelationPath};
 use crate::slot::Slot;
 use crate::slot_set::SlotSet;
@@ -23,7 +24,7 @@ use core::ptr::NonNull;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pagepool");
 /// Raise this with any change to the meaning of the segment's bytes.
-const LAYOUT_VERSION: u64 = 6;
+const LAYOUT_VERSION: u64 = 7;
 
 /// The layout version, and a hash of the sizes that catches a change made without raising it.
 pub const FINGERPRINT: u64 = {
@@ -42,7 +43,7 @@ pub const FINGERPRINT: u64 = {
     LAYOUT_VERSION << 48 | hash as u64
 };
 
-const _: () = assert!(size_of::<Descriptor>() == 32 && size_of::<FrameExtra>() == 24);
+const _: () = assert!(size_of::<Descriptor>() == 32 && size_of::<FrameExtra>() == 32);
 
 /// Why some memory is not a usable segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,7 +57,7 @@ pub enum SegmentError {
 }
 
 /// Name, size and alignment of each region, in order.
-fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64); 15] {
+fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64); 16] {
     fn array<T>(name: &'static str, count: usize) -> (&'static str, u64, u64) {
         (name, size_of::<T>() as u64 * count as u64, align_of::<T>() as u64)
     }
@@ -76,6 +77,7 @@ fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64);
         array::<KeyLock>("key locks", KEY_LOCKS),
         array::<AtomicU64>("generations", GENERATIONS),
         array::<u8>("undo logs", geometry.max_backends as usize * undo::capacity(geometry)),
+        array::<u8>("redo ring", redo::ring_bytes(geometry)),
         ("policy state", policy_bytes, 64),
         // Aligned for direct I/O.
         ("frames", frames as u64 * u64::from(geometry.page_size), 4096),
@@ -117,6 +119,7 @@ pub struct Segment<'s> {
     /// A stretch of a [`DirtyMap`](crate::DirtyMap) has 2 to this power frames.
     stretch_shift: u32,
     undo_logs: &'s [AtomicU8],
+    redo_ring: &'s [AtomicU8],
     policy_state: &'s [AtomicU8],
 }
 
@@ -164,6 +167,7 @@ impl<'s> Segment<'s> {
     /// Ends formatting.
     pub fn publish(&self, fingerprint: u64) {
         tell_slots(self, false);
+        self.header.redo.file_bytes.store(*LOG_FILE_BYTES.start(), SeqCst);
         self.header.open();
         self.header.fingerprint.store(fingerprint, SeqCst);
         self.header.magic.store(MAGIC, SeqCst);
@@ -207,7 +211,7 @@ impl<'s> Segment<'s> {
             return Err(SegmentError::Damaged);
         }
         // Places are computed again rather than trusted, so no header can make two regions overlap.
-        let mut places = [(0, 0); 15];
+        let mut places = [(0, 0); 16];
         let mut end = size_of::<Header>() as u64;
         for (place, (name, size, align)) in places.iter_mut().zip(regions(&geometry, policy_bytes))
         {
@@ -239,6 +243,7 @@ impl<'s> Segment<'s> {
             key_locks,
             generations,
             undo,
+            redo,
             policy,
             data,
         ] = places;
@@ -264,6 +269,7 @@ impl<'s> Segment<'s> {
                 generations: slice(memory, generations),
                 stretch_shift: descriptors.len().div_ceil(STRETCHES).next_power_of_two().ilog2(),
                 undo_logs: slice(memory, undo),
+                redo_ring: slice(memory, redo),
                 policy_state: slice(memory, policy),
             })
         }
@@ -307,6 +313,11 @@ impl<'s> Segment<'s> {
             _ => &[],
         };
         UndoLog::new(guarded(bytes), &self.slots[slot.index()].undo_length)
+    }
+
+    /// The latest bytes of the redo log.
+    pub fn redo_ring(&self) -> RedoRing {
+        RedoRing(guarded(self.redo_ring))
     }
 
     /// The free list of `pool`.
@@ -368,11 +379,13 @@ impl<'s> Segment<'s> {
 
     /// Every lock that may be held.
     pub fn locks(&self) -> impl Iterator<Item = &'s Lock> + use<'s> {
+        let redo = &self.header.redo;
         let global = self
             .header
             .table_locks
             .iter()
-            .chain([&self.header.relations_lock, &self.header.catalog_lock]);
+            .chain([&self.header.relations_lock, &self.header.catalog_lock])
+            .chain([&redo.insert_lock, &redo.flush_lock, &redo.files_lock]);
         let of_pools = self.pools.iter().map(|pool| &pool.lock);
         let of_relations =
             self.used_relations().iter().flat_map(|entry| [&entry.lock, &entry.sync_lock]);

@@ -76,8 +76,10 @@ pub struct Slot {
     pub generation: AtomicU32,
     /// Not zero while it may hold claims that `claims` does not list, so its reaper checks every frame.
     pub has_unlisted_claims: AtomicU32,
-    /// Bytes in the undo log. Storing zero is the commit.
+    /// Bytes in the undo log. Storing zero is the commit, unless the batch is logged.
     pub undo_length: AtomicU64,
+    /// The end of the record that it is committing; zero for none.
+    pub redo_end: AtomicU64,
     /// Its bit in a visitors mask, or zero while accesses are recorded. So one test sends a hit the
     /// slow way for either reason.
     pub(crate) quick_bit: AtomicU64,
@@ -115,6 +117,7 @@ impl Default for Slot {
             generation: AtomicU32::default(),
             has_unlisted_claims: AtomicU32::default(),
             undo_length: AtomicU64::default(),
+            redo_end: AtomicU64::default(),
             quick_bit: AtomicU64::default(),
             is_syncing: AtomicU8::default(),
             changing: AtomicU32::default(),

@@ -94,6 +94,33 @@ impl<'s> UndoLog<'s> {
         compiler_fence(SeqCst);
     }
 
+    /// Each record, newest first, as its frame, its offset and its bytes.
+    unsafe fn records(&self) -> impl Iterator<Item = (u32, u32, &'s [u8])> + use<'s> {
+        let log = self.bytes.cast::<u8>();
+        let mut end = self.bytes.len().min(self.length.load(Acquire) as usize);
+        core::iter::from_fn(move || {
+            let at = end.checked_sub(TRAILER)?;
+            // SAFETY: `at + TRAILER` is within the log.
+            let [frame, offset, size] = unsafe { log.add(at).cast::<Trailer>().read_unaligned() };
+            end = at.checked_sub(size as usize)?;
+            // SAFETY: so are the bytes before it, which by the caller's promise nobody changes.
+            Some((frame, offset, unsafe {
+                core::slice::from_raw_parts(log.add(end), size as usize)
+            }))
+        })
+    }
+
+    /// The old bytes that it has, each with their frame and their offset in it.
+    ///
+    /// # Safety
+    ///
+    /// The caller owns this log, and saves nothing while it uses the result.
+    pub unsafe fn saved(&self) -> impl Iterator<Item = (FrameId, usize, &'s [u8])> + use<'s> {
+        // SAFETY: the caller's promise.
+        let records = unsafe { self.records() }.filter(|record| record.1 != LSN);
+        records.map(|(frame, offset, old)| (FrameId(frame), offset as usize, old))
+    }
+
     /// Restores everything saved, newest first, and empties the log. Safe to repeat after a death
     /// in the middle. It must finish before any claim is released, or a second reaper could undo
     /// somebody else's later commit.
@@ -103,28 +130,19 @@ impl<'s> UndoLog<'s> {
     /// The caller owns this log or is its dead owner's only reaper, and no reference to the saved
     /// pages is in use.
     pub unsafe fn roll_back(&self, segment: &Segment<'s>) {
-        let log = self.bytes.cast::<u8>();
-        let mut end = self.bytes.len().min(self.length.load(Acquire) as usize);
-        while let Some(at) = end.checked_sub(TRAILER) {
-            // SAFETY: `at + TRAILER` is within the log.
-            let [frame, offset, size] = unsafe { log.add(at).cast::<Trailer>().read_unaligned() };
-            let (Some(start), Some(extra)) =
-                (at.checked_sub(size as usize), segment.extras.get(frame as usize))
-            else {
-                break;
-            };
-            if offset == LSN && size == 8 {
-                // SAFETY: the record's eight bytes are within the log.
-                extra.lsn.store(unsafe { log.add(start).cast::<u64>().read_unaligned() }, Relaxed);
-            } else if offset as usize + size as usize <= segment.page_size() {
-                // SAFETY: both ranges were just checked, and the owner's claim keeps others out.
+        // SAFETY: the caller's promise.
+        for (frame, offset, old) in unsafe { self.records() } {
+            let Some(extra) = segment.extras.get(frame as usize) else { break };
+            if let (LSN, Ok(old)) = (offset, old.try_into()) {
+                extra.lsn.store(u64::from_ne_bytes(old), Relaxed);
+            } else if offset as usize + old.len() <= segment.page_size() {
+                // SAFETY: the range was just checked, and the owner's claim keeps others out.
                 unsafe {
                     let to = segment.page(FrameId(frame)).cast::<u8>().add(offset as usize);
-                    copy_nonoverlapping(log.add(start), to, size as usize);
+                    copy_nonoverlapping(old.as_ptr(), to, old.len());
                 }
             }
             point(Point::RollbackRecordApplied);
-            end = start;
         }
         self.clear();
         point(Point::RollbackLogCleared);

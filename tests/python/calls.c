@@ -52,9 +52,13 @@ static void stream(pagepool_backend *backend)
     pagepool_stream *stream;
     pagepool_page page;
     uint32_t block, blocks[] = {3, 1, 3, 99};
+    pagepool_batch *batch;
     int left = 5;
     OK(pagepool_open(backend, "streamed", true, &pages));
+    OK(pagepool_set_logged(pages, true, true));
     OK(pagepool_extend(pages, 4, NULL));
+    OK(pagepool_begin(backend, &batch));
+    OK(pagepool_commit_durable(batch));
     OK(pagepool_write_at(pages, 2 * 8192, "x", 1));
     OK(pagepool_prefetch_blocks(pages, blocks, 4, &block));
     assert(block == 2);

@@ -1,6 +1,8 @@
 /*
  * Usage: disk BACKING MOUNTPOINT MICROSECONDS
  * Serves BACKING as the FUSE file MOUNTPOINT/disk, one request at a time and each after a delay.
+ * If RECORD is set, that file gets the offset, the size and the bytes of each write, and a size of
+ * zero for each flush.
  */
 #define FUSE_USE_VERSION 31
 #include <errno.h>
@@ -8,9 +10,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
-static int backing;
+static int backing, record = -1;
 static useconds_t delay;
 
 static int describe(const char *path, struct stat *facts, struct fuse_file_info *file)
@@ -28,6 +31,21 @@ static int open_uncached(const char *path, struct fuse_file_info *file)
 {
     (void)path;
     file->direct_io = 1;
+    return 0;
+}
+
+static void note(off_t offset, const char *bytes, size_t size)
+{
+    uint64_t header[] = {offset, size};
+    struct iovec pieces[] = {{header, sizeof header}, {(char *)bytes, size}};
+    if (record >= 0 && writev(record, pieces, 2) != (ssize_t)(sizeof header + size))
+        abort();
+}
+
+static int note_flush(const char *path, int is_data_only, struct fuse_file_info *file)
+{
+    (void)path, (void)is_data_only, (void)file;
+    note(0, NULL, 0);
     return 0;
 }
 
@@ -49,6 +67,7 @@ static int write_slowly(const char *path, const char *bytes, size_t size, off_t 
                         struct fuse_file_info *file)
 {
     (void)path, (void)file;
+    note(offset, bytes, size);
     return after_delay(pwrite(backing, bytes, size, offset));
 }
 
@@ -59,8 +78,10 @@ int main(int count, char **arguments)
         return 2;
     }
     delay = atoi(arguments[3]);
-    struct fuse_operations operations = {
-        .getattr = describe, .open = open_uncached, .read = read_slowly, .write = write_slowly};
+    if (getenv("RECORD"))
+        record = open(getenv("RECORD"), O_WRONLY | O_CREAT, 0600);
+    struct fuse_operations operations = {.getattr = describe, .open = open_uncached,
+        .read = read_slowly, .write = write_slowly, .fsync = note_flush};
     char *flags[] = {arguments[0], "-f", "-s", arguments[2]};
     return fuse_main(4, flags, &operations, NULL);
 }

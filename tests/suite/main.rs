@@ -23,6 +23,7 @@ mod injected;
 mod installation;
 mod load;
 mod loaders;
+mod logged;
 mod model;
 mod optimistic;
 mod other_users;

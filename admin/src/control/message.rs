@@ -151,6 +151,7 @@ mod tests {
         let sync = SyncId { relation: 7, number: 9 };
         for (sent, read) in [
             (BackendRequest::Segment, Request::Segment),
+            (BackendRequest::Status, Request::Status),
             (BackendRequest::KeepWitnesses(sync), Request::KeepWitnesses(sync)),
             (BackendRequest::Witness(sync), Request::Witness(sync)),
         ] {

@@ -154,6 +154,10 @@ pagepool_status pagepool_batch_write(pagepool_batch *batch,
 // Makes the changes visible. The batch ends even if that fails.
 pagepool_status pagepool_commit(pagepool_batch *batch);
 
+// Commits, and returns once the changes are on disk. If only that wait fails, the message says that
+// the batch is committed.
+pagepool_status pagepool_commit_durable(pagepool_batch *batch);
+
 // Commits, and keeps the pages from their files until pagepool_log_flushed() has reached `lsn`.
 pagepool_status pagepool_commit_at(pagepool_batch *batch, uint64_t lsn);
 
@@ -283,6 +287,12 @@ pagepool_status pagepool_set_length(const pagepool_relation *relation, uint64_t 
 pagepool_status pagepool_extend(const pagepool_relation *relation,
                                 uint32_t pages,
                                 uint32_t *first_block);
+
+// Sets whether the relation survives power cuts, for all backends and later daemons. With `checksums`
+// it is logged in any case, and its pages are checked too.
+pagepool_status pagepool_set_logged(const pagepool_relation *relation,
+                                    bool logged,
+                                    bool checksums);
 
 // Writes the relation's dirty pages and syncs its file.
 pagepool_status pagepool_sync(const pagepool_relation *relation);

@@ -62,6 +62,13 @@ pub extern "C" fn pagepool_commit(batch: Option<Box<Batch>>) -> Status {
     call(|| Ok(either!(given(batch)?.0, it => it.commit())?))
 }
 
+/// Commits, and returns once the changes are on disk. If only that wait fails, the message says that
+/// the batch is committed.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagepool_commit_durable(batch: Option<Box<Batch>>) -> Status {
+    call(|| Ok(either!(given(batch)?.0, it => it.commit_durable())?))
+}
+
 /// Commits, and keeps the pages from their files until pagepool_log_flushed() has reached `lsn`.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagepool_commit_at(batch: Option<Box<Batch>>, lsn: u64) -> Status {

@@ -3,7 +3,7 @@
 use crate::backend::Backend;
 use crate::form::{Form, alike, either};
 use crate::status::{self, Status, buffer, call, end, given, place_for};
-use pagepool::{Access, LoadError, Loader, SharedLoader};
+use pagepool::{Access, LoadError, Loader, Logging, SharedLoader};
 use std::ffi::{c_char, c_int, c_void};
 use std::mem::MaybeUninit;
 
@@ -124,6 +124,22 @@ pub extern "C" fn pagepool_extend(
         first_block.map(|place| place.write(block));
         Ok(())
     })
+}
+
+/// Sets whether the relation survives power cuts, for all backends and later daemons. With `checksums`
+/// it is logged in any case, and its pages are checked too.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagepool_set_logged(
+    relation: Option<&Relation>,
+    logged: bool,
+    checksums: bool,
+) -> Status {
+    let logging = match (logged, checksums) {
+        (_, true) => Logging::Checksummed,
+        (true, _) => Logging::Logged,
+        _ => Logging::Unlogged,
+    };
+    call(|| Ok(either!(&given(relation)?.0, it => it.set_logging(logging))?))
 }
 
 /// Writes the relation's dirty pages and syncs its file.

@@ -131,11 +131,29 @@ impl Backend {
     }
 
     /// Opens the relation `name`, a file in the data directory. With `create` it is made if need be.
-    #[pyo3(signature = (name, create=false))]
-    fn open(this: &Bound<'_, Self>, name: String, create: bool) -> PyResult<Relation> {
+    ///
+    /// With `logged` it survives power cuts from now on, and with `checksums` it is logged and its pages
+    /// are checked too. Opening it without them leaves it as it is.
+    #[pyo3(signature = (name, create=false, *, logged=false, checksums=false))]
+    fn open(
+        this: &Bound<'_, Self>,
+        name: String,
+        create: bool,
+        logged: bool,
+        checksums: bool,
+    ) -> PyResult<Relation> {
         let again = ("open", (&name,).into_pyobject(this.py())?);
         Relation::open(this, again, true, |backend| {
-            if create { backend.create(&name) } else { backend.open(&name) }
+            let relation = if create { backend.create(&name) } else { backend.open(&name) }?;
+            if logged || checksums {
+                let wanted = if checksums {
+                    pagepool::Logging::Checksummed
+                } else {
+                    pagepool::Logging::Logged
+                };
+                relation.set_logging(wanted.max(relation.logging()?))?;
+            }
+            Ok(relation)
         })
     }
 
@@ -189,8 +207,11 @@ impl Backend {
     }
 
     /// Begins an all-or-nothing change. Any number may be open, and each can move between threads.
-    fn batch(&self, py: Python<'_>) -> PyResult<Batch> {
-        Batch::begin(py, &self.connection)
+    ///
+    /// With `durable`, its commit returns once it is on disk.
+    #[pyo3(signature = (*, durable=false))]
+    fn batch(&self, py: Python<'_>, durable: bool) -> PyResult<Batch> {
+        Batch::begin(py, &self.connection, durable)
     }
 
     /// Writes every dirty page and syncs the files.

@@ -89,17 +89,18 @@ impl Unfinished for State {
 pub struct Batch {
     connection: Arc<Connection>,
     state: Arc<State>,
+    is_durable: bool,
 }
 
 impl Batch {
-    pub fn begin(py: Python<'_>, connection: &Arc<Connection>) -> PyResult<Self> {
+    pub fn begin(py: Python<'_>, connection: &Arc<Connection>, is_durable: bool) -> PyResult<Self> {
         connection.open_batches.fetch_add(1, SeqCst);
         let _counted = Counted(connection.clone());
         let batch = connection.blocking(py, || connection.backend.batch())?;
         let open = Open { batch, copies: Vec::new(), lent: Vec::new(), _counted };
         let state = Arc::new(State { open: Mutex::new(Some(open)), was_abandoned: false.into() });
         connection.add_batch(Arc::<State>::downgrade(&state));
-        Ok(Self { connection: connection.clone(), state })
+        Ok(Self { connection: connection.clone(), state, is_durable })
     }
 
     fn with<T>(&self, py: Python<'_>, work: impl FnOnce(&mut Open) -> PyResult<T>) -> PyResult<T> {
@@ -219,7 +220,9 @@ impl Batch {
             // SAFETY: the batch still has the latch, and these bytes are in its undo log.
             unsafe { frame.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
         }
-        self.connection.blocking(py, || open.batch.commit())
+        let commit =
+            if self.is_durable { SharedBatch::commit_durable } else { SharedBatch::commit };
+        self.connection.blocking(py, || commit(open.batch))
     }
 
     /// Undoes the changes, unless the batch has ended.

@@ -74,6 +74,18 @@ fn block_list(blocks: &Bound<'_, PyAny>) -> PyResult<Vec<u32>> {
 
 #[pymethods]
 impl Relation {
+    /// Whether it survives power cuts.
+    #[getter]
+    fn logged(&self, py: Python<'_>) -> PyResult<bool> {
+        Ok(self.blocking(py, SharedRelation::logging)? != pagepool::Logging::Unlogged)
+    }
+
+    /// Whether its pages have checksums.
+    #[getter]
+    fn checksums(&self, py: Python<'_>) -> PyResult<bool> {
+        Ok(self.blocking(py, SharedRelation::logging)? == pagepool::Logging::Checksummed)
+    }
+
     /// The name or path that it was opened by.
     #[getter]
     fn name(&self) -> &str {

@@ -1,6 +1,7 @@
 //! `ctl`: administers the daemon of a data directory.
 
 mod lifecycle;
+mod offline;
 mod relations;
 mod report;
 mod segments;
@@ -71,6 +72,10 @@ enum Command {
     Checkpoint,
     /// Verify the segment's invariants; exit 1 and list them if any is broken
     Check,
+    /// With the daemon stopped, check files against their checksums; exit 1 if any page is damaged
+    Verify,
+    /// Give up a redo log that is damaged or missing, accepting a loss, so that the daemon can start
+    DiscardLog,
     /// Let checkpoints succeed again after a failed sync or a change from outside, accepting a loss
     ClearError {
         /// The relation's name or absolute path, as the error gave it
@@ -125,6 +130,8 @@ fn run(ctl: Ctl) -> Outcome {
             succeed("checkpoint complete")
         }
         Command::Check => report::check(dir),
+        Command::Verify => offline::verify(dir),
+        Command::DiscardLog => offline::discard_log(dir),
         Command::ClearError { relation } => relations::clear_error(dir, &relation),
         Command::Prewarm(target) => relations::prewarm(dir, &target),
         Command::Evict(target) => relations::evict(dir, &target),

@@ -116,6 +116,9 @@ pub fn stats(dir: &Path, json: bool) -> Outcome {
         ]);
     }
     print(&table.to_string())?;
+    if stats.log.written_bytes > 0 {
+        super::say(&crate::observe::log_line(&stats.log))?;
+    }
     Ok(ExitCode::SUCCESS)
 }
 

@@ -10,13 +10,14 @@ use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::Pid;
-use pagepool::Backend;
+use pagepool::{Backend, Logging};
 use pagepool_admin as admin;
 use pagepool_admin::{Census, Statistics};
 use pagepool_cli_support::output;
 use pagepool_cli_support::output::Failure;
 use pagepool_cli_support::random::Random;
-use pagepool_engine::cluster::Cluster;
+use pagepool_engine::cluster::{Cluster, DataDir};
+use pagepool_engine::storage;
 use pagepool_server::{ForkPermit, ProcessHandle, collect_any_child, frames_override, wait_for};
 
 use super::daemon::Mortal;
@@ -109,6 +110,9 @@ impl<'a> Controller<'a> {
             ("max_relations", "16"),
             ("checkpoint_timeout", "1s"),
             ("lock_timeout", "60s"),
+            ("log_file_size", "256kB"),
+            ("max_log_size", "4MB"),
+            ("log_flush_interval", "20ms"),
             ("direct_io", if args.direct_io { "on" } else { "off" }),
         ];
         let settings = settings
@@ -142,9 +146,11 @@ impl<'a> Controller<'a> {
             dir,
             prefix: format!("torture-{now:x}"),
             may_administer: daemon.is_some() && evicts,
+            logging: if args.logged { Logging::Checksummed } else { Logging::Unlogged },
             has_cache: admin::cluster(&backend).policies()?.named(&pool.policy)?.evicts(),
         };
-        backend.create(&names.accounts())?.extend(ACCOUNTS)?;
+        let accounts = backend.create(&names.accounts())?;
+        accounts.set_logging(names.logging).and_then(|()| accounts.extend(ACCOUNTS))?;
         for name in (0..BOOKS).map(|book| names.book(book)) {
             fs::write(names.dir.join(&name), &name)?;
         }
@@ -274,6 +280,9 @@ impl<'a> Controller<'a> {
             ledger.advance_to(self.oracle.acknowledged[ledger.worker].load(SeqCst));
         }
         let backend = pagepool::connect(&self.names.dir)?;
+        if self.daemon.is_some() && self.names.logging != Logging::Unlogged {
+            self.verify_recovery(&backend)?;
+        }
         worker::forgiving_interruptions(&backend, self.oracle, || backend.checkpoint())?;
         // The daemon's children may hold a page for a moment.
         let is_settled =
@@ -292,12 +301,39 @@ impl<'a> Controller<'a> {
             }
             daemon.stop()?;
         }
-        let accounts = fs::read(self.names.dir.join(self.names.accounts()))?;
+        self.verify_files(&self.names.dir)
+    }
+
+    fn verify_files(&self, dir: &Path) -> Result<(), Failure> {
+        let accounts = fs::read(dir.join(self.names.accounts()))?;
         for (ledger, _) in &self.workers {
-            let scratch = fs::read(self.names.dir.join(self.names.scratch(ledger.worker))).ok();
+            let scratch = fs::read(dir.join(self.names.scratch(ledger.worker))).ok();
             ledger.verify(&worker::holdings(&accounts, scratch.as_deref(), ledger.worker)?)?;
         }
-        Ok(())
+        match storage::verify(&DataDir::open(dir)?)?
+            .iter()
+            .flatten()
+            .find(|it| !it.damaged.is_empty())
+        {
+            Some(file) => Err(format!("{} does not match its checksums", file.name).into()),
+            None => Ok(()),
+        }
+    }
+
+    /// Checks what the files and the log give without the segment.
+    fn verify_recovery(&self, backend: &Backend) -> Result<(), Failure> {
+        backend.batch()?.commit_durable()?;
+        let (copy, log) = (tempfile::tempdir()?, storage::LogFiles::lock(&backend.as_ref().slot)?);
+        // The lock keeps the log's start still, so whatever is written meanwhile is replayed too.
+        for entry in fs::read_dir(&self.names.dir)? {
+            let entry = entry?;
+            if entry.file_type()?.is_file() {
+                fs::copy(entry.path(), copy.path().join(entry.file_name()))?;
+            }
+        }
+        drop(log);
+        storage::recover(&DataDir::open(copy.path())?, &mut |_, _| ())?;
+        self.verify_files(copy.path())
     }
 
     fn drop_relations(&self, backend: &Backend) {

@@ -35,6 +35,9 @@ pub struct Args {
     /// Start the daemon with direct_io, so that kills also hit bursts of disk requests
     #[arg(long)]
     direct_io: bool,
+    /// Make the relations logged, with checksums, and check them after a recovery from the log
+    #[arg(long)]
+    logged: bool,
     /// Print one JSON document
     #[arg(long)]
     json: bool,

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use nix::errno::Errno;
-use pagepool::{Access, Backend, Error, Relation};
+use pagepool::{Access, Backend, Error, Logging, Relation};
 use pagepool_admin as admin;
 use pagepool_admin::control::Request;
 use pagepool_admin::{control, named_pools};
@@ -25,6 +25,7 @@ pub struct Names {
     pub may_administer: bool,
     /// A policy that never evicts would give all its frames to the cache.
     pub has_cache: bool,
+    pub logging: Logging,
 }
 
 impl Names {
@@ -100,6 +101,9 @@ pub fn work(names: &Names, oracle: &Oracle, ledger: Ledger) -> Result<(), Failur
         Err(Error::NotFound { .. }) => None,
         scratch => Some(scratch?),
     };
+    // Its maker may have been killed before it had got this far.
+    let mark = || scratch.iter().try_for_each(|scratch| scratch.set_logging(names.logging));
+    forgiving_interruptions(&backend, oracle, mark)?;
     let open_cache = || CacheUser::new(&backend, &names.cache(), &oracle.cache, ledger.worker);
     let cache = names.has_cache.then(open_cache).transpose()?;
     let mut worker = Worker { backend, accounts, scratch, cache, names, oracle, ledger };
@@ -212,6 +216,7 @@ impl Worker<'_> {
             }
             Operation::Create => {
                 let scratch = self.backend.create(&self.names.scratch(self.ledger.worker))?;
+                self.sync(|| scratch.set_logging(self.names.logging))?;
                 if scratch.overflow()?.extend(1)? != 0 {
                     return Err("a new relation has the overflow fork of a dropped one".into());
                 }
@@ -263,7 +268,9 @@ impl Worker<'_> {
                 amount,
             );
         }
-        if commits {
+        if commits && self.names.logging != Logging::Unlogged && number.is_multiple_of(8) {
+            batch.commit_durable()?;
+        } else if commits {
             batch.commit()?;
         }
         Ok(())

@@ -108,6 +108,11 @@ impl SharedBatch {
         self.end(Batch::commit)
     }
 
+    /// As [`Batch::commit_durable`].
+    pub fn commit_durable(self) -> Result<()> {
+        self.end(Batch::commit_durable)
+    }
+
     /// As [`Batch::commit_at`].
     pub fn commit_at(self, lsn: u64) -> Result<()> {
         self.end(|batch| batch.commit_at(lsn))

@@ -220,6 +220,16 @@ impl SharedRelation {
         self.call(Need::Call, |relation| relation.sync())
     }
 
+    /// As [`Relation::logging`].
+    pub fn logging(&self) -> Result<crate::Logging> {
+        self.call(Need::Call, |relation| relation.logging())
+    }
+
+    /// As [`Relation::set_logging`].
+    pub fn set_logging(&self, logging: crate::Logging) -> Result<()> {
+        self.call(Need::Call, |relation| relation.set_logging(logging))
+    }
+
     /// As [`Relation::prefetch`].
     pub fn prefetch(&self, blocks: impl RangeBounds<u32>) -> Result<u32> {
         let blocks = (blocks.start_bound().cloned(), blocks.end_bound().cloned());

@@ -31,6 +31,10 @@ pub const WRITE_SIGNALS: [Signal; 2] = [Signal::SIGPIPE, Signal::SIGXFSZ];
 const WRITER_BUSY_PAUSE: Duration = Duration::from_micros(500);
 const WRITER_IDLE_PAUSE: Duration = Duration::from_secs(1);
 
+/// How often the checkpointer looks at the size of the redo log.
+const LOG_SIZE_LOOK: Duration = Duration::from_millis(50);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
+
 /// Keeps the answer to a check within one message.
 const MAX_REPORTED_VIOLATIONS: usize = 1000;
 
@@ -56,8 +60,18 @@ fn defer_signals() {
 /// The job of a child that runs for as long as the daemon does.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Duty {
-    Checkpointer { interval: Duration },
-    Writer { pool: u8, pace: Pace },
+    /// `max_log` is in bytes, and `None` while the redo log is not used.
+    Checkpointer {
+        interval: Duration,
+        max_log: Option<u64>,
+    },
+    LogWriter {
+        interval: Duration,
+    },
+    Writer {
+        pool: u8,
+        pace: Pace,
+    },
 }
 
 /// How much a writer writes at a time.
@@ -80,6 +94,7 @@ impl Duty {
     pub fn name(self) -> &'static str {
         match self {
             Self::Checkpointer { .. } => "checkpointer",
+            Self::LogWriter { .. } => "log writer",
             Self::Writer { .. } => "writer",
         }
     }
@@ -87,8 +102,10 @@ impl Duty {
     pub fn run(self, cluster: &Cluster) -> i32 {
         defer_signals();
         let ended = match self {
-            Self::Checkpointer { interval } => attach(cluster, BackendKind::Checkpointer)
-                .map(|backend| checkpoint_every(interval, &backend)),
+            Self::Checkpointer { interval, max_log } => attach(cluster, BackendKind::Checkpointer)
+                .map(|backend| checkpoint_every(interval, max_log, &backend)),
+            Self::LogWriter { interval } => attach(cluster, BackendKind::LogWriter)
+                .map(|backend| flush_log_every(interval, &backend)),
             Self::Writer { pool, pace } => attach(cluster, BackendKind::Writer)
                 .map(|backend| write_cold_pages(pool, pace, &backend)),
         };
@@ -103,13 +120,34 @@ impl Duty {
     }
 }
 
-fn checkpoint_every(interval: Duration, backend: &Backend) {
-    while !is_terminated_within(interval) {
+fn checkpoint_every(interval: Duration, max_log: Option<u64>, backend: &Backend) {
+    let look = if max_log.is_some() { LOG_SIZE_LOOK.min(interval) } else { interval };
+    // At half, since the log grows during the checkpoint too.
+    let is_long = |max: u64| admin::redo::stats(admin::cluster(backend)).replay_bytes > max / 2;
+    let (mut last, mut pause) = (Instant::now(), look);
+    while !is_terminated_within(std::mem::replace(&mut pause, look)) {
+        if last.elapsed() < interval && !max_log.is_some_and(is_long) {
+            continue;
+        }
         // Writers do this sooner, unless they are turned off.
         let _ = admin::named_pools::settle(backend);
         if let Err(error) = backend.checkpoint() {
             error!("checkpoint failed: {error}");
+            pause = look.max(interval.min(PAUSE_AFTER_FAILURE));
         }
+        last = Instant::now();
+    }
+}
+
+fn flush_log_every(interval: Duration, backend: &Backend) {
+    let (mut last_complaint, mut began) = (None, Instant::now());
+    while !is_terminated_within(interval.saturating_sub(began.elapsed())) {
+        began = Instant::now();
+        let complaint = admin::redo::tend(backend).err().map(|error| error.to_string());
+        if let Some(complaint) = complaint.as_ref().filter(|_| complaint != last_complaint) {
+            warn!("the log writer failed: {complaint}");
+        }
+        last_complaint = complaint;
     }
 }
 

@@ -12,6 +12,7 @@ use pagepool_admin as admin;
 use pagepool_admin::Statistics;
 use pagepool_engine::cluster::{BackendKind, Cluster, DataDir, LockFile, Policies};
 use pagepool_engine::pools::{format_segment, segment_size};
+use pagepool_engine::storage::recover;
 use pagepool_shmem::Phase;
 use pagepool_text::rounded_size;
 use tracing::info;
@@ -22,6 +23,8 @@ use crate::settings::{MemoryType, Settings};
 
 /// How long the children of a killed daemon get to let go of their slots.
 const ORPHAN_GRACE: Duration = Duration::from_secs(2);
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The segment that this daemon serves.
 pub struct ServedSegment {
@@ -39,6 +42,7 @@ impl ServedSegment {
         settings: &Settings,
         force_adoption: bool,
         warnings: &mut Vec<String>,
+        progress: &dyn Fn(String),
     ) -> Result<Self> {
         let policies = &settings.shared_preload_libraries.load(dir.path())?;
         let bytes = segment_size(&settings.geometry(), policies)?;
@@ -72,6 +76,7 @@ impl ServedSegment {
                 info!("flushed and removed the segment {name}, whose settings were different");
             }
         }
+        recover_logged_relations(dir, warnings, progress)?;
         let created = Self::create(dir, lock_file, settings, policies, bytes, warnings);
         match &created {
             Ok(segment) if follows_lost_segment => segment.cluster.inherit_unsynced_files(),
@@ -129,6 +134,7 @@ impl ServedSegment {
             format_segment(fd, dir.clone(), &settings.geometry(), token, policies, policy)
                 .inspect_err(|_| drop(name.as_deref().map(remove_name)))?;
         cluster.set_lock_timeout(settings.lock_timeout.0);
+        admin::redo::set_file_size(&cluster, settings.log_file_size.0);
         cluster.set_phase(Phase::Open);
         Ok(Self { cluster, name, bytes })
     }
@@ -204,6 +210,30 @@ fn find_leftover(
         Err(error) => return Err(error.into()),
     }
     Ok(None)
+}
+
+fn recover_logged_relations(
+    dir: &DataDir,
+    warnings: &mut Vec<String>,
+    progress: &dyn Fn(String),
+) -> Result<()> {
+    let mut last_note = Instant::now();
+    let recovered = recover(dir, &mut |done, due| {
+        if last_note.elapsed() >= PROGRESS_INTERVAL {
+            let line =
+                format!("recovery has replayed {} of {}", rounded_size(done), rounded_size(due));
+            info!("{line}");
+            progress(line);
+            last_note = Instant::now();
+        }
+    })?;
+    if recovered.records > 0 {
+        let (records, size) = (recovered.records, rounded_size(recovered.bytes));
+        warnings.push(format!(
+            "logged relations were recovered from {records} records ({size}) of the redo log"
+        ));
+    }
+    Ok(())
 }
 
 /// Writes out a leftover segment that the new settings cannot use.

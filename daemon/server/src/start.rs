@@ -36,7 +36,7 @@ pub fn serve(dir: impl AsRef<Path>, overrides: &[(String, String)]) -> Result<()
     ForkPermit::single_threaded()?;
     let plan = standalone(dir.as_ref(), overrides)?;
     let mask = SigSet::thread_get_mask().trying_to("read the signal mask")?;
-    let served = start_postmaster(plan, &mut Vec::new()).and_then(|postmaster| {
+    let served = start_postmaster(plan, &mut Vec::new(), &drop).and_then(|postmaster| {
         if let Err(error) = crate::systemd::announce_readiness() {
             warn!("could not tell NOTIFY_SOCKET that the daemon is ready: {error}");
         }
@@ -89,6 +89,7 @@ pub enum Inherit {
 #[derive(Serialize, Deserialize)]
 enum Report {
     Ready { warnings: Vec<String> },
+    Progress(String),
     AlreadyRunning,
     Failed(String),
 }
@@ -98,14 +99,20 @@ pub fn fork_daemon(permit: ForkPermit, plan: Plan, inherit: Inherit) -> Result<S
     let dir = plan.dir.clone();
     let (reports, report_end) = UnixStream::pair().trying_to("create a socket pair")?;
     let pid = permit.fork(move || run_forked(plan, inherit, report_end))?;
-    let failure = match read_message(&reports) {
+    let mut messages = messages(&reports).inspect(|report| {
+        if let (Report::Progress(line), Inherit::Nothing) = (report, inherit) {
+            // Not through `io::stderr`, whose lock another thread may have held at a fork.
+            let _ = nix::unistd::write(io::stderr(), format!("{line}\n").as_bytes());
+        }
+    });
+    let failure = match messages.find(|report| !matches!(report, Report::Progress(_))) {
         Some(Report::Ready { warnings }) => {
             let pid = pid.as_raw().unsigned_abs();
             return Ok(Started { pid, warnings });
         }
         Some(Report::AlreadyRunning) => Some(Error::AlreadyRunning { dir }),
         Some(Report::Failed(message)) => Some(Error::start(message)),
-        None => None,
+        _ => None,
     };
     let status = process::wait_for(pid).map_or_else(String::new, |it| format!(" ({it})"));
     Err(failure.unwrap_or_else(|| {
@@ -117,23 +124,32 @@ pub fn fork_daemon(permit: ForkPermit, plan: Plan, inherit: Inherit) -> Result<S
 
 /// Reads one message, and no further. `None` if the stream ends first.
 pub(crate) fn read_message<T: DeserializeOwned>(reports: &UnixStream) -> Option<T> {
+    messages(reports).next()
+}
+
+fn messages<T: DeserializeOwned>(reports: &UnixStream) -> impl Iterator<Item = T> {
     let mut bytes = Vec::new();
-    loop {
-        if let Some((message, _)) = decode(&bytes).ok()? {
-            return Some(message);
+    std::iter::from_fn(move || {
+        loop {
+            if let Some((message, length)) = decode(&bytes).ok()? {
+                bytes.drain(..length);
+                return Some(message);
+            }
+            match receive(reports, &mut bytes, &mut Vec::new()) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Ok(0) | Err(_) => return None,
+                Ok(_) => {}
+            }
         }
-        match receive(reports, &mut bytes, &mut Vec::new()) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Ok(0) | Err(_) => return None,
-            Ok(_) => {}
-        }
-    }
+    })
 }
 
 fn run_forked(plan: Plan, inherit: Inherit, mut report_end: UnixStream) -> i32 {
     let mut warnings = Vec::new();
+    let progress =
+        |line| _ = encode(&Report::Progress(line)).map(|bytes| (&report_end).write_all(&bytes));
     let started = leave_parent(&plan, inherit, &report_end)
-        .and_then(|()| start_postmaster(plan, &mut warnings));
+        .and_then(|()| start_postmaster(plan, &mut warnings, &progress));
     let report = match &started {
         Ok(_) => Report::Ready { warnings },
         Err(Error::AlreadyRunning { .. }) => Report::AlreadyRunning,

@@ -19,14 +19,22 @@ pub enum BackendKind {
     Writer,
     /// A child of the daemon that serves one request.
     Maintenance,
+    /// The child that flushes the redo log.
+    LogWriter,
 }
 
 impl BackendKind {
     /// The kind of the backend in `slot`, if it has one.
     pub fn of(slot: &Slot) -> Option<Self> {
         let number = slot.kind.load(SeqCst);
-        let kinds =
-            [Self::Client, Self::Backend, Self::Checkpointer, Self::Writer, Self::Maintenance];
+        let kinds = [
+            Self::Client,
+            Self::Backend,
+            Self::Checkpointer,
+            Self::Writer,
+            Self::Maintenance,
+            Self::LogWriter,
+        ];
         kinds.into_iter().find(|&kind| kind as u32 == number)
     }
 

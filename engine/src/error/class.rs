@@ -47,11 +47,15 @@ impl From<&Error> for ErrorClass {
             | InsideBatch { .. }
             | LoaderMismatch { .. }
             | KeyTooLong { .. }
+            | Logging { .. }
             | NoDataDir => Self::Usage,
             Io { .. }
             | FileReplaced { .. }
             | FileChanged { .. }
             | SyncFailed { .. }
+            | ChecksumMismatch { .. }
+            | NotDurable { .. }
+            | LogUnusable { .. }
             | SyncInterrupted { .. }
             | LogFlushFailed { .. } => Self::Storage,
             LoaderFailed { .. } | LoadFailed { .. } => Self::Loader,

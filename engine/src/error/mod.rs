@@ -88,6 +88,29 @@ pub enum Error {
     #[non_exhaustive]
     InvalidRelation { name: String, reason: &'static str },
 
+    /// The call does not go with the relation's logging.
+    #[error("cannot do that with relation {relation:?}: {reason}")]
+    #[non_exhaustive]
+    Logging { relation: String, reason: String },
+
+    /// A page in a relation's file is not as it was written. The other pages can still be used.
+    #[error("block {block} of relation {relation:?} does not match its checksum; restore the file")]
+    #[non_exhaustive]
+    ChecksumMismatch { relation: String, block: u32 },
+
+    /// The batch is committed, and others see it, but it may not survive a power cut yet.
+    #[error("the batch is committed, but not known to be on disk: {source}")]
+    #[non_exhaustive]
+    NotDurable { source: Box<Error> },
+
+    /// The redo log is damaged or missing.
+    #[error(
+        "the redo log cannot be used: {problem}; restore the data directory from a backup, or accept \
+         that logged relations may have lost commits or have torn pages, and run ctl discard-log"
+    )]
+    #[non_exhaustive]
+    LogUnusable { problem: String },
+
     /// There is no such file.
     #[error("relation {relation:?} does not exist")]
     #[non_exhaustive]

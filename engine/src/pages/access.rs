@@ -25,13 +25,14 @@ impl Pages {
             locks: storage.locks.clone(),
             io: storage.io.clone(),
             log: storage.log.clone(),
+            sums: storage.logged.sums.clone(),
             write_back: storage.write_back.clone(),
             pools: pools.clone(),
             tracer: Tracer::new(slot),
         };
         Self {
             hits: Hits { slot: slot.clone(), pools: pools.clone(), misses },
-            batch: OpenBatch::new(slot, &storage.write_back, pools),
+            batch: OpenBatch::new(slot, storage, pools),
             local: OnceCell::new(),
         }
     }

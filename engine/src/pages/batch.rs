@@ -118,6 +118,10 @@ impl<'b> PageBatch<'b> {
     #[inline(always)]
     pub fn commit(self) -> Result<()> {
         self.pages.hits.slot.ensure_live()?;
+        if self.pages.batch.may_be_logged.get() {
+            self.pages.batch.may_be_logged.set(false);
+            self.pages.batch.commit_to_log().map_err(|error| *error)?;
+        }
         let pages = ManuallyDrop::new(self).pages;
         pages.batch.commit();
         if let Some(local) = take_local_part(pages) {
@@ -126,8 +130,17 @@ impl<'b> PageBatch<'b> {
         Ok(())
     }
 
+    /// Commits, and waits until the changes are on disk, with all logged ones before them.
+    pub fn commit_durable(self) -> Result<()> {
+        let batch = &self.pages.batch;
+        let unlogged = batch.unlogged_pages();
+        self.commit()?;
+        batch.await_disk(&unlogged).map_err(|source| Error::NotDurable { source: source.into() })
+    }
+
     /// Commits, and keeps the pages from their files until the log is flushed up to `lsn`.
     pub fn commit_at(self, lsn: u64) -> Result<()> {
+        self.pages.batch.ensure_unlogged()?;
         self.pages.batch.set_lsn(lsn);
         self.commit()
     }

@@ -18,20 +18,26 @@ impl<'m> Bulk<'m> {
     pub(super) fn load(self, tags: &[Tag], route: Option<&Route>) -> Result<Vec<Tag>> {
         let misses = self.0;
         let (mut claims, length) = self.reserve(tags, route);
-        let descriptors = Vec::from_iter(claims.iter().map(Claim::descriptor));
-        let tags = Vec::from_iter(descriptors.iter().map(|descriptor| descriptor.tag()));
+        let tags = Vec::from_iter(claims.iter().map(|claim| claim.descriptor().tag()));
         let mut rooms = Vec::from_iter(claims.iter_mut().map(|claim| misses.room(claim, length)));
         let (mut were_read, mut first_error) = (Vec::new(), None);
         Burst(&misses.io).read(&tags, &mut rooms, |places, read| match read {
             Ok(()) => were_read.push(places),
             Err(error) => _ = first_error.get_or_insert(error),
         });
-        for places in were_read {
-            descriptors[places].iter().for_each(|descriptor| misses.finish_read(descriptor));
+        let mut are_all_sound = true;
+        for claim in were_read.into_iter().flat_map(|places| &claims[places]) {
+            are_all_sound &= misses.finish_read(claim).is_ok();
         }
-        let Some(error) = first_error else { return Ok(tags) };
+        if are_all_sound && first_error.is_none() {
+            return Ok(tags);
+        }
+        // A damaged page fails only the call that asks for that very page.
+        let sound = claims.iter().map(Claim::descriptor).filter(|it| it.state().is_valid());
+        let sound = Vec::from_iter(sound.map(|descriptor| descriptor.tag()));
         claims.retain(|claim| !claim.descriptor().state().is_valid());
-        Err(misses.abandon_load(claims, error))
+        claims.into_iter().for_each(|claim| _ = misses.pools.free_frame(claim));
+        first_error.map_or(Ok(sound), Err)
     }
 
     /// Claims and tags an empty frame for as many of `tags` as can have one without a wait, and gives

@@ -6,7 +6,7 @@ use crate::cluster::pool_name;
 use crate::error::{Error, Result};
 use crate::pools::{Departure, PassedOver, Pools, Runs, Tracer, all_frames_are_pinned};
 use crate::slots::{Claim, OwnedSlot, Patience, Wait};
-use crate::storage::{FileIo, Log, RelationLocks, WriteBack};
+use crate::storage::{FileIo, Log, RelationLocks, Sums, WriteBack};
 use pagepool_policies::Hint;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Descriptor, Flag, FrameId, Mode, PoolId, Tag};
@@ -43,6 +43,7 @@ pub struct Misses {
     pub(crate) slot: OwnedSlot,
     pub(crate) io: Rc<FileIo>,
     pub(crate) log: Rc<Log>,
+    pub(crate) sums: Rc<Sums>,
     pub(crate) write_back: Rc<WriteBack>,
     pub(crate) locks: Rc<RelationLocks>,
     pub(crate) pools: Rc<Pools>,
@@ -62,10 +63,10 @@ impl Misses {
             if let Some((mut claim, length)) = self.reserve(tag, route, Patience::Wait)? {
                 let (offset, room) =
                     (self.slot.segment().offset_of(tag), self.room(&mut claim, length));
-                if let Err(error) = self.io.read_pages(tag.relation(), offset, &mut [room]) {
+                let read = self.io.read_pages(tag.relation(), offset, &mut [room]);
+                if let Err(error) = read.and_then(|()| self.finish_read(&claim)) {
                     return Err(self.abandon_load([claim], error));
                 }
-                self.finish_read(claim.descriptor());
                 return Ok(Found::Loaded(claim));
             }
             found = self.slot.look_up(tag)?;
@@ -303,17 +304,22 @@ impl Misses {
         IoSliceMut::new(inside)
     }
 
-    /// Step 6. Makes a page that has been read valid.
+    /// Step 6. Makes a page that has been read valid, unless it does not match its checksum.
     #[inline]
-    pub(super) fn finish_read(&self, descriptor: &Descriptor) {
+    pub(super) fn finish_read(&self, claim: &Claim<'_>) -> Result<()> {
         point(Point::PageRead);
-        let (segment, tag) = (self.slot.segment(), descriptor.tag());
+        let (segment, descriptor) = (self.slot.segment(), claim.descriptor());
+        let tag = descriptor.tag();
+        // SAFETY: the frame is claimed and invalid, and changing it takes `&mut` of the claim.
+        self.sums.verify(tag, unsafe { &*segment.page(claim.frame()) })?;
         let (relation, offset) =
             (&segment.relations[tag.relation().index()], segment.offset_of(tag));
         descriptor.set(Flag::Unreserved, offset >= relation.holes_from.load(SeqCst));
         descriptor.set(Flag::InSpareFrame, descriptor.pool() == PoolId::SPARE);
         descriptor.set(Flag::Partial, segment.bytes_in_page(tag) < segment.page_size());
+        descriptor.set(Flag::Logged, relation.log_number.load(SeqCst) != 0);
         self.finish_load(descriptor);
+        Ok(())
     }
 
     #[inline]

@@ -10,6 +10,8 @@ mod exclusive;
 mod guard;
 mod hit;
 #[allow(unsafe_code)]
+mod logged_commit;
+#[allow(unsafe_code)]
 mod making;
 #[allow(unsafe_code)]
 mod miss;

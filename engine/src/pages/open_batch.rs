@@ -6,10 +6,10 @@
 use crate::error::{Error, Result};
 use crate::pools::Pools;
 use crate::slots::{Claim, OwnedSlot, Purpose, wake_sleepers};
-use crate::storage::WriteBack;
+use crate::storage::{Storage, Syncs, WriteBack};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::MAX_HELD_PAGES;
-use pagepool_shmem::{Descriptor, FrameId, Tag};
+use pagepool_shmem::{Descriptor, Flag, FrameId, Tag};
 use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
@@ -36,12 +36,12 @@ pub(super) struct Latched {
 
 impl Latched {
     #[inline(always)]
-    fn is_changed(&self) -> bool {
+    pub(super) fn is_changed(&self) -> bool {
         self.saved.get() != Saved::Nothing
     }
 
     #[inline(always)]
-    fn descriptor(&self) -> &Descriptor {
+    pub(super) fn descriptor(&self) -> &Descriptor {
         // SAFETY: it is in the segment, which the batch that owns `self` keeps mapped.
         unsafe { &*self.descriptor.get() }
     }
@@ -49,18 +49,21 @@ impl Latched {
 
 /// The room for it, made at attach so that a batch allocates nothing.
 pub(crate) struct OpenBatch {
-    slot: OwnedSlot,
-    write_back: Rc<WriteBack>,
+    pub(super) slot: OwnedSlot,
+    pub(super) write_back: Rc<WriteBack>,
+    pub(super) syncs: Rc<Syncs>,
     pools: Rc<Pools>,
     is_open: Cell<bool>,
     /// Whether the batch goes on in the backend's local segment, for its temporary relations.
     pub(super) has_local_part: Cell<bool>,
+    /// Whether it may have changed a logged page.
+    pub(super) may_be_logged: Cell<bool>,
     count: Cell<usize>,
     pages: Box<[Latched; MAX_HELD_PAGES]>,
 }
 
 impl OpenBatch {
-    pub(super) fn new(slot: &OwnedSlot, write_back: &Rc<WriteBack>, pools: &Rc<Pools>) -> Self {
+    pub(super) fn new(slot: &OwnedSlot, storage: &Storage, pools: &Rc<Pools>) -> Self {
         let unused = |_| Latched {
             tag: Tag::NONE.into(),
             frame: FrameId(0).into(),
@@ -70,10 +73,12 @@ impl OpenBatch {
         };
         Self {
             slot: slot.clone(),
-            write_back: write_back.clone(),
+            write_back: storage.write_back.clone(),
+            syncs: storage.syncs.clone(),
             pools: pools.clone(),
             is_open: false.into(),
             has_local_part: false.into(),
+            may_be_logged: false.into(),
             count: 0.into(),
             pages: Box::new(std::array::from_fn(unused)),
         }
@@ -144,6 +149,9 @@ impl OpenBatch {
                 // SAFETY: the batch holds the latch, and lends no bytes during a call of its own.
                 let old = unsafe { &*segment.page(frame) };
                 self.write_back.make_room(frame, old).map_err(|error| *error)?;
+            }
+            if !is_plain && page.descriptor().has(Flag::Logged) {
+                self.may_be_logged.set(true);
             }
             if !undo_log.has_room(range.len(), self.count.get()) {
                 return Err(Error::BatchTooLarge { pages: segment.geometry.batch_pages });

@@ -28,5 +28,5 @@ pub use queue::{Queue, Record, tap_threshold};
 pub(crate) use runs::{Departure, Runs};
 pub(crate) use state::Pool;
 pub(crate) use stats::zero_counters;
-pub use stats::{PoolStats, Stats, stats};
+pub use stats::{LogStats, PoolStats, Stats, log_stats, stats};
 pub(crate) use tracer::Tracer;

@@ -4,7 +4,7 @@ use crate::cluster::{Cluster, Policies, pool_name};
 use pagepool_shmem::limits::MAX_POOLS;
 use pagepool_shmem::{PoolCounters, PoolId};
 use serde::{Deserialize, Serialize};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// The counters of a daemon.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -12,6 +12,33 @@ use std::sync::atomic::Ordering::Relaxed;
 pub struct Stats {
     /// Each pool, the default one first.
     pub pools: Vec<PoolStats>,
+    /// The redo log.
+    #[serde(default)]
+    pub log: LogStats,
+}
+
+/// The counters of the redo log.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LogStats {
+    /// Bytes that were logged since the segment was made.
+    pub written_bytes: u64,
+    /// Those of them that are not on disk yet.
+    pub unflushed_bytes: u64,
+    /// Those of them that came after the last checkpoint, and that a recovery would replay.
+    pub replay_bytes: u64,
+    /// Flushes, of which one can serve many commits.
+    pub syncs: u64,
+}
+
+/// The counters of the redo log.
+pub fn log_stats(cluster: &Cluster) -> LogStats {
+    let redo = &cluster.segment().header.redo;
+    let [start, flushed, tail, syncs] =
+        [&redo.start, &redo.flushed, &redo.tail, &redo.syncs].map(|it| it.load(SeqCst));
+    let (unflushed_bytes, replay_bytes) =
+        (tail.saturating_sub(flushed), tail.saturating_sub(start));
+    LogStats { written_bytes: tail, unflushed_bytes, replay_bytes, syncs }
 }
 
 /// The counters of one pool.
@@ -79,7 +106,7 @@ pub fn stats(cluster: &Cluster) -> Stats {
                 oversubscribed: nbuffers.saturating_sub(target_buffers),
             }
         });
-    Stats { pools: pools.collect() }
+    Stats { pools: pools.collect(), log: log_stats(cluster) }
 }
 
 fn totals(cluster: &Cluster, pool: PoolId) -> [u64; 5] {

@@ -1,12 +1,13 @@
 //! Getting changes to the disk: checkpoints, syncs of one relation, and their failures.
 
 use super::handles::Handles;
+use super::logging::Marker;
 use super::open::{Opener, Opening};
 use crate::error::{Error, Result};
 use crate::pages::Pages;
 use crate::slots::{OwnedSlot, Patience, StillPage};
 use crate::storage::{
-    Access, DirtyPages, Files, Location, RelationLocks, Syncs, Timestamps, WriteBack,
+    Access, DirtyPages, Files, Location, LogFiles, RelationLocks, Syncs, Timestamps, WriteBack,
     is_out_of_reach, record_failure,
 };
 use crate::sys::standard_streams::StreamsPlugged;
@@ -27,6 +28,7 @@ pub struct Checkpointer {
     pub(super) pages: Rc<Pages>,
     pub(super) handles: Rc<Handles>,
     pub(super) opener: Rc<Opener>,
+    pub(super) marker: Rc<Marker>,
 }
 
 impl Checkpointer {
@@ -36,9 +38,11 @@ impl Checkpointer {
         self.pages.ensure_no_batch("checkpoint")?;
         // The dead would count as having their relations open.
         self.slot.cluster().reap_dead();
+        let (logged, log_end) = (&self.locks.logged, self.locks.logged.redo.tail());
         let pages =
             DirtyPages(&self.slot).among(self.slot.segment().frames().map(|(frame, _)| frame));
         let mut outcome = self.write_back.write_back(&pages, Patience::Wait).map(drop);
+        let (were_all_written, mut covers_log) = (outcome.is_ok(), logged.redo.flush(log_end));
         for id in self.slot.segment().used_relations().iter().filter_map(RelationEntry::id) {
             if self.is_out_of_reach_and_not_ours(id) {
                 continue;
@@ -47,17 +51,35 @@ impl Checkpointer {
                 id,
                 if self.slot.segment().is_open(id) { Verdict::Doubtful } else { Verdict::Changed },
             );
-            match self.locks.relation_length(id).and_then(|_| self.syncs.sync_file(id)) {
+            let is_logged = logged.is_logged(id);
+            let sync = || {
+                self.locks.relation_length(id)?;
+                if is_logged {
+                    // A truncate whose record is before `log_end` may not have reached the file yet.
+                    drop(self.locks.lock_relation(id)?);
+                }
+                if is_logged && !were_all_written {
+                    // The failure may be another file's, which is no reason to let the log grow.
+                    self.write_back.write_back(&DirtyPages(&self.slot).of(id), Patience::Wait)?;
+                }
+                self.syncs.sync_file(id)
+            };
+            match sync() {
                 // A drop that is under way has taken the file away, and waiting for it shows that.
                 Err(Error::FileReplaced { .. })
                     if matches!(self.locks.lock_relation(id), Err(Error::Dropped)) => {}
                 Err(Error::Dropped) => {}
+                synced if is_logged => covers_log = covers_log.and(synced),
                 synced => outcome = outcome.and(synced),
             }
         }
         outcome = outcome.and(self.sync_legacy());
         self.handles.close_idle_files();
-        outcome.and(self.syncs.sync_directory()).and(self.slot.ensure_live())
+        covers_log = covers_log.and(self.syncs.sync_directory());
+        if log_end > 0 {
+            covers_log = covers_log.and_then(|()| LogFiles::lock(&self.slot)?.advance(log_end));
+        }
+        outcome.and(covers_log).and(self.slot.ensure_live())
     }
 
     /// Whether the file cannot be opened any more, and this segment has nothing in it to sync.
@@ -124,12 +146,16 @@ impl Checkpointer {
         self.syncs.sync_file(opened.id)
     }
 
-    /// Forgets that a sync of the relation failed, and has its resident pages written again.
+    /// Forgets that a sync of the relation failed, and has its resident pages written again. A logged
+    /// relation gets all that it may have lost from the log.
     pub fn clear_sync_error(&self, id: RelationId) -> Result<()> {
         let blocks = self.locks.relation_blocks(id)?;
         let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
         if !entry.has_sync_trouble() {
             return Ok(());
+        }
+        if self.locks.logged.is_logged(id) {
+            self.marker.replay(id)?;
         }
         let ours = if entry.was_writable.load(SeqCst) != 0 { 0..blocks } else { 0..0 };
         for (tag, frame) in self.slot.frames_of(id, ours)? {

@@ -97,6 +97,9 @@ impl Drop for Doomed<'_> {
             release_claim(slot, frame);
         }
         slot.latches().slot().has_unlisted_claims.fetch_sub(1, SeqCst);
-        self.entry.set_fence(None);
+        // Else the repair lowers it, once the file is in order.
+        if !self.entry.lock.needs_repair() {
+            self.entry.set_fence(None);
+        }
     }
 }

@@ -5,6 +5,7 @@ mod checkpoint;
 #[allow(unsafe_code)]
 mod discard;
 mod handles;
+mod logging;
 mod open;
 mod open_relation;
 mod parts;
@@ -20,6 +21,7 @@ mod table;
 
 pub use catalog::{Assignment, Catalog, PoolRecord};
 pub(crate) use handles::Opened;
+pub use logging::Marker;
 pub use open_relation::{OpenRelation, RelationKey};
 pub use parts::Relations;
 pub(crate) use pool_lookup::oid_of_pool;

@@ -6,7 +6,7 @@ use super::refresh::{Refresher, take_as_it_is};
 use super::table::RelationTable;
 use crate::error::{Error, Result};
 use crate::slots::{OwnedSlot, Wait};
-use crate::storage::{Access, FileIo, Files, FoundFile, Location, RelationLocks};
+use crate::storage::{Access, FileIo, Files, FoundFile, Location, Mark, RelationLocks};
 use nix::fcntl::OFlag;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::MAX_PATH;
@@ -172,9 +172,12 @@ impl Opener {
             return self.enter_anew(location, file, opening);
         };
         let (entry, path) = (&segment.relations[id.index()], &segment.paths[id.index()]);
-        if *path.get(&mut [0; MAX_PATH]) != *location.bytes && !self.files.is_at_its_path(id) {
-            path.set(&location.bytes);
-            entry.name_is_synced.store(0, SeqCst);
+        if *path.get(&mut [0; MAX_PATH]) != *location.bytes {
+            self.ensure_has_mark(id, location)?;
+            if !self.files.is_at_its_path(id) {
+                path.set(&location.bytes);
+                entry.name_is_synced.store(0, SeqCst);
+            }
         }
         if opening.access == Access::ReadWrite {
             entry.set_copy_up(CopyUp::Never);
@@ -183,6 +186,23 @@ impl Opener {
             return Ok(Entered::Unsettled(id));
         }
         Ok(self.open_if_settled(id, opening.access))
+    }
+
+    /// A mark goes by a name, so a file that was entered under another name would miss it.
+    fn ensure_has_mark(&self, id: RelationId, location: &Location) -> Result<()> {
+        let (cluster, entry) = (self.slot.cluster(), &self.slot.segment().relations[id.index()]);
+        let path = cluster.dir().path().join(OsStr::from_bytes(&location.bytes));
+        if entry.log_number.load(SeqCst) != 0
+            || cluster.has_path(id, &path)
+            || Mark::of_path(cluster, &location.bytes)?.is_none()
+        {
+            return Ok(());
+        }
+        let reason = format!(
+            "it is logged, but the pool has its file as {:?}; drop that path first",
+            cluster.path_of(id)
+        );
+        Err(Error::Logging { relation: location.label.to_string(), reason })
     }
 
     /// For the holder of the table's lock.
@@ -207,8 +227,10 @@ impl Opener {
         if !self.files.leads_to(&location.bytes, |now| now.identity == found.identity) {
             return Ok(Entered::Gone);
         }
-        let length = found.metadata.len();
+        let (length, mark) =
+            (found.metadata.len(), Mark::of_path(self.slot.cluster(), &location.bytes)?);
         let id = self.table.add_entry(location, found.identity, (length, 0), |entry| {
+            Mark::apply(mark, self.slot.cluster(), entry);
             entry.set_copy_up(found.copy_up(file));
             take_as_it_is(entry, &found.metadata, entry.times.own_changes());
             if location.is_name() {

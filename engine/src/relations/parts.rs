@@ -2,6 +2,7 @@
 
 use super::checkpoint::Checkpointer;
 use super::handles::{Handles, Opened};
+use super::logging::Marker;
 use super::open::{Opener, Opening};
 use super::open_relation::{Lease, OpenRelation};
 use super::placement::Placement;
@@ -10,15 +11,18 @@ use super::refresh::Refresher;
 use super::remove::Remover;
 use super::resize::Resizer;
 use super::table::RelationTable;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pages::{Filler, Pages, RelationPages};
 use crate::pools::{Evictor, Pools};
 use crate::slots::OwnedSlot;
-use crate::storage::{Access, Location, RelationLocks, Storage};
+use crate::storage::{Access, Location, Logging, RelationLocks, Storage};
 use pagepool_shmem::FileIdentity;
 use std::cell::RefCell;
 use std::fs::File;
 use std::rc::Rc;
+
+/// It leaves room for the prefixes of a mark and of an overflow fork.
+const MAX_LOGGED_NAME: usize = 237;
 
 /// One backend's way to relations. Each part uses only those that are listed before it.
 pub struct Relations {
@@ -30,6 +34,8 @@ pub struct Relations {
     pub handles: Rc<Handles>,
     /// Changes lengths.
     pub resizer: Rc<Resizer>,
+    /// Says whether relations are logged.
+    pub marker: Rc<Marker>,
     pub(crate) reclaimer: Rc<Reclaimer>,
     opener: Rc<Opener>,
     /// Removes relations.
@@ -47,7 +53,7 @@ impl Relations {
         evictor: &Rc<Evictor>,
         pages: &Rc<Pages>,
     ) -> Self {
-        let (Storage { files, timestamps, io, syncs, locks, write_back, .. }, slot) =
+        let (Storage { files, timestamps, io, syncs, logged, locks, write_back, .. }, slot) =
             (storage, &pools.slot);
         let table = Rc::new(RelationTable { slot: slot.clone() });
         let handles = Rc::new(Handles {
@@ -60,8 +66,17 @@ impl Relations {
         let resizer = Rc::new(Resizer {
             slot: slot.clone(),
             io: io.clone(),
+            write_back: write_back.clone(),
             locks: locks.clone(),
             pools: pools.clone(),
+        });
+        let marker = Rc::new(Marker {
+            slot: slot.clone(),
+            syncs: syncs.clone(),
+            logged: logged.clone(),
+            write_back: write_back.clone(),
+            locks: locks.clone(),
+            resizer: resizer.clone(),
         });
         let reclaimer = Rc::new(Reclaimer {
             slot: slot.clone(),
@@ -108,6 +123,7 @@ impl Relations {
             pages: pages.clone(),
             handles: handles.clone(),
             opener: opener.clone(),
+            marker: marker.clone(),
         });
         let placement = Rc::new(Placement {
             slot: slot.clone(),
@@ -123,6 +139,7 @@ impl Relations {
             table,
             handles,
             resizer,
+            marker,
             reclaimer,
             opener,
             remover,
@@ -140,9 +157,43 @@ impl Relations {
     /// Opens a file of the data directory, making it empty first if there is none.
     pub fn create(&self, location: Location) -> Result<OpenRelation> {
         let opening = Opening::existing(Access::ReadWrite);
-        let clear_the_way = || self.remover.remove_widowed_fork(&location);
+        let clear_the_way = || self.clear_the_way(&location);
         let opened = self.opener.open_or_create(&location, opening, Some(&clear_the_way))?;
         Ok(self.hand_out(opened, Access::ReadWrite, location, None))
+    }
+
+    /// Removes what a dropped relation may have left, so that a new one does not inherit it.
+    pub fn clear_the_way(&self, location: &Location) -> Result<()> {
+        self.remover.remove_widowed_fork(location)?;
+        self.locks.logged.remove_widowed_mark(&location.label)
+    }
+
+    /// Opens the overflow fork of `main`, making it first if there is none.
+    pub fn overflow(&self, main: &OpenRelation) -> Result<OpenRelation> {
+        let fork = self.create(main.location().overflow()?)?;
+        self.marker.set_logging(fork.id(), self.marker.logging(main.id())?).map(|()| fork)
+    }
+
+    /// Sets what both forks of `main` are protected against.
+    pub fn set_logging(&self, main: &OpenRelation, logging: Logging) -> Result<()> {
+        self.pages.ensure_no_batch("change a relation's logging")?;
+        let location = main.location();
+        let is_named = Location::name(&location.label).is_ok() && location.is_name();
+        if !is_named
+            || main.has_loader()
+            || self.slot.cluster().is_local()
+            || location.bytes.len() > MAX_LOGGED_NAME
+        {
+            let reason = format!(
+                "only a relation that was opened by a name of up to {MAX_LOGGED_NAME} bytes, and has a file, can be logged"
+            );
+            return Err(Error::Logging { relation: location.label.to_string(), reason });
+        }
+        self.marker.set_logging(main.id(), logging)?;
+        match self.open(location.overflow()?, Access::ReadWrite) {
+            Err(Error::NotFound { .. }) => Ok(()),
+            fork => self.marker.set_logging(fork?.id(), logging),
+        }
     }
 
     /// In a local segment: makes an empty file with no name a temporary relation.

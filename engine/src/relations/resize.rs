@@ -8,7 +8,7 @@ use super::discard::Doomed;
 use crate::error::{Error, Result};
 use crate::pools::Pools;
 use crate::slots::{ATTEMPT, OwnedSlot};
-use crate::storage::{FileIo, LockedRelation, RelationLocks, Space, conclude};
+use crate::storage::{FileIo, LockedRelation, RelationLocks, Space, WriteBack, conclude};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Intent, RelationId};
 use std::rc::Rc;
@@ -18,6 +18,7 @@ use std::sync::atomic::Ordering::SeqCst;
 pub struct Resizer {
     pub(super) slot: OwnedSlot,
     pub(super) io: Rc<FileIo>,
+    pub(super) write_back: Rc<WriteBack>,
     pub(super) locks: Rc<RelationLocks>,
     pub(super) pools: Rc<Pools>,
 }
@@ -43,6 +44,10 @@ impl Resizer {
         if new > old {
             self.io.grow_file(id, old, new, space)?;
             point(Point::FileGrown);
+            self.locks
+                .logged
+                .log_length(id, new)
+                .inspect_err(|_| _ = self.io.set_file_length(id, old))?;
             locked.entry.length.store(new, SeqCst);
             point(Point::LengthPublished);
         }
@@ -57,8 +62,36 @@ impl Resizer {
             if locked.entry.length.load(SeqCst) <= length {
                 return Ok(());
             }
-            self.carry_out(id, &self.doom(id, &locked, length)?, Intent::Truncate(length))
+            let doomed = self.doom(id, &locked, length)?;
+            if self.locks.logged.is_logged(id) {
+                return self.shrink_logged(id, &doomed, length);
+            }
+            self.carry_out(id, &doomed, Intent::Truncate(length))
         })
+    }
+
+    /// Once its record may be in the log, a truncate can only go forward. So a failure from then on is
+    /// treated as a death is.
+    fn shrink_logged(&self, id: RelationId, doomed: &Doomed<'_>, length: u64) -> Result<()> {
+        let (logged, entry) = (&self.locks.logged, &self.slot.segment().relations[id.index()]);
+        logged.prepare_truncate()?;
+        // The new checksum is taken from the file, by whoever completes the truncate.
+        if let Some(tag) = logged.page_cut_at(id, length) {
+            for frame in doomed.frames().filter(|&frame| self.slot.descriptor(frame).tag() == tag) {
+                self.write_back.write_claimed(frame)?;
+                self.slot.descriptor(frame).invalidate();
+            }
+            logged.sums.verify(tag, &logged.sums.read_page(tag)?)?;
+        }
+        let intent = Intent::Truncate(length);
+        entry.set_intent(Some(intent));
+        point(Point::IntentPublished);
+        let changed = self.locks.change_file(id, intent).inspect_err(|_| {
+            entry.lock.demand_repair();
+            doomed.cut(length);
+            entry.length.store(length, SeqCst);
+        });
+        changed.map(|()| self.finish(id, doomed, intent))
     }
 
     /// Claims the pages from byte `start` on, or fails soon with a timeout.

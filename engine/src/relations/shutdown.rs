@@ -3,6 +3,7 @@
 use super::checkpoint::Checkpointer;
 use crate::error::{Error, Result};
 use crate::slots::{Claim, Wait};
+use crate::storage::LogFiles;
 use crate::sys::mapping::discard;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{ClaimKind, Denial, FrameId, Phase, RelationEntry};
@@ -15,8 +16,10 @@ impl Checkpointer {
         header.begin_closing(me);
         point(Point::ClosingSet);
         // 2. Let the changes under way finish, and write everything.
-        self.await_writers()
+        let log_files = self
+            .await_writers()
             .and_then(|()| self.checkpoint())
+            .and_then(|()| LogFiles::lock(&self.slot))
             .inspect_err(|_| _ = header.end_closing(me, Phase::Open))?;
         // 3. Make every access fail, so that nobody reads a page that the next daemon may change.
         if self.slot.is_interrupted() {
@@ -25,6 +28,8 @@ impl Checkpointer {
         if !header.end_closing(me, Phase::Retired) {
             return Err(Error::Daemon { message: "the stop was called off".into() });
         }
+        // If this fails, the next start finds a log with nothing to replay.
+        let _ = log_files.empty();
         self.invalidate_frames();
         point(Point::FramesRetired);
         Ok(())

@@ -113,6 +113,13 @@ struct Obstacle<'a> {
     page: Tag,
 }
 
+impl<'a> Obstacle<'a> {
+    fn lock(lock: &'a Lock, (holder, seen): (SlotId, u32), class: u8) -> Self {
+        let request = Request::Class(&lock.sleepers, class);
+        Self { word: &lock.word, seen, request, holder, page: Tag::NONE }
+    }
+}
+
 /// What a descriptor holds while somebody sleeps on an entry of `slot`.
 fn drain_mark(slot: SlotId) -> u8 {
     (slot.0 % 255) as u8 + 1
@@ -332,21 +339,25 @@ impl OwnedSlot {
         lock: &Lock,
         what: &dyn Fn() -> String,
     ) -> Result<()> {
-        while let Err((holder, seen)) = lock.try_lock(self.latches().me()) {
-            self.pause(
-                wait,
-                Obstacle {
-                    word: &lock.word,
-                    seen,
-                    request: Request::Class(&lock.sleepers, RIVALS),
-                    holder,
-                    page: Tag::NONE,
-                },
-                what,
-            )?;
+        while let Err(taken) = lock.try_lock(self.latches().me()) {
+            self.pause(wait, Obstacle::lock(lock, taken, RIVALS), what)?;
         }
         wait.pass_on_wake_up(&lock.sleepers);
         Ok(())
+    }
+
+    /// Waits a little for a lock whose holder may be doing the caller's work too.
+    pub(crate) fn pause_for_lock(
+        &self,
+        wait: &mut Wait,
+        lock: &Lock,
+        what: &dyn Fn() -> String,
+    ) -> Result<()> {
+        let seen = lock.word.load(SeqCst);
+        let Some(holder) = lock.owner().filter(|_| lock.word.load(SeqCst) == seen) else {
+            return Ok(());
+        };
+        self.pause(wait, Obstacle::lock(lock, (holder, seen), SHARERS), what)
     }
 
     /// Repeats `attempt` for as long as it times out, until `lock_timeout` has passed in all.

@@ -39,7 +39,11 @@ fn read_exactly(file: &File, offset: u64, mut pieces: &mut [IoSliceMut<'_>]) -> 
     if done == length { Ok(()) } else { Err(shortened()) }
 }
 
-fn write_all(file: &File, offset: u64, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
+pub(super) fn write_all(
+    file: &File,
+    offset: u64,
+    mut pieces: &mut [IoSlice<'_>],
+) -> io::Result<()> {
     let length = pieces.iter().map(|piece| piece.len()).sum();
     let done = repeat(length, |done| {
         faults::write(file, pieces, offset + done as u64)
@@ -157,9 +161,18 @@ impl FileIo {
 
     /// Deletes `name`, which leads to the relation's file. If that was its last name, its disk space
     /// is freed now, and not when the last backend that ever read it closes its descriptor.
-    pub(crate) fn delete_file(&self, id: RelationId, name: &[u8]) -> Result<()> {
+    /// `may_empty` is asked in between.
+    pub(crate) fn delete_file(
+        &self,
+        id: RelationId,
+        name: &[u8],
+        may_empty: impl FnOnce() -> bool,
+    ) -> Result<()> {
         let file = self.files.open_file(name, Access::ReadWrite.flags());
         self.unlink_file(name)?;
+        if !may_empty() {
+            return Ok(());
+        }
         let is_nameless = |file: &File| {
             identity(file).is_ok_and(|found| {
                 found == self.slot.segment().relations[id.index()].identity.get()

@@ -96,13 +96,14 @@ impl Location {
     /// The relation that has the file `path`, and whether that is its overflow fork. `None` for a
     /// file outside `dir`.
     pub fn fork_at<'p>(dir: &DataDir, path: &'p [u8]) -> Option<(&'p str, bool)> {
-        let path = Path::new(OsStr::from_bytes(path));
-        let name = path
-            .strip_prefix(dir.path())
-            .unwrap_or(path)
-            .to_str()
-            .filter(|name| !name.contains('/'))?;
+        let name = Self::file_name_at(dir, path)?;
         Some(name.strip_prefix(OVERFLOW_PREFIX).map_or((name, false), |main| (main, true)))
+    }
+
+    /// The name in `dir` of the file `path`. `None` for a file outside it.
+    pub(crate) fn file_name_at<'p>(dir: &DataDir, path: &'p [u8]) -> Option<&'p str> {
+        let path = Path::new(OsStr::from_bytes(path));
+        path.strip_prefix(dir.path()).unwrap_or(path).to_str().filter(|name| !name.contains('/'))
     }
 
     pub(crate) fn is_name(&self) -> bool {

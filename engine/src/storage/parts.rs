@@ -3,6 +3,8 @@
 use super::files::Files;
 use super::io::FileIo;
 use super::log::Log;
+use super::logged::LoggedFiles;
+use super::redo::{Redo, Sums};
 use super::relation_lock::RelationLocks;
 use super::sync::Syncs;
 use super::timestamps::Timestamps;
@@ -17,6 +19,9 @@ pub struct Storage {
     pub(crate) timestamps: Rc<Timestamps>,
     pub(crate) io: Rc<FileIo>,
     pub(crate) syncs: Rc<Syncs>,
+    /// The redo log.
+    pub redo: Rc<Redo>,
+    pub(crate) logged: Rc<LoggedFiles>,
     /// The locks that guard relations' lengths.
     pub locks: Rc<RelationLocks>,
     /// The user's write-ahead log.
@@ -33,12 +38,31 @@ impl Storage {
             files: files.clone(),
             timestamps: timestamps.clone(),
         });
-        let syncs = Rc::new(Syncs { slot: slot.clone(), files: files.clone() });
-        let locks =
-            Rc::new(RelationLocks { slot: slot.clone(), files: files.clone(), io: io.clone() });
+        let sums = Rc::new(Sums::new(slot, &files));
+        let syncs = Rc::new(Syncs { slot: slot.clone(), files: files.clone(), sums: sums.clone() });
+        let redo = Rc::new(Redo::new(slot, &files, &syncs));
+        let logged = Rc::new(LoggedFiles {
+            slot: slot.clone(),
+            files: files.clone(),
+            io: io.clone(),
+            syncs: syncs.clone(),
+            sums: sums.clone(),
+            redo: redo.clone(),
+        });
+        let locks = Rc::new(RelationLocks {
+            slot: slot.clone(),
+            files: files.clone(),
+            io: io.clone(),
+            logged: logged.clone(),
+        });
         let log = Rc::new(Log::new(slot));
-        let write_back =
-            Rc::new(WriteBack { slot: slot.clone(), io: io.clone(), log: log.clone() });
-        Self { files, timestamps, io, syncs, locks, log, write_back }
+        let write_back = Rc::new(WriteBack {
+            slot: slot.clone(),
+            io: io.clone(),
+            log: log.clone(),
+            sums,
+            redo: redo.clone(),
+        });
+        Self { files, timestamps, io, syncs, redo, logged, locks, log, write_back }
     }
 }

@@ -4,6 +4,8 @@
 
 use super::files::Files;
 use super::io::FileIo;
+use super::location::Location;
+use super::logged::LoggedFiles;
 use crate::error::{Error, Result};
 use crate::slots::{Locked, OwnedSlot, Wait};
 use pagepool_shmem::crash::{Point, point};
@@ -26,6 +28,7 @@ pub struct RelationLocks {
     pub(super) slot: OwnedSlot,
     pub(super) files: Rc<Files>,
     pub(super) io: Rc<FileIo>,
+    pub(crate) logged: Rc<LoggedFiles>,
 }
 
 impl RelationLocks {
@@ -60,6 +63,7 @@ impl RelationLocks {
         locked: Locked<'a>,
     ) -> Result<LockedRelation<'a>> {
         if entry.id() == Some(id) && locked.needs_repair() {
+            self.logged.settle(id)?;
             match entry.intent() {
                 Some(intent) => {
                     self.change_file(id, intent)?;
@@ -70,9 +74,11 @@ impl RelationLocks {
                 // An extend may have grown the file and not said so.
                 None => match self.io.file_metadata(id) {
                     Ok(file) => {
-                        entry
-                            .length
-                            .fetch_max(file.len().min(self.slot.segment().max_length()), SeqCst);
+                        let length = file.len().min(self.slot.segment().max_length());
+                        if length > entry.length.load(SeqCst) {
+                            self.logged.log_length(id, length)?;
+                            entry.length.store(length, SeqCst);
+                        }
                         // Or only reserved the space, which setting the length gives back.
                         if file.blocks() * 512 > file.len().next_multiple_of(SLACK) + SLACK {
                             entry.times.raise_standing(Verdict::Doubtful);
@@ -115,7 +121,7 @@ impl RelationLocks {
 
     pub(crate) fn change_file(&self, id: RelationId, intent: Intent) -> Result<()> {
         match intent {
-            Intent::Truncate(length) => return self.io.set_file_length(id, length),
+            Intent::Truncate(length) => return self.logged.truncate(id, length),
             Intent::Drop => {
                 self.unlink(id, self.slot.segment().paths[id.index()].get(&mut [0; MAX_PATH]))?
             }
@@ -128,11 +134,23 @@ impl RelationLocks {
     /// Deletes `name`, if it leads to the relation's file.
     pub(crate) fn unlink(&self, id: RelationId, name: &[u8]) -> Result<()> {
         let identity = self.slot.segment().relations[id.index()].identity.get();
+        let is_logged = self.logged.is_logged(id);
+        let remove_mark = || {
+            let name =
+                Location::file_name_at(self.slot.cluster().dir(), name).filter(|_| is_logged);
+            // One that stays is removed before the name is used again.
+            name.is_none_or(|name| self.logged.remove_widowed_mark(name).is_ok())
+        };
+        if is_logged {
+            self.logged.flush_all()?;
+        }
         if self.files.leads_to(name, |found| found.identity == identity) {
-            self.io.delete_file(id, name)?;
+            // That syncs the directory, so no power cut brings the name back with an empty file.
+            self.io.delete_file(id, name, remove_mark)?;
         }
         // Counted even if a dead backend had done it already.
         self.slot.segment().header.directory_changes.fetch_add(1, SeqCst);
+        remove_mark();
         Ok(())
     }
 }

@@ -7,6 +7,7 @@
 
 use super::files::Files;
 use super::location::Access;
+use super::redo::Sums;
 use crate::cluster::control::{BackendRequest, SyncId, WITNESSES};
 use crate::cluster::{Cluster, control};
 use crate::error::{Error, Result};
@@ -36,6 +37,7 @@ pub fn is_unresolved(cluster: &Cluster, sync: SyncId) -> bool {
 pub struct Syncs {
     pub(super) slot: OwnedSlot,
     pub(super) files: Rc<Files>,
+    pub(super) sums: Rc<Sums>,
 }
 
 impl Syncs {
@@ -88,6 +90,9 @@ impl Syncs {
 
     /// For the holder of the sync lock: syncs, and records the result.
     fn run_sync(&self, id: RelationId, entry: &RelationEntry) -> Result<()> {
+        let covered = entry.writes.load(SeqCst);
+        let of_sums = self.slot.while_syncing(|| self.sums.sync(id))?;
+        of_sums.unwrap_or_else(|error| record_failure(entry, &error));
         let unresolved = entry.unresolved_sync.load(SeqCst);
         let number = entry.syncs_begun.load(SeqCst) + 1;
         if unresolved == 0 {
@@ -110,7 +115,6 @@ impl Syncs {
                 relation: self.slot.cluster().relation_label(id),
             })?,
         };
-        let covered = entry.writes.load(SeqCst);
         entry.syncs_begun.store(number, SeqCst);
         if unresolved == 0 {
             entry.unresolved_sync.store(number, SeqCst);

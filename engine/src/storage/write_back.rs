@@ -6,6 +6,7 @@
 use super::burst::{Burst, burst_pages, is_direct};
 use super::io::FileIo;
 use super::log::{Log, unflushed_lsn};
+use super::redo::{Redo, Sums};
 use crate::error::Result;
 use crate::slots::{OwnedSlot, Patience, StillPage};
 use pagepool_shmem::crash::{Point, point};
@@ -48,6 +49,8 @@ pub struct WriteBack {
     pub(super) slot: OwnedSlot,
     pub(super) io: Rc<FileIo>,
     pub(super) log: Rc<Log>,
+    pub(super) sums: Rc<Sums>,
+    pub(crate) redo: Rc<Redo>,
 }
 
 impl WriteBack {
@@ -107,9 +110,14 @@ impl WriteBack {
         }
         let pages = &pages[..run.pages.len()];
         let tags = Vec::from_iter(pages.iter().map(|page| page.0));
+        self.flush_redo(pages)?;
         let pieces = run.pages.iter().zip(&tags).map(|(page, &tag)| self.piece(page.bytes(), tag));
         let mut outcome = Ok(pages.len() as u32);
         Burst(&self.io).write(&tags, &mut Vec::from_iter(pieces), |places, written| {
+            let mut sums = tags[places.clone()].iter().zip(&run.pages[places.clone()]);
+            let written = written.and_then(|()| {
+                sums.try_for_each(|(&tag, page)| self.sums.store(tag, page.bytes()))
+            });
             pages[places].iter().for_each(|page| self.settle(page.1, written.is_ok()));
             if outcome.is_ok() {
                 outcome = written.map(|()| pages.len() as u32);
@@ -130,12 +138,29 @@ impl WriteBack {
             self.log.flush_log(lsn)?;
         }
         let (segment, tag) = (self.slot.segment(), descriptor.tag());
+        self.flush_redo(&[(tag, frame)])?;
         // SAFETY: the claim, checked above, keeps every writer out.
-        let piece = self.piece(unsafe { &*segment.page(frame) }, tag);
-        let written = self.io.write_pages(tag.relation(), segment.offset_of(tag), &mut [piece]);
+        let page = unsafe { &*segment.page(frame) };
+        let written = self.io.write_pages(
+            tag.relation(),
+            segment.offset_of(tag),
+            &mut [self.piece(page, tag)],
+        );
+        let written = written.and_then(|()| self.sums.store(tag, page));
         self.note_outcome(tag, written.is_ok());
         self.settle(frame, written.is_ok());
         written
+    }
+
+    /// Puts the changes of `pages`, which are of one relation and kept still, on disk in the redo log.
+    fn flush_redo(&self, pages: &[(Tag, FrameId)]) -> Result<()> {
+        let logged = pages.iter().filter(|page| self.slot.descriptor(page.1).has(Flag::Logged));
+        let ends =
+            logged.map(|page| self.slot.segment().extras[page.1.index()].redo_end.load(Relaxed));
+        ends.max().map_or(Ok(()), |end| self.redo.flush(end)).inspect_err(|_| {
+            pages.iter().for_each(|page| self.settle(page.1, false));
+            self.note_outcome(pages[0].0, false);
+        })
     }
 
     fn piece<'p>(&self, page: &'p [u8], tag: Tag) -> IoSlice<'p> {

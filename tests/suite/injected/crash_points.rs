@@ -11,6 +11,7 @@ use pagepool_engine::sys::faults::{Plan, Point, Trap};
 use super::script::{FLAGS, Player, SCRIPT, verify_and_clear};
 use super::trap;
 use crate::harness::{Child, Sandbox, Signal, contents, random_bytes, signal, wait_until};
+use crate::logged::failures::OF_LOG;
 
 /// The daemon's own points, which have tests of their own below.
 const OF_DAEMON: [Point; 3] = [Point::SegmentFormatted, Point::ClosingSet, Point::FramesRetired];
@@ -65,8 +66,9 @@ fn a_backend_killed_at_every_crash_point_harms_nobody() {
     let sandbox = Sandbox::new();
     let plan = sandbox.plan();
     sandbox.start(FLAGS);
-    for &point in
-        Point::ALL.iter().filter(|point| !OF_DAEMON.contains(point) && !OF_POOLS.contains(point))
+    for &point in Point::ALL
+        .iter()
+        .filter(|point| ![&OF_DAEMON[..], &OF_POOLS, &OF_LOG].concat().contains(point))
     {
         // Every one of the first passes, then ever fewer.
         let skips = std::iter::successors(Some(0), |skip| Some(skip + 1 + skip / 3));

@@ -16,7 +16,10 @@ fn tables_and_views_are_listed_and_described() {
     assert_eq!(names(r"\dt"), "Other a.b axb");
     assert_eq!(names(r"\dt public.a*"), "a.b axb");
     assert_eq!(names(r#"\dt "a.b""#), "a.b");
-    assert_eq!(names(r"\dv pg_stat_*"), "pg_stat_activity pg_stat_bufferpool pg_stat_cache");
+    assert_eq!(
+        names(r"\dv pg_stat_*"),
+        "pg_stat_activity pg_stat_bufferpool pg_stat_cache pg_stat_log"
+    );
     assert_eq!(names(r"\di"), "");
     for (command, parts) in [
         (r"\d", &["axb", "table", "pg_buffercache", "view"][..]),

@@ -4,7 +4,7 @@ mod serve;
 
 use std::path::Path;
 
-use pagepool::{CacheStats, PoolStats};
+use pagepool::{CacheStats, LogStats, PoolStats};
 use pagepool_admin::{BackendInfo, RelationInfo, Statistics};
 use pagepool_cli_support::output;
 use pagepool_cli_support::output::{Failure, printable};
@@ -44,6 +44,12 @@ const OF_BACKENDS: &[Metric<BackendInfo>] = &[
 const OF_RELATIONS: &[Metric<RelationInfo>] = &[
     ("relation_resident_pages", "The relation's pages that are in a frame.", |it| it.resident),
     ("relation_dirty_pages", "The relation's dirty pages.", |it| it.dirty),
+];
+const OF_LOG: &[Metric<LogStats>] = &[
+    ("log_written_bytes_total", "Bytes added to the redo log.", |it| it.written_bytes),
+    ("log_unflushed_bytes", "Bytes of it that are not on disk yet.", |it| it.unflushed_bytes),
+    ("log_replay_bytes", "Bytes of it since the last checkpoint.", |it| it.replay_bytes),
+    ("log_syncs_total", "Flushes of the redo log.", |it| it.syncs),
 ];
 const OF_CACHES: &[Metric<CacheStats>] = &[
     ("cache_hits_total", "Reads of a keyed cache that found their value.", |it| it.hits),
@@ -100,6 +106,7 @@ fn exposition(cluster: Option<&Cluster>) -> prometheus::Result<String> {
         add(registry, OF_BACKENDS, &cluster.backends(), ["kind"], |backend| {
             [backend.kind.to_string()]
         })?;
+        add(registry, OF_LOG, &[pagepool_admin::redo::stats(cluster)], [], |_| [])?;
         add(registry, OF_CACHES, &cluster.caches(), ["cache"], |cache| [cache.name.clone()])?;
         let resident = Vec::from_iter(cluster.relations().into_iter().filter(|it| it.resident > 0));
         add(registry, OF_RELATIONS, &resident, ["relation"], |relation| [relation.name.clone()])?;

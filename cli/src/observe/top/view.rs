@@ -13,6 +13,7 @@ use ratatui::widgets::{
 };
 
 use super::watch::{Rates, Watch};
+use crate::observe::log_line;
 
 /// Each has a shape of its own, so that the map needs no colour.
 const MARKS: [(FrameUse, &str, &str, Color); 4] = [
@@ -232,8 +233,10 @@ impl Widget for View<'_> {
             rows => Length(1 + rows as u16),
         };
         let (pools, caches) = (list(watch.now.pools.len()), list(watch.now.caches.len()));
-        let rows = [Length(1), pools, caches, Length(4.max(area.height / 6)), Fill(3), Fill(2)];
-        let [title, pools, caches, charts, lists, map] = Layout::vertical(rows).areas(area);
+        let log = Length((watch.now.log.written_bytes > 0).into());
+        let rows =
+            [Length(1), pools, caches, log, Length(4.max(area.height / 6)), Fill(3), Fill(2)];
+        let [title, pools, caches, log, charts, lists, map] = Layout::vertical(rows).areas(area);
         let name = format!(
             "pagepool  {}",
             tail(&watch.dir.to_string_lossy(), area.width.saturating_sub(20))
@@ -251,6 +254,7 @@ impl Widget for View<'_> {
         }
         self.pools(pools, screen);
         self.caches(caches, screen);
+        Line::from(log_line(&watch.now.log)).render(log, screen);
         self.charts(Layout::horizontal([Fill(4), Fill(5)]).spacing(2).areas(charts), screen);
         let [left, right] = Layout::horizontal([Fill(4), Fill(5)]).spacing(2).areas(lists);
         match problem {

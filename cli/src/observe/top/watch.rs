@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use pagepool::{CacheStats, PoolStats};
+use pagepool::{CacheStats, LogStats, PoolStats};
 use pagepool_admin::{BackendInfo, Census, FrameUse, Recorder, RelationInfo, Statistics};
 use pagepool_engine::cluster::Cluster;
 use pagepool_engine::pools::Record;
@@ -38,6 +38,7 @@ pub struct Moment {
     pub page_size: u32,
     pub pools: Vec<(PoolStats, Rates)>,
     pub caches: Vec<CacheStats>,
+    pub log: LogStats,
     pub relations: Vec<(RelationInfo, f64)>,
     pub backends: Vec<(BackendInfo, f64)>,
     pub frames: Vec<FrameUse>,
@@ -159,6 +160,7 @@ impl Watch {
             page_size: cluster.geometry().page_size,
             pools,
             caches: cluster.caches(),
+            log: pagepool_admin::redo::stats(cluster),
             relations,
             backends,
             frames: cluster.frame_uses(),

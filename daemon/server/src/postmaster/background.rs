@@ -1,4 +1,4 @@
-//! Keeps the checkpointer and each pool's writer running.
+//! Keeps the checkpointer, the log writer and each pool's writer running.
 
 use std::process::ExitStatus;
 use std::time::Instant;
@@ -48,8 +48,11 @@ pub fn duties(settings: &Settings, cluster: &Cluster) -> Vec<Duty> {
         .into_iter()
         .filter(|_| pace.pages_per_round > 0)
         .map(|pool| Duty::Writer { pool, pace });
-    [Duty::Checkpointer { interval: settings.checkpoint_timeout.0 }]
+    let has_log = pagepool_admin::redo::is_used(cluster);
+    let max_log = has_log.then_some(settings.max_log_size.0);
+    [Duty::Checkpointer { interval: settings.checkpoint_timeout.0, max_log }]
         .into_iter()
+        .chain(has_log.then_some(Duty::LogWriter { interval: settings.log_flush_interval.0 }))
         .chain(writers)
         .collect()
 }

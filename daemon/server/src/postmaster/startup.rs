@@ -18,7 +18,7 @@ use super::listener::{self, Listener};
 use super::maintenance::{Maintenance, Order};
 use super::peers::Peers;
 use super::sql::SqlServer;
-use super::witnesses::{self, Witnesses};
+use super::witnesses::Witnesses;
 use super::workers::Workers;
 use super::{Plan, Postmaster};
 use crate::children::{Task, WRITE_SIGNALS};
@@ -38,7 +38,12 @@ const RESERVED_DESCRIPTORS: usize = 24;
 const SETUP_PATIENCE: std::time::Duration = std::time::Duration::from_millis(100);
 
 /// Takes over the data directory. What its user should know is logged and put in `warnings`.
-pub fn start_postmaster(plan: Plan, warnings: &mut Vec<String>) -> Result<Postmaster> {
+/// `progress` hears of a recovery that takes long.
+pub fn start_postmaster(
+    plan: Plan,
+    warnings: &mut Vec<String>,
+    progress: &dyn Fn(String),
+) -> Result<Postmaster> {
     let signals = take_over_signals().trying_to("set up signals")?;
     let (open_files, _) = getrlimit(Resource::RLIMIT_NOFILE).trying_to("read ulimit -n")?;
     let open_files = usize::try_from(open_files).unwrap_or(usize::MAX);
@@ -53,8 +58,9 @@ pub fn start_postmaster(plan: Plan, warnings: &mut Vec<String>) -> Result<Postma
     let daemon_lock = lock_directory(&dir, &lock_file)?;
     let listener = Listener::bind(&dir, SOCKET_FILE)
         .trying_to(format!("create a socket in {}", dir.path().display()))?;
-    let segment = ServedSegment::obtain(&dir, &lock_file, &settings, plan.force_adoption, warnings)
-        .inspect_err(|_| _ = listener::remove(&dir, SOCKET_FILE))?;
+    let segment =
+        ServedSegment::obtain(&dir, &lock_file, &settings, plan.force_adoption, warnings, progress)
+            .inspect_err(|_| _ = listener::remove(&dir, SOCKET_FILE))?;
 
     let mut sql = SqlServer::default();
     sql.listen(&dir);
@@ -87,6 +93,7 @@ pub fn start_postmaster(plan: Plan, warnings: &mut Vec<String>) -> Result<Postma
         settings.page_size,
         settings.buffer_pool_algorithm
     );
+    let witnesses = Witnesses::new(spare_descriptors);
     let mut postmaster = Postmaster {
         plan,
         settings,
@@ -100,12 +107,12 @@ pub fn start_postmaster(plan: Plan, warnings: &mut Vec<String>) -> Result<Postma
         peers: Peers::new(peer_limit),
         background: Background::default(),
         maintenance: Maintenance::default(),
-        witnesses: Witnesses::default(),
         workers: Workers {
             all: Vec::new(),
             descriptor_limit: spare_descriptors
-                .saturating_sub(peer_limit + witnesses::MAX_DESCRIPTORS),
+                .saturating_sub(peer_limit + witnesses.max_descriptors()),
         },
+        witnesses,
         stop: None,
         abandoned: false,
         started: Instant::now(),

@@ -19,7 +19,7 @@ use crate::error::{Context, Error, Result};
 use crate::files::SETTINGS_FILE;
 
 pub use table::Settings;
-pub use values::{HugePages, MemoryType};
+pub use values::{HugePages, MemoryType, Switch};
 
 /// A setting's name and value, as `-c` gives them.
 pub type Override = (String, String);

@@ -60,6 +60,9 @@ settings! {
     buffer_pool_algorithm: String = "yaclock", OnReload, values::word;
     lock_timeout: Time = "10s", OnReload, |text| values::time(text, "ms");
     checkpoint_timeout: Time = "5min", OnReload, |text| values::time(text, "s");
+    log_flush_interval: Time = "200ms", OnReload, |text| values::time(text, "ms");
+    max_log_size: Size = "256MB", OnReload, values::size;
+    log_file_size: Size = "4MB", AtStart, values::log_file_size;
     idle_timeout: Time = "0", OnReload, |text| values::time_or_zero(text, "s");
     temp_buffers: PoolSize = "8MB", OnReload, PoolSize::parse;
     recycle_pool_buffers: PoolSize = "0", OnReload, PoolSize::parse;

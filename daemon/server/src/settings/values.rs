@@ -43,6 +43,12 @@ pub fn page_size(text: &str) -> Parsed<Size> {
     }
 }
 
+pub fn log_file_size(text: &str) -> Parsed<Size> {
+    let (least, most) = limits::LOG_FILE_BYTES.into_inner();
+    let bytes = parse_size(text).ok().filter(|bytes| (least..=most).contains(bytes));
+    bytes.map(Size).ok_or_else(|| format!("a size from {} to {}", Size(least), Size(most)))
+}
+
 pub fn size(text: &str) -> Parsed<Size> {
     parse_size(text).map(Size).map_err(|_| "a size such as 512kB, or 0".to_owned())
 }

@@ -6,6 +6,7 @@ use super::dialect;
 use super::error::{Result, SqlError, state};
 use super::lexer::{self, Kind, Token};
 use super::statement::{Control, Located, PoolChange, Statement, TableOptions};
+use crate::settings::Switch;
 
 const STATEMENTS: &str =
     "CREATE, ALTER, DROP, SELECT, WITH, VALUES, TABLE, SHOW, SET, BEGIN or CHECKPOINT";
@@ -110,7 +111,11 @@ impl<'a> Parser<'a> {
             let restrict = !self.take("cascade") && self.take("restrict");
             Ok(Statement::DropPool { name, if_exists, restrict })
         } else if self.take("create table") {
-            self.create_table()
+            self.create_table(None)
+        } else if self.take("create logged table") {
+            self.create_table(Some(true))
+        } else if self.take("create unlogged table") {
+            self.create_table(Some(false))
         } else if self.take("alter table") {
             self.alter_table()
         } else if self.take("drop table") {
@@ -229,7 +234,7 @@ impl<'a> Parser<'a> {
         Ok(Statement::AlterPool { name, if_exists, change })
     }
 
-    fn create_table(&mut self) -> Result<Statement> {
+    fn create_table(&mut self, is_logged: Option<bool>) -> Result<Statement> {
         let (if_not_exists, name) = (self.take("if not exists"), self.table_name()?);
         let has_columns = self.take("(") && !self.take(")");
         let mut depth = usize::from(has_columns);
@@ -238,18 +243,27 @@ impl<'a> Parser<'a> {
             depth = depth + usize::from(token.is("(")) - usize::from(token.is(")"));
         }
         let options = if self.take("with") { self.options(true)? } else { TableOptions::default() };
+        let options = TableOptions { is_logged, ..options };
         Ok(Statement::CreateTable { name, if_not_exists, has_columns, options })
     }
 
     fn alter_table(&mut self) -> Result<Statement> {
         let (if_exists, name) = (self.take("if exists"), self.table_name()?);
         let actions = self.list(|this| match this.next_if(|it| it.is_any(&["set", "reset"])) {
+            Some(action) if action.is("set") && this.take("logged") => {
+                Ok(TableOptions { is_logged: Some(true), ..TableOptions::default() })
+            }
+            Some(action) if action.is("set") && this.take("unlogged") => {
+                Ok(TableOptions { is_logged: Some(false), ..TableOptions::default() })
+            }
             Some(action) => this.options(action.is("set")),
             None => Err(this.expected("SET or RESET")),
         })?;
         let options = actions.into_iter().fold(TableOptions::default(), |old, new| TableOptions {
             main: new.main.or(old.main),
             overflow: new.overflow.or(old.overflow),
+            is_logged: new.is_logged.or(old.is_logged),
+            has_checksums: new.has_checksums.or(old.has_checksums),
         });
         Ok(Statement::AlterTable { name, if_exists, options })
     }
@@ -263,10 +277,27 @@ impl<'a> Parser<'a> {
                 let message = format!("parameter {} {problem}", quoted(&name));
                 Err(SqlError::new(state::INVALID_PARAMETER_VALUE, message).hint(hint).at(offset))
             };
+            if name == "checksums" {
+                let value = if has_values && this.take("=") {
+                    this.value("on or off")?
+                } else {
+                    has_values.to_string()
+                };
+                let Ok(Switch(is_on)) = Switch::parse(&value) else {
+                    return invalid("has a bad value", "use on or off");
+                };
+                let twice = options.has_checksums.replace(is_on);
+                return twice.map_or(Ok(()), |_| invalid("is given twice", "leave one out"));
+            }
             let option = match name.as_str() {
                 "buffer_pool" => &mut options.main,
                 "overflow_buffer_pool" => &mut options.overflow,
-                _ => return invalid("is unknown", "use buffer_pool or overflow_buffer_pool"),
+                _ => {
+                    return invalid(
+                        "is unknown",
+                        "use buffer_pool or overflow_buffer_pool, or checksums",
+                    );
+                }
             };
             if option.is_some() {
                 return invalid("is given twice", "leave one out");

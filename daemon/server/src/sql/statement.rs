@@ -110,11 +110,13 @@ pub enum PoolChange {
     Name(String),
 }
 
-/// The pool of each fork: `None` leaves it as it is, and `Some(None)` resets it.
+/// `None` leaves an option as it is. For the pool of a fork, `Some(None)` resets it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct TableOptions {
     pub main: Option<Option<String>>,
     pub overflow: Option<Option<String>>,
+    pub is_logged: Option<bool>,
+    pub has_checksums: Option<bool>,
 }
 
 #[derive(Debug, PartialEq)]

@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 pub enum BackendRequest {
     /// Send the segment's descriptor.
     Segment,
+    /// Say how you are. After any request, the daemon starts the children that it now needs.
+    Status,
     /// Keep the descriptors, which were opened before this sync, until its result is known.
     KeepWitnesses(SyncId),
     /// Send one of those descriptors.

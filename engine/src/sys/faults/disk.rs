@@ -3,12 +3,31 @@
 
 use super::plan::Plan;
 use crate::sys::identity::identity;
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
 
 const NAMES: &str = "names";
+
+type Observer = Box<dyn FnMut(&File)>;
+
+thread_local! {
+    static OBSERVER: Cell<Option<Observer>> = const { Cell::new(None) };
+}
+
+/// Sets what is called before each sync by this thread, for a finer model. Gives the one before.
+pub fn observe_syncs(observer: Option<Observer>) -> Option<Observer> {
+    OBSERVER.replace(observer)
+}
+
+pub(super) fn tell_observer(file: &File) {
+    if let Ok(Some(mut observer)) = OBSERVER.try_with(Cell::take) {
+        observer(file);
+        OBSERVER.set(Some(observer));
+    }
+}
 
 fn key(file: &File) -> io::Result<String> {
     identity(file).map(|identity| format!("{}-{}", identity.inode, identity.incarnation))

@@ -7,7 +7,11 @@ mod disk;
 mod plan;
 
 #[cfg(feature = "faults")]
-pub use {disk::surviving_files, pagepool_shmem::crash::Point, plan::*};
+pub use {
+    disk::{observe_syncs, surviving_files},
+    pagepool_shmem::crash::Point,
+    plan::*,
+};
 
 use std::fs::File;
 use std::io::{self, IoSlice};
@@ -37,6 +41,10 @@ pub(crate) fn perform<T>(
     _file: &File,
     call: impl FnOnce() -> io::Result<T>,
 ) -> io::Result<T> {
+    #[cfg(feature = "faults")]
+    if _operation == Operation::Sync {
+        disk::tell_observer(_file);
+    }
     #[cfg(feature = "faults")]
     if let Some(plan) = Plan::current() {
         plan.admit(_operation, _file)?;

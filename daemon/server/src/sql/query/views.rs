@@ -5,6 +5,7 @@ use std::fs;
 
 use pagepool_admin::{Census, Statistics, is_relation_name, named_pools};
 use pagepool_engine::cluster::Cluster;
+use pagepool_engine::storage::Mark;
 use rusqlite::{Connection, Statement, params};
 
 use crate::sql::error::{Result, SqlError, state};
@@ -41,8 +42,14 @@ pub const VIEWS: &[View] = &[
     View {
         name: "pg_relations",
         columns: "relname text, bytes int, pool text, buffer_pool text, \
-            overflow_buffer_pool text, overflow_bytes int, resident int, dirty int, isopen boolean",
+            overflow_buffer_pool text, overflow_bytes int, resident int, dirty int, isopen boolean, \
+            logged boolean, checksums boolean",
         fill: relations,
+    },
+    View {
+        name: "pg_stat_log",
+        columns: "written_bytes int, unflushed_bytes int, replay_bytes int, syncs int",
+        fill: log,
     },
     View {
         name: "pg_stat_cache",
@@ -104,6 +111,12 @@ fn pool_counters(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
     Ok(())
 }
 
+fn log(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
+    let log = pagepool_admin::redo::stats(cluster);
+    insert.execute((log.written_bytes, log.unflushed_bytes, log.replay_bytes, log.syncs))?;
+    Ok(())
+}
+
 fn caches(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
     for it in cluster.caches() {
         insert.execute((it.name, it.pool, it.hits, it.misses, it.entries, it.bytes, it.frames))?;
@@ -154,6 +167,7 @@ pub struct Table {
 
 fn relations(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
     for table in tables(cluster)? {
+        let mark = Mark::read(cluster.dir(), &table.name).ok().flatten();
         insert.execute(params![
             table.name,
             table.bytes,
@@ -164,6 +178,8 @@ fn relations(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
             table.resident,
             table.dirty,
             table.pool.is_some(),
+            mark.is_some(),
+            mark.is_some_and(|mark| mark.checksum_page_size.is_some()),
         ])?;
     }
     Ok(())

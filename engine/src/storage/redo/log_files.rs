@@ -1,0 +1,132 @@
+//! Making and recycling the log's files. A file has its full size before it gets a record, so a full
+//! disk is noticed before a commit, and a flush changes no metadata.
+
+use super::control::Control;
+use super::small_file::{self, sync, sync_directory, write_at};
+use crate::cluster::DataDir;
+use crate::error::{Error, Result};
+use crate::slots::{Locked, OwnedSlot, Wait};
+use nix::fcntl::{OFlag, renameat};
+use pagepool_shmem::RedoState;
+use std::io;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// Files that a checkpoint keeps ready beyond the one in use. It deletes the others.
+const SPARE_FILES: u64 = 16;
+/// Zeros in one write. The kernel caches a larger write in larger pieces, and syncs each one whole.
+const ZEROS: usize = 4096;
+
+/// The holder of the lock on the log's files. Each of its steps is safe to repeat after a death.
+pub struct LogFiles<'a> {
+    slot: &'a OwnedSlot,
+    _locked: Locked<'a>,
+}
+
+/// The log as the segment has it now.
+pub(super) fn current(slot: &OwnedSlot) -> Control {
+    let state = &slot.segment().header.redo;
+    Control {
+        token: slot.cluster().token(),
+        page_size: slot.page_size() as u64,
+        file_bytes: state.file_bytes.load(SeqCst),
+        start: state.start.load(SeqCst),
+        flushed: state.flushed.load(SeqCst),
+        prepared: state.prepared.load(SeqCst),
+    }
+}
+
+impl<'a> LogFiles<'a> {
+    /// Takes the lock.
+    pub fn lock(slot: &'a OwnedSlot) -> Result<Self> {
+        let (lock, what) =
+            (&slot.segment().header.redo.files_lock.0, || "the redo log's files".into());
+        let _locked = slot.lock_without_repair(&mut Wait::default(), lock, &what)?;
+        // After a stop, the files are the next daemon's.
+        slot.ensure_live().map(|()| Self { slot, _locked })
+    }
+
+    fn state(&self) -> &RedoState {
+        &self.slot.segment().header.redo
+    }
+
+    pub(super) fn dir(&self) -> &DataDir {
+        self.slot.cluster().dir()
+    }
+
+    /// Writes `control`, and then has the segment follow it.
+    fn publish(&self, control: Control) -> Result<()> {
+        self.slot.while_syncing(|| control.write(self.dir()))?;
+        self.state().start.store(control.start, SeqCst);
+        self.state().prepared.store(control.prepared, SeqCst);
+        self.state().recorded.store(control.flushed, SeqCst);
+        Ok(())
+    }
+
+    /// Makes files until there is room up to `position`.
+    pub(super) fn prepare(&self, position: u64) -> Result<()> {
+        while let Some(log) = Some(current(self.slot)).filter(|log| log.prepared < position) {
+            let name = log.file_name(log.files().end);
+            let fill = || -> io::Result<()> {
+                // It may be there from a backend that died, and the control file may count on it.
+                let file =
+                    self.dir().open_file(name.as_bytes(), OFlag::O_WRONLY | OFlag::O_CREAT)?;
+                for offset in (0..log.file_bytes).step_by(ZEROS) {
+                    let start = if offset == 0 { Control::file_header() } else { String::new() };
+                    let mut bytes = start.into_bytes();
+                    bytes.resize(ZEROS.min((log.file_bytes - offset) as usize), 0);
+                    write_at(&file, offset, &bytes)?;
+                }
+                sync(&file).and_then(|()| sync(self.dir().file()))
+            };
+            let filled = self.slot.while_syncing(fill).inspect_err(|_| {
+                // It would keep the last of the disk's space from others.
+                let is_unused = |it: Control| it.prepared <= log.prepared;
+                if Control::read(self.dir()).is_ok_and(|it| it.is_some_and(is_unused)) {
+                    let _ = small_file::remove(self.dir(), &name);
+                }
+            });
+            filled.map_err(|source| {
+                Error::io("extend the redo log with", self.dir().path().join(name), source)
+            })?;
+            self.publish(Control { prepared: log.prepared + log.span(), ..log })?;
+        }
+        Ok(())
+    }
+
+    /// Takes note that all changes before `start` are on disk, and recycles the files that frees.
+    pub(crate) fn advance(&self, start: u64) -> Result<()> {
+        let log = current(self.slot);
+        if start <= log.start {
+            return Ok(());
+        }
+        let mut log = Control { start, ..log };
+        self.publish(log)?;
+        let (dir, in_use) = (self.dir(), self.state().tail.load(SeqCst) / log.span());
+        for number in self.state().oldest_file.load(SeqCst)..log.files().start {
+            let (name, next) = (log.file_name(number), log.files().end);
+            if next <= in_use + SPARE_FILES
+                && renameat(dir, &*name, dir, &*log.file_name(next)).is_ok()
+            {
+                log.prepared += log.span();
+            } else {
+                small_file::remove(dir, &name)?;
+            }
+            self.state().oldest_file.store(number + 1, SeqCst);
+        }
+        if log.prepared > self.state().prepared.load(SeqCst) {
+            self.slot.while_syncing(|| sync_directory(dir))?;
+            self.publish(log)?;
+        }
+        Ok(())
+    }
+
+    /// Lets recovery tell damage to the latest records from a write that was cut off.
+    pub(super) fn record_flushed(&self) -> Result<()> {
+        self.publish(current(self.slot))
+    }
+
+    /// For a stop whose checkpoint has passed every record.
+    pub(crate) fn empty(&self) -> Result<()> {
+        if current(self.slot).is_empty() { Ok(()) } else { Control::empty(self.dir()) }
+    }
+}

@@ -1,0 +1,173 @@
+//! Adding records to the ring, and flushing it. Any backend does both, so neither needs the daemon.
+
+use super::log_files::{LogFiles, current};
+use super::record::{Change, RecordBuilder};
+use super::small_file::write_at;
+use crate::error::{Error, Result};
+use crate::slots::{Locked, OwnedSlot, Wait};
+use crate::storage::files::Files;
+use crate::storage::sync::Syncs;
+use nix::fcntl::OFlag;
+use pagepool_shmem::RedoState;
+use pagepool_shmem::crash::{Point, point};
+use std::cell::Cell;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// One backend's way to the redo log.
+pub struct Redo {
+    slot: OwnedSlot,
+    files: Rc<Files>,
+    syncs: Rc<Syncs>,
+    /// The file of the log that it wrote last, with its number.
+    open: Cell<Option<(u64, File)>>,
+}
+
+/// A record that is in the ring, past the tail. Unless it is committed, the next one overwrites it.
+pub(crate) struct Insertion<'a> {
+    slot: &'a OwnedSlot,
+    pub(crate) end: u64,
+    _locked: Locked<'a>,
+}
+
+impl Insertion<'_> {
+    /// Makes the record a part of the log, and empties the undo log if it is that of a batch.
+    pub(crate) fn commit(self, is_of_batch: bool) -> u64 {
+        let note = &self.slot.latches().slot().redo_end;
+        // With this a reaper can tell which side of the next store the backend died on.
+        note.store(if is_of_batch { self.end } else { 0 }, SeqCst);
+        point(Point::RedoNoted);
+        self.slot.segment().header.redo.tail.store(self.end, SeqCst);
+        point(Point::RedoCommitted);
+        if is_of_batch {
+            self.slot.undo_log().clear();
+        }
+        note.store(0, SeqCst);
+        self.end
+    }
+}
+
+impl Redo {
+    pub(in crate::storage) fn new(slot: &OwnedSlot, files: &Rc<Files>, syncs: &Rc<Syncs>) -> Self {
+        Self {
+            slot: slot.clone(),
+            files: files.clone(),
+            syncs: syncs.clone(),
+            open: Cell::new(None),
+        }
+    }
+
+    fn state(&self) -> &RedoState {
+        &self.slot.segment().header.redo
+    }
+
+    /// The end of the last record.
+    pub(crate) fn tail(&self) -> u64 {
+        self.state().tail.load(SeqCst)
+    }
+
+    /// Copies a record into the ring. It waits for the disk if need be, but never for a checkpoint.
+    pub(crate) fn insert(&self, record: &mut RecordBuilder) -> Result<Insertion<'_>> {
+        let (state, ring) = (self.state(), self.slot.segment().redo_ring());
+        assert!(record.size() <= ring.size());
+        loop {
+            let (lock, what) = (&state.insert_lock.0, || "the redo log".into());
+            let _locked = self.slot.lock_without_repair(&mut Wait::default(), lock, &what)?;
+            let (tail, flushed) = (self.tail(), state.flushed.load(SeqCst));
+            let end = tail + record.size();
+            if end <= state.prepared.load(SeqCst) && end - flushed <= ring.size() {
+                // SAFETY: the lock is held, and the room was just checked.
+                unsafe { ring.put(tail, record.seal(tail, flushed, self.slot.cluster().token())) };
+                point(Point::RedoCopied);
+                return Ok(Insertion { slot: &self.slot, end, _locked });
+            }
+            drop(_locked);
+            self.prepare(end)?;
+            self.flush(end.saturating_sub(ring.size()))?;
+        }
+    }
+
+    /// Adds a record with one change, and gives its end.
+    pub(crate) fn append(&self, relation: u64, change: &Change<'_>) -> Result<u64> {
+        let mut record = RecordBuilder::new();
+        record.add(relation, change);
+        Ok(self.insert(&mut record)?.commit(false))
+    }
+
+    /// Makes sure that the log's files have room up to `position`.
+    pub(crate) fn prepare(&self, position: u64) -> Result<()> {
+        if position <= self.state().prepared.load(SeqCst) {
+            return Ok(());
+        }
+        LogFiles::lock(&self.slot)?.prepare(position)
+    }
+
+    /// Makes sure that the log is on disk up to `position`, or to its end. Whoever gets the lock flushes
+    /// for all, and the others go on as soon as that has covered them.
+    pub(crate) fn flush(&self, position: u64) -> Result<()> {
+        let (state, position) = (self.state(), position.min(self.tail()));
+        let (lock, wait) = (&state.flush_lock.0, &mut Wait::default());
+        while state.flushed.load(SeqCst) < position {
+            let Some(_locked) = self.slot.try_lock(lock) else {
+                self.slot.pause_for_lock(wait, lock, &|| "a flush of the redo log".into())?;
+                continue;
+            };
+            let flushed = state.flushed.load(SeqCst);
+            if flushed < position {
+                self.slot.ensure_live()?;
+                let tail = self.tail();
+                // No record may outlast a drop or a mark that came before it.
+                self.syncs.sync_directory()?;
+                // Linux drops what it failed to write, so each try writes the bytes again. It may also
+                // report the failure of another backend's try, whose bytes have been written since.
+                self.write_out(flushed..tail).or_else(|_| self.write_out(flushed..tail))?;
+                point(Point::RedoSynced);
+                state.flushed.store(tail, SeqCst);
+                state.syncs.fetch_add(1, SeqCst);
+            }
+        }
+        Ok(())
+    }
+
+    /// For the holder of the flush lock. The positions are from `flushed` up to the tail.
+    fn write_out(&self, mut positions: Range<u64>) -> Result<()> {
+        let log = current(&self.slot);
+        while !positions.is_empty() {
+            let (number, mut offset, room) = log.locate(positions.start);
+            let end = positions.end.min(positions.start + room as u64);
+            let mut write = || -> io::Result<()> {
+                let file = match self.open.take() {
+                    Some((open, file)) if open == number => file,
+                    _ => self.files.open_file(log.file_name(number).as_bytes(), OFlag::O_WRONLY)?,
+                };
+                // SAFETY: the caller has the lock, and moves `flushed` only afterwards.
+                let pieces = unsafe { self.slot.segment().redo_ring().get(positions.start..end) };
+                for piece in pieces.into_iter().filter(|piece| !piece.is_empty()) {
+                    write_at(&file, offset, piece)?;
+                    offset += piece.len() as u64;
+                }
+                point(Point::RedoWritten);
+                self.syncs.sync_data(&file).map(|()| self.open.set(Some((number, file))))
+            };
+            let path = || self.slot.cluster().dir().path().join(log.file_name(number));
+            write().map_err(|source| Error::io("flush the redo log to", path(), source))?;
+            positions.start = end;
+        }
+        Ok(())
+    }
+
+    /// The log writer's round: flushes the commits that did not wait, and does what would otherwise hold
+    /// up a later one.
+    pub fn tend(&self) -> Result<()> {
+        let (state, tail) = (self.state(), self.tail());
+        if state.recorded.load(SeqCst) == tail {
+            return Ok(());
+        }
+        self.flush(tail)?;
+        self.prepare(tail + current(&self.slot).span() / 2)?;
+        LogFiles::lock(&self.slot)?.record_flushed()
+    }
+}
