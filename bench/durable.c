@@ -55,15 +55,9 @@ static void commit_pagepool(unsigned first, unsigned end)
 static sqlite3 *database;
 static sqlite3_stmt *upsert;
 
-static int retry_soon(void *unused, int tries)
-{
-    (void)unused, (void)tries;
-    return usleep(100), 1;
-}
-
 static void open_sqlite(void)
 {
-    NEED(!sqlite3_open("rows.db", &database) && !sqlite3_busy_handler(database, retry_soon, NULL));
+    NEED(!sqlite3_open("rows.db", &database) && !sqlite3_busy_timeout(database, 60000));
     NEED(!sqlite3_exec(database,
                        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
                        "CREATE TABLE IF NOT EXISTS rows (id INTEGER PRIMARY KEY, value BLOB)",

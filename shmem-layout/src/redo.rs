@@ -38,6 +38,14 @@ pub struct RedoState {
     pub file_bytes: AtomicU64,
     /// Counts flushes.
     pub syncs: AtomicU64,
+    /// Counts the times that a backend has needed a flush.
+    pub arrivals: AtomicU64,
+    /// That count when the last flush began.
+    pub arrivals_served: AtomicU64,
+    /// That count once all who were about during the last flush have come back.
+    pub arrivals_expected: AtomicU64,
+    /// How long the last flush took.
+    pub flush_nanoseconds: AtomicU64,
     /// A logged relation has been opened.
     pub is_used: AtomicU32,
 }

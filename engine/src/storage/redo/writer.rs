@@ -16,6 +16,10 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+/// The most that a flush is put off for others to join it.
+const LONGEST_DELAY: Duration = Duration::from_micros(500);
 
 /// One backend's way to the redo log.
 pub struct Redo {
@@ -110,6 +114,9 @@ impl Redo {
     pub(crate) fn flush(&self, position: u64) -> Result<()> {
         let (state, position) = (self.state(), position.min(self.tail()));
         let (lock, wait) = (&state.flush_lock.0, &mut Wait::default());
+        if state.flushed.load(SeqCst) < position {
+            state.arrivals.fetch_add(1, SeqCst);
+        }
         while state.flushed.load(SeqCst) < position {
             let Some(_locked) = self.slot.try_lock(lock) else {
                 self.slot.pause_for_lock(wait, lock, &|| "a flush of the redo log".into())?;
@@ -118,7 +125,9 @@ impl Redo {
             let flushed = state.flushed.load(SeqCst);
             if flushed < position {
                 self.slot.ensure_live()?;
-                let tail = self.tail();
+                self.await_company();
+                let (served, began, tail) =
+                    (state.arrivals.load(SeqCst), Instant::now(), self.tail());
                 // No record may outlast a drop or a mark that came before it.
                 self.syncs.sync_directory()?;
                 // Linux drops what it failed to write, so each try writes the bytes again. It may also
@@ -127,9 +136,26 @@ impl Redo {
                 point(Point::RedoSynced);
                 state.flushed.store(tail, SeqCst);
                 state.syncs.fetch_add(1, SeqCst);
+                let about =
+                    state.arrivals.load(SeqCst) - state.arrivals_served.swap(served, SeqCst);
+                state.arrivals_expected.store(served + about, SeqCst);
+                state.flush_nanoseconds.store(began.elapsed().as_nanos() as u64, SeqCst);
             }
         }
         Ok(())
+    }
+
+    /// Those whom the last flush served are likely to commit again at once. If they just missed this
+    /// one, each would serve half of the backends. A backend that is alone does not wait.
+    fn await_company(&self) {
+        let (state, began) = (self.state(), Instant::now());
+        let most =
+            Duration::from_nanos(state.flush_nanoseconds.load(SeqCst) / 2).min(LONGEST_DELAY);
+        while state.arrivals.load(SeqCst) < state.arrivals_expected.load(SeqCst)
+            && began.elapsed() < most
+        {
+            std::thread::yield_now();
+        }
     }
 
     /// For the holder of the flush lock. The positions are from `flushed` up to the tail.
