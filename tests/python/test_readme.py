@@ -143,7 +143,9 @@ def test_the_rust_pages(home, start, page):
         run_rust(sample)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/cache.md", "docs/durability.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/cache.md", "docs/durability.md"]
+)
 def test_the_python_samples(home, page):
     for sample in samples(page, "python"):
         run(sys.executable, "-c", sample)

@@ -83,7 +83,12 @@ fn a_cut_of_ext4_leaves_a_prefix_with_every_durable_commit() {
     let recorded = || fs::metadata(&record).unwrap().len();
     // A request after the end of one step, up to the end of the next, finds the history here.
     let mut steps = vec![(recorded(), history.now.get())];
-    history.play(&sandbox.connect(), 1, 3 * STEPS, || steps.push((recorded(), history.now.get())));
+    let backend = sandbox.connect();
+    history.play(&backend, 1, 3 * STEPS, || {
+        steps.push((recorded(), history.now.get()));
+        // The kernel may write pages out at any time, but in so short a run it would not.
+        pagepool_admin::start_disk_writes(&backend);
+    });
     sandbox.ctl("stop").succeeds();
 
     let (bytes, mut random) = (fs::read(&record).unwrap(), fastrand::Rng::with_seed(1));

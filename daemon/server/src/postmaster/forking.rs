@@ -32,7 +32,7 @@ impl Postmaster {
             self.sql = SqlServer::default();
             self.peers = Peers::new(0);
             self.maintenance = Maintenance::default();
-            self.witnesses = Witnesses::new(0);
+            self.witnesses = Witnesses::default();
             self.workers.all.clear();
             // Only for `ps` to show.
             let _ = CString::new(format!("pp {name}")).map(|name| prctl::set_name(&name));

@@ -18,7 +18,7 @@ use super::listener::{self, Listener};
 use super::maintenance::{Maintenance, Order};
 use super::peers::Peers;
 use super::sql::SqlServer;
-use super::witnesses::Witnesses;
+use super::witnesses::{self, Witnesses};
 use super::workers::Workers;
 use super::{Plan, Postmaster};
 use crate::children::{Task, WRITE_SIGNALS};
@@ -93,7 +93,6 @@ pub fn start_postmaster(
         settings.page_size,
         settings.buffer_pool_algorithm
     );
-    let witnesses = Witnesses::new(spare_descriptors);
     let mut postmaster = Postmaster {
         plan,
         settings,
@@ -107,12 +106,12 @@ pub fn start_postmaster(
         peers: Peers::new(peer_limit),
         background: Background::default(),
         maintenance: Maintenance::default(),
+        witnesses: Witnesses::default(),
         workers: Workers {
             all: Vec::new(),
             descriptor_limit: spare_descriptors
-                .saturating_sub(peer_limit + witnesses.max_descriptors()),
+                .saturating_sub(peer_limit + witnesses::MAX_DESCRIPTORS),
         },
-        witnesses,
         stop: None,
         abandoned: false,
         started: Instant::now(),

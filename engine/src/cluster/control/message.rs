@@ -10,12 +10,12 @@ use serde::{Deserialize, Serialize};
 pub enum BackendRequest {
     /// Send the segment's descriptor.
     Segment,
-    /// Say how you are. After any request, the daemon starts the children that it now needs.
-    Status,
     /// Keep the descriptors, which were opened before this sync, until its result is known.
     KeepWitnesses(SyncId),
     /// Send one of those descriptors.
     Witness(SyncId),
+    /// Say how you are. After any request, the daemon starts the children that it now needs.
+    Status,
 }
 
 /// What the daemon answers a backend.
