@@ -51,8 +51,11 @@ fn run(program: &str, arguments: &[&dyn AsRef<std::ffi::OsStr>]) {
     assert!(Command::new(program).args(arguments).status().unwrap().success(), "{program}");
 }
 
-/// Each write with its offset, and `None` for each flush, by where it ends in the disk's record.
-fn requests(mut record: &[u8]) -> Vec<(u64, Option<(u64, &[u8])>)> {
+/// A write with its offset, or `None` for a flush.
+type Request<'r> = Option<(u64, &'r [u8])>;
+
+/// Each with where it ends in the disk's record.
+fn requests(mut record: &[u8]) -> Vec<(u64, Request<'_>)> {
     let (mut all, total) = (Vec::new(), record.len());
     while let Some(header) = record.split_off(..16) {
         let [offset, size] =
