@@ -3,7 +3,7 @@
 use super::open_batch::OpenBatch;
 use crate::error::{Error, Result};
 use crate::slots::Patience;
-use crate::storage::{RecordBuilder, page_sum};
+use crate::storage::{RecordBuilder, Room, page_sum};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Flag, FrameId, Tag};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -38,7 +38,7 @@ impl OpenBatch {
     pub(super) fn commit_to_log(&self) -> Result<(), Box<Error>> {
         let (segment, mut record) = (self.slot.segment(), self.record());
         if record.has_changes() {
-            let insertion = self.write_back.redo.insert(&mut record)?;
+            let insertion = self.write_back.redo.insert(&mut record, Room::Ordinary)?;
             for (_, frame) in self.changed(true).chain(self.changed(false)) {
                 segment.extras[frame.index()].redo_end.store(insertion.end, Relaxed);
                 segment.mark_dirty(frame, self.slot.descriptor(frame));

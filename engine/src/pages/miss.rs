@@ -6,7 +6,7 @@ use crate::cluster::pool_name;
 use crate::error::{Error, Result};
 use crate::pools::{Departure, PassedOver, Pools, Runs, Tracer, all_frames_are_pinned};
 use crate::slots::{Claim, OwnedSlot, Patience, Wait};
-use crate::storage::{FileIo, Log, RelationLocks, Sums, WriteBack};
+use crate::storage::{FileIo, Log, RelationLocks, Sums, WriteBack, ensure_no_sync_error};
 use pagepool_policies::Hint;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Descriptor, Flag, FrameId, Mode, PoolId, Tag};
@@ -304,20 +304,25 @@ impl Misses {
         IoSliceMut::new(inside)
     }
 
-    /// Step 6. Makes a page that has been read valid, unless it does not match its checksum.
+    /// Step 6. Makes a page that has been read valid, unless it cannot be trusted.
     #[inline]
     pub(super) fn finish_read(&self, claim: &Claim<'_>) -> Result<()> {
         point(Point::PageRead);
         let (segment, descriptor) = (self.slot.segment(), claim.descriptor());
         let tag = descriptor.tag();
-        // SAFETY: the frame is claimed and invalid, and changing it takes `&mut` of the claim.
-        self.sums.verify(tag, unsafe { &*segment.page(claim.frame()) })?;
         let (relation, offset) =
             (&segment.relations[tag.relation().index()], segment.offset_of(tag));
+        let is_logged = relation.log_number.load(SeqCst) != 0;
+        if is_logged {
+            // The file may have lost a change, and a batch that built on that would be replayed wrongly.
+            ensure_no_sync_error(self.slot.cluster(), tag.relation())?;
+        }
+        // SAFETY: the frame is claimed and invalid, and changing it takes `&mut` of the claim.
+        self.sums.verify(tag, unsafe { &*segment.page(claim.frame()) })?;
         descriptor.set(Flag::Unreserved, offset >= relation.holes_from.load(SeqCst));
         descriptor.set(Flag::InSpareFrame, descriptor.pool() == PoolId::SPARE);
         descriptor.set(Flag::Partial, segment.bytes_in_page(tag) < segment.page_size());
-        descriptor.set(Flag::Logged, relation.log_number.load(SeqCst) != 0);
+        descriptor.set(Flag::Logged, is_logged);
         self.finish_load(descriptor);
         Ok(())
     }

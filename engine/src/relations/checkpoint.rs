@@ -44,7 +44,10 @@ impl Checkpointer {
         let mut outcome = self.write_back.write_back(&pages, Patience::Wait).map(drop);
         let (were_all_written, mut covers_log) = (outcome.is_ok(), logged.redo.flush(log_end));
         for id in self.slot.segment().used_relations().iter().filter_map(RelationEntry::id) {
-            if self.is_out_of_reach_and_not_ours(id) {
+            // A page that could not be written still needs its records.
+            let is_behind =
+                || logged.is_logged(id) && DirtyPages(&self.slot).first_of(id).is_some();
+            if (were_all_written || !is_behind()) && self.is_out_of_reach_and_not_ours(id) {
                 continue;
             }
             self.timestamps.catch_up_on_times(

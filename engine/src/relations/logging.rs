@@ -43,6 +43,17 @@ impl Marker {
         })
     }
 
+    /// Gives an overflow fork the logging of its main fork, which somebody else may be changing.
+    pub(super) fn follow(&self, fork: RelationId, main: RelationId) -> Result<()> {
+        loop {
+            let logging = self.logging(main)?;
+            self.set_logging(fork, logging)?;
+            if self.logging(main)? == logging {
+                return Ok(());
+            }
+        }
+    }
+
     /// Writes all that the log has for the relation to its file again.
     pub(super) fn replay(&self, id: RelationId) -> Result<()> {
         self.with_pages_out(id, |entry| {

@@ -123,6 +123,12 @@ impl Opener {
                 }
             }
             let Some(clear_the_way) = before_making else {
+                // The caller now knows of a drop that may not be on disk, so the next flush must cover it.
+                if location.is_name()
+                    && Mark::is_widowed(self.slot.cluster().dir(), &location.label)
+                {
+                    self.slot.segment().header.directory_changes.fetch_add(1, SeqCst);
+                }
                 return Err(Error::NotFound { relation: location.label.to_string() });
             };
             clear_the_way()?;

@@ -171,7 +171,7 @@ impl Relations {
     /// Opens the overflow fork of `main`, making it first if there is none.
     pub fn overflow(&self, main: &OpenRelation) -> Result<OpenRelation> {
         let fork = self.create(main.location().overflow()?)?;
-        self.marker.set_logging(fork.id(), self.marker.logging(main.id())?).map(|()| fork)
+        self.marker.follow(fork.id(), main.id()).map(|()| fork)
     }
 
     /// Sets what both forks of `main` are protected against.
@@ -192,7 +192,7 @@ impl Relations {
         self.marker.set_logging(main.id(), logging)?;
         match self.open(location.overflow()?, Access::ReadWrite) {
             Err(Error::NotFound { .. }) => Ok(()),
-            fork => self.marker.set_logging(fork?.id(), logging),
+            fork => self.marker.follow(fork?.id(), main.id()),
         }
     }
 

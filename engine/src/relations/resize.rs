@@ -8,7 +8,7 @@ use super::discard::Doomed;
 use crate::error::{Error, Result};
 use crate::pools::Pools;
 use crate::slots::{ATTEMPT, OwnedSlot};
-use crate::storage::{FileIo, LockedRelation, RelationLocks, Space, WriteBack, conclude};
+use crate::storage::{FileIo, LockedRelation, RelationLocks, Room, Space, WriteBack, conclude};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Intent, RelationId};
 use std::rc::Rc;
@@ -46,7 +46,7 @@ impl Resizer {
             point(Point::FileGrown);
             self.locks
                 .logged
-                .log_length(id, new)
+                .log_length(id, new, Room::Ordinary)
                 .inspect_err(|_| _ = self.io.set_file_length(id, old))?;
             locked.entry.length.store(new, SeqCst);
             point(Point::LengthPublished);

@@ -3,7 +3,7 @@
 use super::files::Files;
 use super::io::FileIo;
 use super::location::Location;
-use super::redo::{Change, LogFiles, Logging, Mark, Redo, Sums, page_sum, replay_one};
+use super::redo::{Change, LogFiles, Logging, Mark, Redo, Room, Sums, page_sum, replay_one};
 use super::sync::Syncs;
 use crate::error::{Error, Result};
 use crate::slots::OwnedSlot;
@@ -12,9 +12,6 @@ use pagepool_shmem::limits::MAX_PATH;
 use pagepool_shmem::{RelationEntry, RelationId, Tag};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
-
-/// Room in the log that a truncate makes sure of before it is decided.
-const ROOM_FOR_TRUNCATE: u64 = 4096;
 
 /// Keeps the log, the marks and the checksums in step with the files.
 pub struct LoggedFiles {
@@ -51,9 +48,9 @@ impl LoggedFiles {
     }
 
     /// For a file that has grown.
-    pub(crate) fn log_length(&self, id: RelationId, length: u64) -> Result<()> {
+    pub(crate) fn log_length(&self, id: RelationId, length: u64, room: Room) -> Result<()> {
         self.number(id)
-            .map_or(Ok(()), |it| self.redo.append(it, &Change::Grow { length }).map(drop))
+            .map_or(Ok(()), |it| self.redo.append(it, &Change::Grow { length }, room).map(drop))
     }
 
     /// Puts every commit so far on disk, so that none is overtaken by what comes next.
@@ -63,7 +60,7 @@ impl LoggedFiles {
 
     /// Meets a full or failing disk while a truncate can still be called off.
     pub(crate) fn prepare_truncate(&self) -> Result<()> {
-        self.redo.prepare(self.redo.tail() + ROOM_FOR_TRUNCATE).and_then(|()| self.flush_all())
+        self.redo.prepare_reserve().and_then(|()| self.flush_all())
     }
 
     /// The page that a truncate to `length` cuts through, if its checksum has to follow.
@@ -82,7 +79,11 @@ impl LoggedFiles {
             sum = page_sum(&page);
         }
         if let Some(number) = self.number(id) {
-            self.redo.flush(self.redo.append(number, &Change::Truncate { length, sum })?)?;
+            self.redo.flush(self.redo.append(
+                number,
+                &Change::Truncate { length, sum },
+                Room::Reserve,
+            )?)?;
         }
         self.io.set_file_length(id, length).and_then(|()| self.sums.cut(id, length, sum))
     }

@@ -6,6 +6,7 @@ use super::files::Files;
 use super::io::FileIo;
 use super::location::Location;
 use super::logged::LoggedFiles;
+use super::redo::Room;
 use crate::error::{Error, Result};
 use crate::slots::{Locked, OwnedSlot, Wait};
 use pagepool_shmem::crash::{Point, point};
@@ -76,7 +77,7 @@ impl RelationLocks {
                     Ok(file) => {
                         let length = file.len().min(self.slot.segment().max_length());
                         if length > entry.length.load(SeqCst) {
-                            self.logged.log_length(id, length)?;
+                            self.logged.log_length(id, length, Room::Reserve)?;
                             entry.length.store(length, SeqCst);
                         }
                         // Or only reserved the space, which setting the length gives back.

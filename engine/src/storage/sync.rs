@@ -54,13 +54,7 @@ impl Syncs {
                 self.run_sync(id, entry)?;
             }
         }
-        match entry.sync_error.load(SeqCst) {
-            0 => Ok(()),
-            errno => Err(Error::SyncFailed {
-                relation: self.slot.cluster().relation_label(id),
-                source: io::Error::from_raw_os_error(errno as i32),
-            }),
-        }
+        ensure_no_sync_error(self.slot.cluster(), id)
     }
 
     pub(crate) fn lock_syncs<'a>(
@@ -158,6 +152,16 @@ impl Syncs {
 /// Whether a sync failed because the file system is read-only, or has no such call.
 pub(super) fn cannot_sync(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EROFS))
+}
+
+pub(crate) fn ensure_no_sync_error(cluster: &Cluster, id: RelationId) -> Result<()> {
+    match cluster.segment().relations[id.index()].sync_error.load(SeqCst) {
+        0 => Ok(()),
+        errno => Err(Error::SyncFailed {
+            relation: cluster.relation_label(id),
+            source: io::Error::from_raw_os_error(errno as i32),
+        }),
+    }
 }
 
 pub(crate) fn record_failure(entry: &RelationEntry, error: &io::Error) {

@@ -158,6 +158,7 @@ fn clearing_a_failed_sync_replays_what_the_file_lost() {
     plan.set_fault(None);
     pages.evict_all().unwrap();
     sandbox.write("data/pages", [0; 2 * PAGE]);
+    assert_fails!(pages.read(0), Error::SyncFailed { .. });
     assert_eq!(recovered(&sandbox, "pages"), [7; 2 * PAGE]);
     sandbox.ctl("clear-error pages").succeeds();
     backend.checkpoint().unwrap();
@@ -166,6 +167,20 @@ fn clearing_a_failed_sync_replays_what_the_file_lost() {
         (contents(&pages), 0)
     );
     assert_eq!(contents(&pages), [7; 2 * PAGE]);
+}
+
+#[test]
+fn a_checkpoint_that_cannot_reach_a_file_keeps_its_records() {
+    let sandbox = Sandbox::running(QUIET);
+    drop(logged(&sandbox.connect(), "pages", Logging::Logged));
+    sandbox.ctl("restart").succeeds();
+    let backend = sandbox.connect();
+    let pages = backend.open("pages").unwrap();
+    write(&backend, &pages, 7).commit_durable().unwrap();
+    fs::rename(sandbox.path("data/pages"), sandbox.path("away")).unwrap();
+    sandbox.ctl("checkpoint").fails(1, &["pages"]);
+    fs::rename(sandbox.path("away"), sandbox.path("data/pages")).unwrap();
+    assert_eq!(recovered(&sandbox, "pages"), [7; 2 * PAGE]);
 }
 
 #[test]

@@ -96,7 +96,11 @@ impl<'a> LogFiles<'a> {
     /// Takes note that all changes before `start` are on disk, and recycles the files that frees.
     pub(crate) fn advance(&self, start: u64) -> Result<()> {
         let log = current(self.slot);
-        if start <= log.start {
+        // A replay that was cut off has taken its file back to an earlier state.
+        let mut relations = self.slot.segment().used_relations().iter();
+        if start <= log.start
+            || relations.any(|it| it.id().is_some() && it.needs_replay.load(SeqCst) != 0)
+        {
             return Ok(());
         }
         let mut log = Control { start, ..log };

@@ -34,3 +34,4 @@ pub use recovery::{Recovered, discard_log, recover};
 pub(crate) use sums::{Sums, page_sum};
 pub use verify::{Verified, verify};
 pub use writer::Redo;
+pub(crate) use writer::Room;

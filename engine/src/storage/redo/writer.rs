@@ -21,6 +21,16 @@ use std::time::{Duration, Instant};
 /// The most that a flush is put off for others to join it.
 const LONGEST_DELAY: Duration = Duration::from_micros(500);
 
+const RESERVE_BYTES: u64 = 2048;
+
+/// Which part of the log's files a record may take.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Room {
+    Ordinary,
+    /// For a change of length that cannot be called off. Until it is logged, no checkpoint can make room.
+    Reserve,
+}
+
 /// One backend's way to the redo log.
 pub struct Redo {
     slot: OwnedSlot,
@@ -74,7 +84,8 @@ impl Redo {
     }
 
     /// Copies a record into the ring. It waits for the disk if need be, but never for a checkpoint.
-    pub(crate) fn insert(&self, record: &mut RecordBuilder) -> Result<Insertion<'_>> {
+    pub(crate) fn insert(&self, record: &mut RecordBuilder, room: Room) -> Result<Insertion<'_>> {
+        let kept_free = if room == Room::Ordinary { RESERVE_BYTES } else { 0 };
         let (state, ring) = (self.state(), self.slot.segment().redo_ring());
         assert!(record.size() <= ring.size());
         loop {
@@ -82,27 +93,32 @@ impl Redo {
             let _locked = self.slot.lock_without_repair(&mut Wait::default(), lock, &what)?;
             let (tail, flushed) = (self.tail(), state.flushed.load(SeqCst));
             let end = tail + record.size();
-            if end <= state.prepared.load(SeqCst) && end - flushed <= ring.size() {
+            if end + kept_free <= state.prepared.load(SeqCst) && end - flushed <= ring.size() {
                 // SAFETY: the lock is held, and the room was just checked.
                 unsafe { ring.put(tail, record.seal(tail, flushed, self.slot.cluster().token())) };
                 point(Point::RedoCopied);
                 return Ok(Insertion { slot: &self.slot, end, _locked });
             }
             drop(_locked);
-            self.prepare(end)?;
+            self.prepare(end + kept_free)?;
             self.flush(end.saturating_sub(ring.size()))?;
         }
     }
 
     /// Adds a record with one change, and gives its end.
-    pub(crate) fn append(&self, relation: u64, change: &Change<'_>) -> Result<u64> {
+    pub(crate) fn append(&self, relation: u64, change: &Change<'_>, room: Room) -> Result<u64> {
         let mut record = RecordBuilder::new();
         record.add(relation, change);
-        Ok(self.insert(&mut record)?.commit(false))
+        Ok(self.insert(&mut record, room)?.commit(false))
+    }
+
+    /// Makes sure that the reserve is there.
+    pub(crate) fn prepare_reserve(&self) -> Result<()> {
+        self.prepare(self.tail() + RESERVE_BYTES)
     }
 
     /// Makes sure that the log's files have room up to `position`.
-    pub(crate) fn prepare(&self, position: u64) -> Result<()> {
+    fn prepare(&self, position: u64) -> Result<()> {
         if position <= self.state().prepared.load(SeqCst) {
             return Ok(());
         }
