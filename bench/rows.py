@@ -142,6 +142,10 @@ def miss(sizes: Sizes) -> Iterator[Row]:
     run = Run(Setup(OURS, sizes.large, sizes.miss_frames), "miss")
     yield against_floor(work, run, runs.PREAD, 1.2).headline()
     yield against_peers(work, run, 1.25)
+    adaptive = Run(Setup(OURS, sizes.large, sizes.miss_frames, policy="adaptive"), "miss")
+    yield Row(
+        "miss under `adaptive`", field(adaptive), (field(run, name="`yaclock`"),), at_most=1.15
+    )
 
 
 def scan(sizes: Sizes) -> Iterator[Row]:

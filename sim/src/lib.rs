@@ -8,8 +8,8 @@
 //! let file = "a\nb\nc\na\nb\nc\n".as_bytes();
 //! let mut lru = Simulation::new("lru", 2)?;
 //! let mut optimum = Optimum::default();
-//! let totals = trace::read(file, &trace::Options::default(), |blocks| {
-//!     lru.feed(blocks);
+//! let (totals, _) = trace::read_with_keys(file, &trace::Options::default(), |blocks, keys| {
+//!     lru.feed_with_keys(blocks, keys);
 //!     optimum.feed(blocks)
 //! })?;
 //! assert_eq!((totals.requests, lru.misses(), optimum.misses(2)), (6, 6, 4));

@@ -6,10 +6,8 @@ use pagepool_shmem::limits;
 use zerocopy::IntoBytes;
 
 use crate::Error;
+use crate::trace::key_of;
 
-/// The high half of every page key: the id of a new daemon's first relation. Some policies hash
-/// their keys, so the simulator must show them the ones that a live run does.
-const RELATION: u64 = 0x10000 << 32;
 const ABSENT: u32 = u32::MAX;
 
 /// A pool that counts its misses.
@@ -37,7 +35,8 @@ impl Simulation {
     #[doc(hidden)]
     pub fn with_policy(policy: Policy, size: u32) -> Self {
         let mut state = vec![0; policy.state_size(size).div_ceil(8)];
-        let mut frames = Table { usage: vec![0; size as usize], blocks: Vec::new() };
+        let mut frames =
+            Table { usage: vec![0; size as usize], blocks: Vec::new(), keys: Vec::new() };
         policy.init(&mut state.as_mut_bytes()[..policy.state_size(size)], size, &mut frames);
         Self { policy, size, state, frames, frame_of: Vec::new(), misses: 0 }
     }
@@ -45,7 +44,7 @@ impl Simulation {
     /// The memory that it needs for its frames. Not a stable interface.
     #[doc(hidden)]
     pub fn bytes(policy: Policy, size: u32) -> u64 {
-        policy.state_size(size) as u64 + 5 * u64::from(size)
+        policy.state_size(size) as u64 + 13 * u64::from(size)
     }
 
     /// The misses so far, those of the empty pool included.
@@ -58,21 +57,35 @@ impl Simulation {
     /// Number pages from zero, as [`trace::read`](crate::trace::read) does, because every number up
     /// to the highest takes four bytes of memory.
     pub fn feed(&mut self, blocks: &[u32]) {
+        self.request(blocks, |index| key_of(blocks[index].into()));
+    }
+
+    /// As [`Simulation::feed`], with the key of each request's page, as
+    /// [`trace::read_with_keys`](crate::trace::read_with_keys) gives them. From those, `adaptive` learns
+    /// which pages are neighbours.
+    pub fn feed_with_keys(&mut self, blocks: &[u32], keys: &[u64]) {
+        self.request(blocks, |index| {
+            keys.get(index).copied().unwrap_or(key_of(blocks[index].into()))
+        });
+    }
+
+    fn request(&mut self, blocks: &[u32], key: impl Fn(usize) -> u64) {
         let Self { policy, size, ref mut frames, ref mut frame_of, .. } = *self;
         let state = &mut self.state.as_mut_bytes()[..policy.state_size(size)];
         let pages = blocks.iter().max().map_or(0, |&block| block as usize + 1);
         frame_of.resize(pages.max(frame_of.len()), ABSENT);
         let (on_hit, on_release) = (policy.on_hit(), policy.on_release());
 
-        for &block in blocks {
+        for (index, &block) in blocks.iter().enumerate() {
             let mut frame = frame_of[block as usize];
             if frame == ABSENT {
                 self.misses += 1;
-                let page = RELATION | u64::from(block);
+                let page = key(index);
                 frame = frames.blocks.len() as u32;
                 if frame < size {
                     policy.load(state, size, frame, page, Hint::Normal, frames);
                     frames.blocks.push(block);
+                    frames.keys.push(page);
                 } else {
                     // A policy that never evicts refuses the page.
                     let Some(victim) = policy.replace(state, size, page, Hint::Normal, frames)
@@ -80,6 +93,7 @@ impl Simulation {
                         continue;
                     };
                     frame = victim;
+                    frames.keys[frame as usize] = page;
                     let evicted = std::mem::replace(&mut frames.blocks[frame as usize], block);
                     frame_of[evicted as usize] = ABSENT;
                 }
@@ -104,6 +118,8 @@ struct Table {
     usage: Vec<u8>,
     /// The block in each frame. Frames past its end are free.
     blocks: Vec<u32>,
+    /// What the policy knows each of them by.
+    keys: Vec<u64>,
 }
 
 impl Table {
@@ -127,7 +143,7 @@ impl Frames for Table {
 
     #[inline]
     fn page(&self, frame: u32) -> u64 {
-        self.blocks.get(frame as usize).map_or(0, |&block| RELATION | u64::from(block))
+        self.keys.get(frame as usize).copied().unwrap_or(0)
     }
 
     #[inline]

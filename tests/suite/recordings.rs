@@ -71,6 +71,29 @@ fn a_trace_has_every_access_in_order_and_simulates_to_the_real_misses() {
 }
 
 #[test]
+fn adaptive_misses_with_two_backends_as_it_does_on_their_trace() {
+    let sandbox = Sandbox::running("-B 300 -c buffer_pool_algorithm=adaptive");
+    let _relations = ["scanned", "probed"].map(|name| sandbox.relation(name, 3000));
+    let (recording, before) = (Recording::start(&sandbox, "trace -o trace"), sandbox.pool().reads);
+    let scans = Vec::from_iter((0..60_000).map(|step| step % 700));
+    std::thread::scope(|scope| {
+        for (name, blocks) in [("scanned", scans), ("probed", skewed(60_000, 3000))] {
+            let dir = sandbox.data_dir();
+            scope.spawn(move || {
+                read_all(&pagepool::connect(dir).unwrap().open(name).unwrap(), &blocks)
+            });
+        }
+    });
+    assert_eq!(recording.finish(&sandbox)["records"], 120_000);
+    let live = (sandbox.pool().reads - before) as f64;
+    let simulated =
+        sandbox.pagepool("sim trace --policy adaptive --frames 300 --json").succeeds().json();
+    let points = (live - simulated[0]["misses"].as_f64().unwrap()).abs() / 1200.0;
+    println!("{points:.3} points apart");
+    assert!(points <= 1.0);
+}
+
+#[test]
 fn a_sample_has_all_of_some_pages_and_none_of_the_others() {
     let sandbox = Sandbox::running("-B 1000 -c page_size=4kB");
     let (pages, recording) = (

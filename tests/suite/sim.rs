@@ -177,7 +177,26 @@ fn every_policy_gives_the_reference_counts() {
     assert!(wrong.is_empty(), "{wrong:#?}");
     if checked.contains(&"adaptive") {
         let mean = gains.iter().sum::<f64>() / gains.len() as f64;
-        let holds = mean >= 11.3 && gains.iter().all(|&gain| gain >= -3.0);
+        let holds = mean >= 12.0 && gains.iter().all(|&gain| gain >= -2.0);
         assert!(holds, "adaptive gains {mean:.2} on the mean of {gains:.1?}");
     }
+}
+
+#[test]
+fn adaptive_learns_from_the_real_numbers_of_a_trace() {
+    // Each page is rarely used, so only its neighbours can show that it is in one of the hot extents.
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut block = || if random.bool() { random.u64(..2048) } else { random.u64(..1 << 20) };
+    let blocks = Vec::from_iter((0..20_000).map(|_| block()));
+    let sandbox = Sandbox::new();
+    let misses = |line: fn(u64) -> String, flags: &str| {
+        sandbox.write("trace", String::from_iter(blocks.iter().map(|&block| line(block))));
+        let words = format!("sim trace --policy adaptive --frames 1500 --json {flags}");
+        sandbox.pagepool(&words).succeeds().json()[0]["misses"].as_f64().unwrap()
+    };
+    let scrambled = misses(|block| format!("{}\n", block * 1_000_003 % (1 << 31)), "");
+    let real = misses(|block| format!("{block}\n"), "");
+    let in_columns = misses(|block| format!("orders,{block}\n"), "--column 1,2");
+    assert!(real.max(in_columns) < 0.99 * scrambled, "{real}, {in_columns}, {scrambled}");
+    assert_eq!(misses(|block| format!("{block}\n"), "--live"), real);
 }

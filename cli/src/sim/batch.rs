@@ -27,19 +27,21 @@ pub fn simulate(source: &mut Source, runs: &[Run]) -> Result<(Totals, Vec<u64>),
     let mut optimum = Optimum::default();
 
     let totals = thread::scope(|scope| {
-        let (sender, chunks) = mpsc::sync_channel::<Vec<u32>>(READ_AHEAD);
+        let (sender, chunks) = mpsc::sync_channel::<(Vec<u32>, Vec<u64>)>(READ_AHEAD);
         let feed_all = || {
-            for chunk in chunks {
+            for (blocks, keys) in chunks {
                 let simulations = simulations.par_iter_mut().with_max_len(1).flatten();
-                simulations.for_each(|simulation| simulation.feed(&chunk));
+                simulations.for_each(|simulation| simulation.feed_with_keys(&blocks, &keys));
             }
         };
         thread::Builder::new().spawn_scoped(scope, || threads.install(feed_all))?;
-        source.read(|blocks| {
+        source.read(|blocks, keys| {
             if optimal_runs > 0 {
                 optimum.feed(blocks)?;
             }
-            sender.send(blocks.to_vec()).map_err(|_| Error::new("a simulation failed"))
+            sender
+                .send((blocks.to_vec(), keys.to_vec()))
+                .map_err(|_| Error::new("a simulation failed"))
         })
     })?;
 

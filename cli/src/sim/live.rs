@@ -13,24 +13,41 @@ use super::source::Source;
 
 const RELATION: &str = "trace";
 
+/// Half of what ext4 allows in a file of the smallest pages.
+const MAX_REAL_BLOCKS: u32 = 1 << 31;
+
+/// Reads the trace once. If one relation can have each page at its own block, also gives its length.
+pub fn survey(source: &mut Source) -> Result<(Totals, Option<u32>), Failure> {
+    let (mut least, mut most) = (u64::MAX, 0);
+    let totals = source.read(|_, keys| {
+        keys.iter().for_each(|&key| (least, most) = (least.min(key), most.max(key)));
+        Ok(())
+    })?;
+    let fits = least >> 32 == most >> 32 && (most as u32) < MAX_REAL_BLOCKS;
+    Ok((totals, fits.then(|| most as u32 + 1)))
+}
+
 pub fn run(
     dir: Option<&Path>,
     pool: PoolArgs,
     source: &mut Source,
     totals: Totals,
+    real_blocks: Option<u32>,
 ) -> Result<Row, Failure> {
     // The pages are holes in the file, so the smallest size spares memory and copying.
     let needs =
         Needs { role: ROLE, default_frames: 1, backends: 1, settings: &[("page_size", "4kB")] };
     let host = Host::open(dir, pool, &needs)?;
-    let scratch = Scratch::sparse(&host, RELATION, totals.pages)?;
+    let scratch = Scratch::sparse(&host, RELATION, real_blocks.unwrap_or(totals.pages))?;
     let mut crew = host.fork(1, |_| scratch.name())?;
     let before = host.pool()?;
     if before.reads > 0 {
         tracing::warn!("this daemon's pool has been used, so misses may differ from a fresh one's");
     }
     let mut refused = 0;
-    source.read(|blocks| {
+    source.read(|numbers, keys| {
+        let real = real_blocks.map(|_| Vec::from_iter(keys.iter().map(|&key| key as u32)));
+        let blocks = real.as_deref().unwrap_or(numbers);
         refused += crew
             .ask::<u64>(0, &blocks)
             .map_err(|failure| pagepool_sim::Error::new(failure.message()))?;

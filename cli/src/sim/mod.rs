@@ -111,7 +111,7 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
 fn simulate(args: &Args) -> Result<(Totals, Vec<Row>), Failure> {
     let needs_pages = args.sizes().iter().any(Size::needs_pages);
     let mut source = Source::open(&args.trace, &args.input, needs_pages)?;
-    let pages = if needs_pages { source.read(|_| Ok(()))?.pages } else { 0 };
+    let pages = if needs_pages { source.read(|_, _| Ok(()))?.pages } else { 0 };
     let runs = args.runs(pages)?;
     let (totals, misses) = batch::simulate(&mut source, &runs)?;
     let rows = runs.iter().zip(misses).map(|(run, misses)| {
@@ -127,7 +127,7 @@ fn simulate(args: &Args) -> Result<(Totals, Vec<Row>), Failure> {
 /// One run after another, since only a process with one thread may fork a daemon.
 fn run_live(dir: Option<&Path>, args: &Args) -> Result<(Totals, Vec<Row>), Failure> {
     let mut source = Source::open(&args.trace, &args.input, true)?;
-    let totals = source.read(|_| Ok(()))?;
+    let (totals, real_blocks) = live::survey(&mut source)?;
     let pool = |run: Run| match run.choice {
         // A daemon at -D supplies whatever the user left out.
         Choice::Pool(policy) => Some(PoolArgs {
@@ -141,9 +141,9 @@ fn run_live(dir: Option<&Path>, args: &Args) -> Result<(Totals, Vec<Row>), Failu
     if dir.is_some() && pools.len() > 1 {
         return Err(Failure::usage("a running daemon has one policy and one size; leave out -D"));
     }
-    let rows = pools
-        .into_iter()
-        .map(|(policy, frames)| live::run(dir, PoolArgs { policy, frames }, &mut source, totals));
+    let rows = pools.into_iter().map(|(policy, frames)| {
+        live::run(dir, PoolArgs { policy, frames }, &mut source, totals, real_blocks)
+    });
     Ok((totals, rows.collect::<Result<_, _>>()?))
 }
 

@@ -104,7 +104,7 @@ impl Source {
     /// Reads the whole trace, with a progress bar.
     pub fn read(
         &mut self,
-        sink: impl FnMut(&[u32]) -> Result<(), Error>,
+        sink: impl FnMut(&[u32], &[u64]) -> Result<(), Error>,
     ) -> Result<Totals, Failure> {
         let bar = match self.extent {
             Some((start, end)) => {
@@ -114,7 +114,7 @@ impl Source {
             None => ProgressBar::no_length()
                 .with_style(ProgressStyle::with_template("{spinner} {bytes} read")?),
         };
-        let read = trace::read_with_note(bar.wrap_read(&self.file), &self.options, sink);
+        let read = trace::read_with_keys(bar.wrap_read(&self.file), &self.options, sink);
         bar.finish_and_clear();
         let (totals, note) = read.map_err(|error| format!("{}: {error}", self.name))?;
         if let Some(note) = note.filter(|_| self.first_totals.is_none()) {

@@ -2,10 +2,11 @@
 
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
+use super::hash::{hash, index_below};
 use super::history::{History, MAX_AGE};
 use crate::state::{Parts, size_of_part};
 
-const GHOSTS_PER_FRAME: u64 = 5;
+/// There is one set of this many ghosts for each frame.
 const WAYS: usize = 4;
 const EMPTY: u16 = 0;
 
@@ -21,24 +22,14 @@ pub(super) struct Ghosts<'s> {
     sets: &'s mut [[Ghost; WAYS]],
 }
 
-fn set_count(frames: u32) -> usize {
-    (u64::from(frames) * GHOSTS_PER_FRAME / WAYS as u64).max(1) as usize
-}
-
-fn hash(value: u64) -> u64 {
-    let value = value.wrapping_mul(0x9E37_79B9_7F4A_7C15);
-    let value = (value ^ value >> 32).wrapping_mul(0xD6E8_FEB8_6659_FD93);
-    value ^ value >> 32
-}
-
 impl<'s> Ghosts<'s> {
     pub(super) fn state_size(frames: u32) -> usize {
-        size_of_part::<u32>(1) + size_of_part::<[Ghost; WAYS]>(set_count(frames))
+        size_of_part::<u32>(1) + size_of_part::<[Ghost; WAYS]>(frames as usize)
     }
 
     #[inline]
     pub(super) fn open(parts: &mut Parts<'s>, frames: u32) -> Self {
-        Self { hand: parts.one(), sets: parts.slice(set_count(frames)) }
+        Self { hand: parts.one(), sets: parts.slice(frames as usize) }
     }
 
     /// Calls to `sweep` that visit every ghost once.
@@ -48,8 +39,7 @@ impl<'s> Ghosts<'s> {
 
     fn set_and_tag(&mut self, page: u64) -> (&mut [Ghost; WAYS], u16) {
         let hash = hash(page);
-        let index = ((hash >> 32) * self.sets.len() as u64) >> 32;
-        (&mut self.sets[index as usize], (hash as u16).max(EMPTY + 1))
+        (&mut self.sets[index_below(hash, self.sets.len())], (hash as u16).max(EMPTY + 1))
     }
 
     pub(super) fn take(&mut self, page: u64) -> Option<History> {
@@ -59,11 +49,18 @@ impl<'s> Ghosts<'s> {
         Some(ghost.history)
     }
 
-    /// In a full set `seed` picks the loser at random, so some ghosts live to every age.
-    pub(super) fn insert(&mut self, page: u64, history: History, seed: u64) {
+    /// In a full set, the ghost with the least heat for its age makes way. Among equals `seed` picks.
+    pub(super) fn insert(&mut self, page: u64, history: History, lap: u16, seed: u64) {
         let (set, tag) = self.set_and_tag(page);
-        let empty = set.iter().rposition(|ghost| ghost.tag == EMPTY);
-        set[empty.unwrap_or(hash(seed) as usize % WAYS)] = Ghost { tag, history };
+        let merits = set.map(|ghost| match ghost.tag {
+            EMPTY => 0.0,
+            _ => {
+                (f32::from(ghost.history.heat) + 2.0)
+                    / (f32::from(ghost.history.age(lap).unwrap_or(0)) + 32.0)
+            }
+        });
+        let lesser = |best: usize, way: usize| if merits[way] < merits[best] { way } else { best };
+        set[(0..WAYS).fold(hash(seed) as usize % WAYS, lesser)] = Ghost { tag, history };
     }
 
     /// Drops the next set's expired ghosts, and shows `visit` the others with their ages.

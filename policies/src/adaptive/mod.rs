@@ -3,17 +3,21 @@
 //!
 //! 1. A hit only raises the frame's usage.
 //! 2. Each miss moves a hand over one group of 16 frames. A lap of the hand is the unit of time.
-//! 3. A page's [`history`] puts it in a class. The hand tells the [`model`] which pages were used
-//!    and which only waited, by class and age. [`ghosts`] tell it the same of evicted pages.
-//! 4. The model gives each class and age a [`worth`], which the hand copies into the [`ranking`].
+//! 3. A page's [`history`] and its [`neighbours`] put it in three classes. The hand tells the
+//!    [`model`] which pages were used and which only waited, by class and age. [`ghosts`] tell it the
+//!    same of evicted pages.
+//! 4. The model gives each class and age a [`worth`]. The hand copies the mean of a page's three
+//!    into the [`ranking`].
 //! 5. The victim is the frame of lowest rank that is not pinned and not used since it was ranked.
 //! 6. When new pages keep missing and the old pages kept in their place stay silent, the workload
 //!    has had a [`change`]. The model then doubts its evidence, and pages not used since go first.
 
 mod change;
 mod ghosts;
+mod hash;
 mod history;
 mod model;
+mod neighbours;
 mod ranking;
 mod shadow_lru;
 mod worth;
@@ -24,6 +28,7 @@ use self::change::ChangeDetector;
 use self::ghosts::Ghosts;
 use self::history::{BANDS, History, MAX_AGE, band_of};
 use self::model::Model;
+use self::neighbours::Neighbours;
 use self::ranking::{COLDEST, GROUP, Rank, Ranking, UNRANKED};
 use crate::policy::{Frames, Hint, Notice, Policy};
 use crate::state::{Parts, size_of_part};
@@ -31,6 +36,9 @@ use crate::state::{Parts, size_of_part};
 /// Pins are brief, so a search gives this many pinned frames their ranks back when it ends. Any
 /// more wait for the hand, or every miss would stumble over them all.
 const PINNED_KEEPING_RANK: usize = 8;
+/// Ranks off a page that the hand has not reached yet, and off one that came in a run. 32 halve its worth.
+const NEWCOMER_HANDICAP: Rank = 40;
+const RUN_HANDICAP: Rank = 72;
 
 #[derive(FromBytes, IntoBytes, KnownLayout)]
 #[repr(C)]
@@ -65,6 +73,7 @@ pub(crate) struct Adaptive<'s> {
     tenants: &'s mut [Tenant],
     ranking: Ranking<'s>,
     ghosts: Ghosts<'s>,
+    neighbours: Neighbours<'s>,
 }
 
 impl Adaptive<'_> {
@@ -106,7 +115,7 @@ impl Adaptive<'_> {
             Tenant::FREE => return UNRANKED,
             Tenant::PASSING if uses == 0 => return COLDEST,
             Tenant::PASSING => {
-                let history = self.recall(frames.page(frame));
+                let history = self.recall(frames.page(frame), 0);
                 self.track(frame, history);
             }
             _ => {}
@@ -118,6 +127,13 @@ impl Adaptive<'_> {
             frames.set_usage(frame, 0);
             self.detector.record_hit(history.lap, lap);
             self.model.record_uses(history, age, uses);
+            // A use in the lap of the load is only its echo.
+            if age > 0 {
+                history.record_extent(
+                    self.neighbours.record_use(frames.page(frame), self.time.misses),
+                );
+            }
+            self.model.meet(*history);
             (history.lap, age) = (lap, 0);
         } else if age == MAX_AGE {
             history.lap = history.lap.wrapping_add(1);
@@ -130,11 +146,15 @@ impl Adaptive<'_> {
     }
 
     /// The history of a page that is wanted now, this use included.
-    fn recall(&mut self, page: u64) -> History {
-        let Some(mut history) = self.ghosts.take(page) else { return History::default() };
-        let age = history.age(self.time.lap).unwrap_or(0);
-        self.detector.record_ghost_hit(history.lap, self.time.lap);
-        self.model.record_uses(&mut history, age, 1);
+    fn recall(&mut self, page: u64, run_grade: u8) -> History {
+        let mut history = self.ghosts.take(page).map_or_else(History::default, |mut history| {
+            let age = history.age(self.time.lap).unwrap_or(0);
+            self.detector.record_ghost_hit(history.lap, self.time.lap);
+            self.model.record_uses(&mut history, age, 1);
+            history
+        });
+        history.record_load(run_grade);
+        history.record_extent(self.neighbours.record_use(page, self.time.misses));
         history
     }
 
@@ -153,9 +173,12 @@ impl Adaptive<'_> {
             self.tenants[frame as usize].kind = Tenant::PASSING;
             self.ranking.set(frame, COLDEST);
         } else {
-            let history = self.recall(page);
+            let run_grade = self.neighbours.record_miss(page, self.time.misses);
+            let history = self.recall(page, run_grade);
             self.track(frame, history);
-            self.ranking.set(frame, self.model.rank(history, 0));
+            let handicap = if run_grade > 0 { RUN_HANDICAP } else { NEWCOMER_HANDICAP };
+            self.ranking
+                .set(frame, self.model.rank(history, 0).saturating_sub(handicap).max(COLDEST + 1));
         }
     }
 
@@ -211,6 +234,7 @@ impl<'s> Policy<'s> for Adaptive<'s> {
             + size_of_part::<Tenant>(frames as usize)
             + Ranking::state_size(frames)
             + Ghosts::state_size(frames)
+            + Neighbours::state_size(frames)
     }
 
     #[inline]
@@ -223,6 +247,7 @@ impl<'s> Policy<'s> for Adaptive<'s> {
             tenants: parts.slice(frames as usize),
             ranking: Ranking::open(&mut parts, frames),
             ghosts: Ghosts::open(&mut parts, frames),
+            neighbours: Neighbours::open(&mut parts, frames, (frames as usize).div_ceil(GROUP)),
         }
     }
 
@@ -244,7 +269,7 @@ impl<'s> Policy<'s> for Adaptive<'s> {
         // First, so that the victim's ghost cannot push out the new page's.
         self.admit(frame, page, hint, frames);
         if victim.kind == Tenant::TRACKED {
-            self.ghosts.insert(victim_page, victim.history, self.time.misses);
+            self.ghosts.insert(victim_page, victim.history, self.time.lap, self.time.misses);
         }
         Some(frame)
     }
@@ -253,7 +278,12 @@ impl<'s> Policy<'s> for Adaptive<'s> {
         let tenant = self.tenants[frame as usize];
         if tenant.kind == Tenant::TRACKED {
             // The frame varies the seed, since no miss comes between the pages of one run.
-            self.ghosts.insert(page, tenant.history, self.time.misses ^ u64::from(frame) << 32);
+            self.ghosts.insert(
+                page,
+                tenant.history,
+                self.time.lap,
+                self.time.misses ^ u64::from(frame) << 32,
+            );
         }
         self.freed(frame, frames);
     }

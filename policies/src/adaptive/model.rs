@@ -4,7 +4,7 @@ use core::array;
 
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
-use super::history::{BANDS, CLASSES, History, band_of, first_age_in};
+use super::history::{BANDS, CLASSES, History, VIEWS, band_of, first_age_in};
 use super::ranking::Rank;
 use super::worth;
 
@@ -13,24 +13,26 @@ const MEMORY: f32 = 128.0;
 /// Frames added in that reckoning, so that tiny pools still gather enough evidence.
 pub(super) const EXTRA_FRAMES: f32 = 256.0;
 /// A cell remembers at most this many hits, so busy cells adapt fast.
-const MAX_HITS: f32 = 64.0;
+const MAX_HITS: f32 = 128.0;
 /// The weight of a prior, in hits.
-const PRIOR_HITS: f32 = 3.0;
+const PRIOR_HITS: f32 = 2.0;
 /// A class is presumed this many times as good as the pool, so that it gets its chance.
-const OPTIMISM: f32 = 1.5;
+const OPTIMISM: f32 = 1.2;
+/// The share of the evidence for the next and the previous band that a cell adds to its own.
+const BORROWED: f32 = 0.25;
+/// Younger bands are too unlike each other for that.
+const FIRST_BORROWING_BAND: usize = 3;
 const MISSES_PER_REFRESH: u32 = 8;
-/// For this many misses from the start, every miss refreshes a class.
-const WARM_UP_MISSES: u32 = 16384;
-/// The same after a change of workload.
-const RELEARNING_MISSES: u32 = 4096;
+/// For this many misses from the start, and from a change of workload, every miss refreshes a class.
+const EAGER_MISSES: u32 = 16384;
 /// The share of its evidence that outlives a change of workload.
-const KEPT_AT_CHANGE: f32 = 0.25;
+const KEPT_AT_CHANGE: f32 = 0.125;
 /// Keeps idle cells from fading into denormal numbers, which are slow.
 const TRACE: f32 = 1e-9;
 
 /// The hazard presumed with no evidence at all.
 fn prior(band: usize) -> f32 {
-    0.125 / libm::sqrtf(first_age_in(band) as f32 + 4.0)
+    0.1 / libm::cbrtf(first_age_in(band) as f32 + 4.0)
 }
 
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, KnownLayout)]
@@ -43,6 +45,10 @@ struct Evidence {
 impl Evidence {
     fn faded(self, kept: f32) -> Self {
         Self { hits: self.hits * kept + TRACE, laps: self.laps * kept + TRACE }
+    }
+
+    fn with(self, share: f32, other: Self) -> Self {
+        Self { hits: self.hits + share * other.hits, laps: self.laps + share * other.laps }
     }
 
     fn hazard(self, prior: f32, optimism: f32) -> f32 {
@@ -65,41 +71,47 @@ pub(super) struct Model {
     /// All zeros for a class that has not been met.
     ranks: [[Rank; BANDS]; CLASSES],
     /// The classes met so far, which are refreshed in turn.
-    met: [u8; CLASSES],
+    met: [u16; CLASSES],
     met_count: u16,
     turn: u16,
+    padding: u16,
 }
 
 impl Model {
     pub(super) fn init(&mut self) {
         self.pooled = array::from_fn(prior);
         self.fade = 1.0;
-        self.eager_misses = WARM_UP_MISSES;
+        self.eager_misses = EAGER_MISSES;
     }
 
+    /// The mean of the three views' verdicts.
     pub(super) fn rank(&self, history: History, age: u16) -> Rank {
-        self.ranks[history.class()][band_of(age)]
+        let ranks = history.classes().map(|class| self.ranks[class][band_of(age)]);
+        ranks.into_iter().sum::<Rank>() / VIEWS as Rank
     }
 
     /// Notes that a page like this was watched for `laps` at `age`.
     pub(super) fn record_wait(&mut self, history: History, age: u16, laps: f32) {
-        self.cells[history.class()][band_of(age)].laps += laps;
+        history
+            .classes()
+            .into_iter()
+            .for_each(|class| self.cells[class][band_of(age)].laps += laps);
     }
 
-    /// Notes that the page was used at `age`, and moves it to its new class.
+    /// Notes that the page was used at `age`, and moves it to its new classes, which are yet to be met.
     pub(super) fn record_uses(&mut self, history: &mut History, age: u16, uses: u8) {
-        self.cells[history.class()][band_of(age)].hits += 1.0;
+        history.classes().into_iter().for_each(|class| self.cells[class][band_of(age)].hits += 1.0);
         history.record_uses(age, uses);
-        self.meet(*history);
     }
 
-    /// Makes sure that the page's class has ranks.
+    /// Makes sure that the page's classes have ranks.
     pub(super) fn meet(&mut self, history: History) {
-        let class = history.class();
-        if self.ranks[class][0] == 0 {
-            self.met[usize::from(self.met_count)] = class as u8;
-            self.met_count += 1;
-            self.rank_class(class);
+        for class in history.classes() {
+            if self.ranks[class][0] == 0 {
+                self.met[usize::from(self.met_count)] = class as u16;
+                self.met_count += 1;
+                self.rank_class(class);
+            }
         }
     }
 
@@ -110,7 +122,7 @@ impl Model {
             self.cells[class] = self.cells[class].map(|cell| cell.faded(KEPT_AT_CHANGE));
             self.rank_class(class);
         }
-        self.eager_misses = self.eager_misses.max(RELEARNING_MISSES);
+        self.eager_misses = EAGER_MISSES;
     }
 
     /// Does the share of upkeep that falls to miss number `miss`.
@@ -130,13 +142,21 @@ impl Model {
     fn refresh(&mut self, class: usize) {
         for (cell, sum) in self.cells[class].iter_mut().zip(&mut self.next_pooled) {
             *cell = cell.faded(self.fade.min(MAX_HITS / (cell.hits + TRACE)));
-            *sum = Evidence { hits: sum.hits + cell.hits, laps: sum.laps + cell.laps };
+            // Each page is counted once in every view.
+            *sum = sum.with(1.0 / VIEWS as f32, *cell);
         }
         self.rank_class(class);
     }
 
     fn rank_class(&mut self, class: usize) {
-        let hazard = |band: usize| self.cells[class][band].hazard(self.pooled[band], OPTIMISM);
+        let cells = &self.cells[class];
+        let evidence = |band: usize| match cells.get(band + 1) {
+            Some(&next) if band >= FIRST_BORROWING_BAND => {
+                cells[band].with(BORROWED, cells[band - 1]).with(BORROWED, next)
+            }
+            _ => cells[band],
+        };
+        let hazard = |band: usize| evidence(band).hazard(self.pooled[band], OPTIMISM);
         self.ranks[class] = worth::ranks(array::from_fn(hazard));
     }
 

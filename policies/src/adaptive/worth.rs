@@ -5,8 +5,6 @@ use core::array;
 use super::history::{BANDS, first_age_in};
 use super::ranking::{Rank, WARMEST};
 
-/// The worth of a page that the hand has not reached yet is divided by this.
-const NEWCOMER_DISCOUNT: f32 = 3.0;
 const LEAST_WORTH: f32 = 1e-8;
 /// A float's bits rise with its logarithm. Without these, 32 ranks are left to each doubling.
 const DROPPED_BITS: u32 = 18;
@@ -73,8 +71,7 @@ pub(super) fn ranks(hazards: [f32; BANDS]) -> [Rank; BANDS] {
     for (band, span) in bands.into_iter().enumerate().rev() {
         let (whole, left) = span.extended(&hull[..depth]);
         ranks[band] = rank_of(match band {
-            0 => whole.worth() / NEWCOMER_DISCOUNT,
-            1 => whole.worth(),
+            0 | 1 => whole.worth(),
             // On average a page is half way through a wider band.
             _ => {
                 let half = Span::new(span.hit_chance / 2.0, span.laps_held / 2.0);

@@ -16,6 +16,7 @@ use std::io::{self, Cursor, Read};
 use crate::Error;
 use requests::Requests;
 pub use requests::Totals;
+pub(crate) use requests::key_of;
 
 /// How much of a trace is looked at to tell its format.
 const HEAD_BYTES: u64 = 256 << 10;
@@ -77,7 +78,17 @@ pub fn read_with_note(
     options: &Options,
     mut sink: impl FnMut(&[u32]) -> Result<(), Error>,
 ) -> Result<(Totals, Option<String>), Error> {
-    let mut sink = |blocks: &[u32]| sink(blocks).map_err(|error| error.0);
+    read_with_keys(input, options, |blocks, _| sink(blocks))
+}
+
+/// As [`read_with_note`], and `sink` also gets each request's key, which keeps the page's number in the
+/// trace. Pass both to [`Simulation::feed_with_keys`](crate::Simulation::feed_with_keys).
+pub fn read_with_keys(
+    input: impl Read,
+    options: &Options,
+    mut sink: impl FnMut(&[u32], &[u64]) -> Result<(), Error>,
+) -> Result<(Totals, Option<String>), Error> {
+    let mut sink = |blocks: &[u32], keys: &[u64]| sink(blocks, keys).map_err(|error| error.0);
     read_requests(Box::new(input), options, Requests::new(&mut sink)).map_err(Error)
 }
 

@@ -7,8 +7,17 @@ const CHUNK: usize = 1 << 16;
 /// Distinct pages in a trace.
 const MAX_PAGES: usize = 1 << 31;
 
-/// Takes a chunk of block numbers. Its error ends the reading.
-type Sink<'a> = &'a mut dyn FnMut(&[u32]) -> Result<(), String>;
+/// The id of a new daemon's first relation. Some policies hash their keys, so the simulator must show
+/// them the ones that a live run does.
+const FIRST_RELATION: u64 = 0x10000 << 32;
+
+/// What a policy knows the page of this number by: its relation, and then its block.
+pub(crate) fn key_of(number: u64) -> u64 {
+    if number >> 32 == 0 { FIRST_RELATION | number } else { number }
+}
+
+/// Takes a chunk of block numbers, and their keys. Its error ends the reading.
+type Sink<'a> = &'a mut dyn FnMut(&[u32], &[u64]) -> Result<(), String>;
 
 /// The size of a trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +36,7 @@ pub struct Requests<'a> {
     /// Looked up together, so that the processor overlaps their cache misses.
     waiting: Vec<u64>,
     chunk: Vec<u32>,
+    keys: Vec<u64>,
     count: u64,
     sink: Sink<'a>,
 }
@@ -34,7 +44,15 @@ pub struct Requests<'a> {
 impl<'a> Requests<'a> {
     pub fn new(sink: Sink<'a>) -> Self {
         let (numbers, texts) = Default::default();
-        Self { numbers, texts, waiting: Vec::new(), chunk: Vec::new(), count: 0, sink }
+        Self {
+            numbers,
+            texts,
+            waiting: Vec::new(),
+            chunk: Vec::new(),
+            keys: Vec::new(),
+            count: 0,
+            sink,
+        }
     }
 
     #[inline]
@@ -43,7 +61,8 @@ impl<'a> Requests<'a> {
         if self.waiting.len() == CHUNK { self.flush() } else { Ok(()) }
     }
 
-    pub fn text(&mut self, key: &[u8]) -> Result<(), String> {
+    /// `number` places the page among its neighbours, if the trace says who they are.
+    pub fn text(&mut self, key: &[u8], number: Option<u64>) -> Result<(), String> {
         let next = self.texts.len() as u32;
         let block = self.texts.get(key).copied().unwrap_or(next);
         if block == next {
@@ -51,6 +70,7 @@ impl<'a> Requests<'a> {
             self.texts.insert(key.into(), next);
         }
         self.chunk.push(block);
+        self.keys.push(key_of(number.unwrap_or(block.into())));
         if self.chunk.len() == CHUNK { self.flush() } else { Ok(()) }
     }
 
@@ -68,6 +88,7 @@ impl<'a> Requests<'a> {
 
     fn flush(&mut self) -> Result<(), String> {
         self.numbers.try_reserve(self.waiting.len()).map_err(out_of_memory)?;
+        self.keys.extend(self.waiting.iter().copied().map(key_of));
         self.chunk.extend(self.waiting.drain(..).map(|key| {
             let next = self.numbers.len() as u32;
             *self.numbers.entry(key).or_insert(next)
@@ -76,7 +97,8 @@ impl<'a> Requests<'a> {
             return Err(format!("it has more than {MAX_PAGES} distinct pages; use a part of it"));
         }
         self.count += self.chunk.len() as u64;
-        (self.sink)(&self.chunk)?;
+        (self.sink)(&self.chunk, &self.keys)?;
+        self.keys.clear();
         self.chunk.clear();
         Ok(())
     }

@@ -6,6 +6,8 @@ use super::key::Constant;
 use super::layout::{Keys, Layout, Part, is_comment, number};
 use super::rows::Rows;
 use super::{Options, Requests, peek, quoted};
+use foldhash::fast::FixedState;
+use std::hash::BuildHasher;
 
 /// Blocks that one line of an ARC trace may stand for.
 const MAX_RUN: u64 = 1 << 20;
@@ -63,7 +65,9 @@ pub fn read(
             Keys::Number(column) => requests.number(number_in(*column)?)?,
             Keys::Text(parts) => {
                 key.clear();
+                let mut last = (0, None);
                 for &Part { column, may_be_empty, is_number } in parts {
+                    last = (key.len(), number(content(column)).filter(|_| !options.text_keys));
                     if is_number {
                         key.extend(number_in(column)?.to_le_bytes());
                     } else {
@@ -74,7 +78,10 @@ pub fn read(
                 if key.len() == parts.len() {
                     return Err(empty(parts[0].column));
                 }
-                requests.text(&key)?;
+                // A number in the last column counts within the others, as a block does in its relation.
+                let (scope, block) = (FixedState::default().hash_one(&key[..last.0]), last.1);
+                let number = block.map(|block| (scope << 32).wrapping_add(block));
+                requests.text(&key, number)?;
             }
             Keys::Runs => {
                 let count = number(cell(1)?).filter(|&count| count <= MAX_RUN);

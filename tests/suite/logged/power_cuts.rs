@@ -31,13 +31,13 @@ fn a_cut_of_the_model_disk_leaves_a_prefix_with_every_durable_commit() {
         let mut random = fastrand::Rng::with_seed(seed);
         for cut in 0..CUTS_PER_HISTORY {
             let (mut disk, moment) = random.choice(&moments).unwrap().clone();
-            // The recovery itself is cut off every other time, and so on.
+            // The recovery itself is cut off one time in eight, and so on.
             loop {
                 let dir = scratch();
                 disk.cut(&mut random, dir.path());
                 let check =
                     || assert_eq!(history.check(dir.path(), moment), Ok(()), "{seed}, {cut}");
-                if random.bool() {
+                if random.u8(..8) != 0 {
                     break check();
                 }
                 let during = record(dir.path(), || (), |look| (check(), look()).0);

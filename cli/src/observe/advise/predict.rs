@@ -27,9 +27,9 @@ pub struct Prediction {
 fn predict(sample: &Sample, policy: Policy, frames: u64) -> Prediction {
     let scaled = (frames as f64 * sample.share).round().max(1.0) as u32;
     let mut simulation = Simulation::with_policy(policy, scaled);
-    simulation.feed(&sample.resident);
+    simulation.feed_with_keys(&sample.resident.blocks, &sample.resident.keys);
     let at_start = simulation.misses();
-    simulation.feed(&sample.blocks);
+    simulation.feed_with_keys(&sample.recorded.blocks, &sample.recorded.keys);
     let misses = simulation.misses() - at_start;
     // A pool that was not full has evicted nothing that a larger one would have kept.
     let into_new_frames = if sample.pool.free == 0 && frames > sample.pool.nbuffers {
@@ -53,7 +53,7 @@ pub fn predictions(
     own: Policy,
     candidates: &[Policy],
 ) -> Result<Vec<Prediction>, Failure> {
-    if sample.blocks.is_empty() {
+    if sample.recorded.blocks.is_empty() {
         return Ok(Vec::new());
     }
     let mut policies = vec![own];

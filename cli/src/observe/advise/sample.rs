@@ -18,18 +18,32 @@ const SCALED_FRAMES: f64 = 16_384.0;
 /// The recording ends once one pool has this many accesses, or all have eight times as many.
 const ENOUGH: usize = 2_000_000;
 
+#[derive(Default)]
+pub struct Accesses {
+    /// Pages are numbered from 0, in the order of their first sight.
+    pub blocks: Vec<u32>,
+    /// The relation and the block of each.
+    pub keys: Vec<u64>,
+}
+
+impl Accesses {
+    fn add(&mut self, number: Option<u32>, record: Record) {
+        self.blocks.extend(number);
+        self.keys.extend(number.map(|_| record.page));
+    }
+}
+
 pub struct Sample {
     /// At the start.
     pub pool: PoolStats,
     pub share: f64,
     /// What was in the pool at the start, as accesses that would put it there.
-    pub resident: Vec<u32>,
-    /// Pages are numbered from 0, in the order of their first sight.
-    pub blocks: Vec<u32>,
+    pub resident: Accesses,
+    pub recorded: Accesses,
     /// By the pool's own counters, which cover all pages.
     pub accesses: u64,
     pub hits: u64,
-    /// What `blocks` would have if every page were as popular as the next.
+    /// What `recorded` would have if every page were as popular as the next.
     pub fair_length: f64,
     numbers: HashMap<u64, u32>,
 }
@@ -54,12 +68,12 @@ pub fn take(
             places[usize::from(number)] = Some(samples.len());
         }
         let share = share.unwrap_or((SCALED_FRAMES / pool.nbuffers as f64).min(1.0));
-        let (resident, blocks, numbers) = Default::default();
+        let (resident, recorded, numbers) = Default::default();
         samples.push(Sample {
             pool,
             share,
             resident,
-            blocks,
+            recorded,
             accesses: 0,
             hits: 0,
             fair_length: 0.0,
@@ -72,7 +86,7 @@ pub fn take(
             if let Some(sample) = places[usize::from(record.pool)].map(|place| &mut samples[place])
             {
                 let number = sample.number(record);
-                sample.resident.extend(number);
+                sample.resident.add(number, record);
             }
         }
     }
@@ -85,10 +99,10 @@ pub fn take(
             if let Some(sample) = places[usize::from(record.pool)].map(|place| &mut samples[place])
             {
                 let number = sample.number(record);
-                sample.blocks.extend(number);
+                sample.recorded.add(number, record);
             }
         }
-        let lengths = || samples.iter().map(|sample| sample.blocks.len());
+        let lengths = || samples.iter().map(|sample| sample.recorded.blocks.len());
         let is_enough =
             lengths().any(|length| length >= ENOUGH) || lengths().sum::<usize>() >= 8 * ENOUGH;
         Ok(if is_enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
@@ -108,7 +122,7 @@ pub fn take(
         sample.fair_length = if sample.share < 1.0 {
             sample.accesses as f64 * sample.share * kept
         } else {
-            sample.blocks.len() as f64
+            sample.recorded.blocks.len() as f64
         };
     }
     Ok((samples, taken, dropped))

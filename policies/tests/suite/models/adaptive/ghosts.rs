@@ -1,4 +1,4 @@
-//! Evicted pages, five for each frame, in sets of four.
+//! Evicted pages, four for each frame, in sets of four.
 
 use super::Page;
 use super::learning::{History, Lap, MAX_AGE};
@@ -8,12 +8,16 @@ pub struct Ghosts {
     sweeps: usize,
 }
 
-fn hash(value: u64) -> u64 {
+pub fn hash(value: u64) -> u64 {
     let mix = |value: u64, factor| {
         let product = value.wrapping_mul(factor);
         product ^ product >> 32
     };
     [0x9E37_79B9_7F4A_7C15, 0xD6E8_FEB8_6659_FD93].into_iter().fold(value, mix)
+}
+
+pub fn place(hash: u64, places: usize) -> usize {
+    (((hash >> 32) * places as u64) >> 32) as usize
 }
 
 /// Pages of one set with the same tag pass for each other.
@@ -23,7 +27,7 @@ fn tag_of(page: Page) -> u16 {
 
 impl Ghosts {
     pub fn new(size: usize) -> Self {
-        Self { sets: vec![[None; 4]; size * 5 / 4], sweeps: 0 }
+        Self { sets: vec![[None; 4]; size], sweeps: 0 }
     }
 
     pub fn sets(&self) -> usize {
@@ -31,7 +35,7 @@ impl Ghosts {
     }
 
     fn set_of(&self, page: Page) -> usize {
-        (((hash(page) >> 32) * self.sets() as u64) >> 32) as usize
+        place(hash(page), self.sets())
     }
 
     pub fn take(&mut self, page: Page) -> Option<History> {
@@ -40,10 +44,15 @@ impl Ghosts {
         ways.find_map(|way| way.take_if(|ghost| ghost.0 == tag_of(page))).map(|ghost| ghost.1)
     }
 
-    pub fn insert(&mut self, page: Page, history: History, misses: u64) {
+    pub fn insert(&mut self, page: Page, history: History, lap: Lap, misses: u64) {
         let set = self.set_of(page);
-        let empty = (0..4).rfind(|&way| self.sets[set][way].is_none());
-        self.sets[set][empty.unwrap_or(hash(misses) as usize % 4)] = Some((tag_of(page), history));
+        let merit = |way: &usize| {
+            self.sets[set][*way]
+                .map_or(0.0, |(_, it)| (it.heat as f32 + 2.0) / (it.age(lap) as f32 + 32.0))
+        };
+        let ways = [hash(misses) as usize % 4, 0, 1, 2, 3].into_iter();
+        let loser = ways.min_by(|one, other| merit(one).total_cmp(&merit(other))).unwrap();
+        self.sets[set][loser] = Some((tag_of(page), history));
     }
 
     /// The ghosts of the next set, once those of the greatest age are gone.

@@ -24,18 +24,37 @@ pub struct History {
     reuses: i64,
     /// In sixteenths of a lap.
     mean_interval: i64,
+    pub heat: u32,
+    /// The run's grade, whether it is unused since that load, and its reuses up to two, as of the last change.
+    arrival: (usize, bool, i64),
+    neighbourhood: (usize, usize),
 }
 
-type Class = (u8, usize, Option<u32>);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Class {
+    Reuse(u8, usize, Option<u32>),
+    Arrival((usize, bool, i64)),
+    Neighbourhood((usize, usize)),
+}
 
 impl History {
     pub fn age(self, lap: Lap) -> Lap {
         (lap - self.last_use).clamp(0, MAX_AGE)
     }
 
-    fn class(self) -> Class {
+    pub fn load(&mut self, run_grade: usize) {
+        self.arrival = (run_grade, true, self.reuses.min(2));
+    }
+
+    pub fn set_extent(&mut self, grade: usize) {
+        self.neighbourhood =
+            ([5, 11, 23, 47, 95, 191].partition_point(|&least| least <= self.heat), grade);
+    }
+
+    fn classes(self) -> [Class; 3] {
         let grade = [1, 2, 3, 5, 9].partition_point(|&least| least <= self.reuses);
-        (self.burst, grade, (self.mean_interval / 16).checked_ilog2())
+        let reuse = Class::Reuse(self.burst, grade, (self.mean_interval / 16).checked_ilog2());
+        [reuse, Class::Arrival(self.arrival), Class::Neighbourhood(self.neighbourhood)]
     }
 }
 
@@ -50,14 +69,14 @@ impl Tally {
         (self.hits, self.laps) = (self.hits * kept + 1e-9, self.laps * kept + 1e-9);
     }
 
-    /// Hits a lap, with a prior that weighs as much as three hits.
+    /// Hits a lap, with a prior that weighs as much as two hits.
     fn hazard(self, prior: f32, optimism: f32) -> f32 {
-        (self.hits + 3.0 * optimism) / (self.laps + 3.0 / prior)
+        (self.hits + 2.0 * optimism) / (self.laps + 2.0 / prior)
     }
 }
 
 fn first_guess(band: usize) -> f32 {
-    0.125 / (EDGES[band] as f32 + 4.0).sqrt()
+    0.1 / libm::cbrtf(EDGES[band] as f32 + 4.0)
 }
 
 /// The chance of a hit in a band, and the laps that a page spends in it.
@@ -84,7 +103,7 @@ fn rank(hazards: &[f32], band: usize) -> u32 {
         survival *= 1.0 - share * f64::from(chance);
         best = best.max(hits / laps);
     }
-    let worth = best as f32 / if band == 0 { 3.0 } else { 1.0 };
+    let worth = best as f32;
     (worth.to_bits().saturating_sub(1e-8_f32.to_bits()) >> 18).clamp(1, 1022)
 }
 
@@ -115,40 +134,49 @@ impl Learning {
     }
 
     pub fn rank(&self, history: History, age: Lap) -> u32 {
-        rank(&self.hazards[&history.class()], band_of(age))
+        history.classes().iter().map(|class| rank(&self.hazards[class], band_of(age))).sum::<u32>()
+            / 3
     }
 
     pub fn meet(&mut self, history: History) {
-        if !self.classes.contains(&history.class()) {
-            self.classes.push(history.class());
-            self.tallies.insert(history.class(), Default::default());
-            self.estimate(history.class());
+        for class in history.classes() {
+            if !self.classes.contains(&class) {
+                self.classes.push(class);
+                self.tallies.insert(class, Default::default());
+                self.estimate(class);
+            }
         }
     }
 
     pub fn wait(&mut self, history: History, age: Lap, laps: f32) {
-        self.tallies(history.class())[band_of(age)].laps += laps;
+        for class in history.classes() {
+            self.tallies(class)[band_of(age)].laps += laps;
+        }
     }
 
     /// Counts a hit, and gives the page's history with `uses` more uses in `lap`.
     pub fn reuse(&mut self, mut history: History, lap: Lap, uses: u8) -> History {
         let age = history.age(lap);
-        self.tallies(history.class())[band_of(age)].hits += 1.0;
+        for class in history.classes() {
+            self.tallies(class)[band_of(age)].hits += 1.0;
+        }
         history.burst = 3.min(if age == 0 { history.burst + uses } else { uses - 1 });
         if age > 0 {
             history.reuses = 15.min(history.reuses + 1);
             history.mean_interval += (16 * age - history.mean_interval) / history.reuses;
+            history.heat =
+                255.min((history.heat as f32 / (1.0 + age as f32 / 1024.0) + 4.5) as u32);
+            history.arrival = (history.arrival.0, false, history.reuses.min(2));
         }
-        self.meet(history);
         history
     }
 
     pub fn doubt(&mut self) {
         for class in self.classes.clone() {
-            self.tallies(class).iter_mut().for_each(|tally| tally.fade(0.25));
+            self.tallies(class).iter_mut().for_each(|tally| tally.fade(0.125));
             self.estimate(class);
         }
-        self.eager_until = self.eager_until.max(self.misses + 4096);
+        self.eager_until = self.misses + 16384;
     }
 
     pub fn count_miss(&mut self, misses: u64) {
@@ -157,7 +185,7 @@ impl Learning {
         let Some(&class) = self.classes.get(self.round.len()).filter(|_| is_due) else { return };
         let kept = self.kept;
         for tally in self.tallies(class) {
-            tally.fade(kept.min(64.0 / (tally.hits + 1e-9)));
+            tally.fade(kept.min(128.0 / (tally.hits + 1e-9)));
         }
         self.estimate(class);
         self.round.push(self.tallies[&class]);
@@ -167,8 +195,17 @@ impl Learning {
     }
 
     fn estimate(&mut self, class: Class) {
-        let tallies = self.tallies[&class].iter().zip(&self.priors);
-        let hazards = tallies.map(|(tally, &prior)| tally.hazard(prior, 1.5)).collect();
+        let tallies = self.tallies[&class];
+        let hazards = Vec::from_iter((0..BANDS).map(|band| {
+            let mut tally = tallies[band];
+            if (3..BANDS - 1).contains(&band) {
+                for near in [tallies[band - 1], tallies[band + 1]] {
+                    (tally.hits, tally.laps) =
+                        (tally.hits + near.hits / 4.0, tally.laps + near.laps / 4.0);
+                }
+            }
+            tally.hazard(self.priors[band], 1.2)
+        }));
         self.hazards.insert(class, hazards);
     }
 
@@ -176,8 +213,8 @@ impl Learning {
         let round = std::mem::take(&mut self.round);
         self.kept = 1.0 / (1.0 + (8 * round.len()) as f32 / (128 * (self.size + 256)) as f32);
         for band in 0..BANDS {
-            let hits = round.iter().map(|tallies| tallies[band].hits).sum();
-            let laps = round.iter().map(|tallies| tallies[band].laps).sum();
+            let hits = round.iter().map(|tallies| tallies[band].hits * (1.0 / 3.0)).sum();
+            let laps = round.iter().map(|tallies| tallies[band].laps * (1.0 / 3.0)).sum();
             self.priors[band] = Tally { hits, laps }.hazard(first_guess(band), 1.0);
         }
     }

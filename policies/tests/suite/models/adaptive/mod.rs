@@ -7,10 +7,12 @@
 mod change;
 mod ghosts;
 mod learning;
+mod neighbours;
 
 use self::change::Detector;
 use self::ghosts::Ghosts;
 use self::learning::{BANDS, History, Lap, Learning, MAX_AGE, band_of};
+use self::neighbours::Neighbours;
 use super::{Frame, Hint, Model, Page, Slot, remove};
 
 const GROUP: usize = 16;
@@ -18,7 +20,7 @@ const GROUP: usize = 16;
 #[derive(Clone, Copy)]
 enum Tenant {
     Free,
-    Passing(Page),
+    Passing,
     Tracked(History),
 }
 
@@ -33,6 +35,8 @@ pub struct Adaptive {
     learning: Learning,
     detector: Detector,
     ghosts: Ghosts,
+    neighbours: Neighbours,
+    pages: Vec<Page>,
 }
 
 impl Adaptive {
@@ -47,6 +51,8 @@ impl Adaptive {
             learning: Learning::new(size),
             detector: Detector::new(size),
             ghosts: Ghosts::new(size),
+            neighbours: Neighbours::new(size),
+            pages: vec![0; size],
         }
     }
 
@@ -106,8 +112,8 @@ impl Adaptive {
         let (lap, uses) = (self.lap(), self.uses[frame]);
         let mut history = match self.tenants[frame] {
             Tenant::Free => return None,
-            Tenant::Passing(_) if uses == 0 => return Some(0),
-            Tenant::Passing(page) => self.recall(frame, page),
+            Tenant::Passing if uses == 0 => return Some(0),
+            Tenant::Passing => self.recall(frame, 0),
             Tenant::Tracked(history) => history,
         };
         self.learning.wait(history, history.age(lap), 1.0);
@@ -115,6 +121,10 @@ impl Adaptive {
             self.uses[frame] = 0;
             self.detector.hit(history.last_use, lap);
             history = self.learning.reuse(history, lap, uses);
+            if history.age(lap) > 0 {
+                history.set_extent(self.neighbours.touch(self.pages[frame], self.misses));
+            }
+            self.learning.meet(history);
             history.last_use = lap;
         }
         let age = history.age(lap);
@@ -130,12 +140,14 @@ impl Adaptive {
     }
 
     /// Tracks a page that is wanted now, with what its ghost knows.
-    fn recall(&mut self, frame: Frame, page: Page) -> History {
-        let (lap, ghost) = (self.lap(), self.ghosts.take(page));
-        let history = ghost.map_or(History::default(), |history| {
+    fn recall(&mut self, frame: Frame, run_grade: usize) -> History {
+        let (lap, ghost) = (self.lap(), self.ghosts.take(self.pages[frame]));
+        let mut history = ghost.map_or(History::default(), |history| {
             self.detector.ghost_hit(history.last_use, lap);
             self.learning.reuse(history, lap, 1)
         });
+        history.load(run_grade);
+        history.set_extent(self.neighbours.touch(self.pages[frame], self.misses));
         self.track(frame, history)
     }
 
@@ -149,13 +161,18 @@ impl Adaptive {
     }
 
     fn admit(&mut self, frame: Frame, page: Page, hint: Hint) {
-        self.uses[frame] = 0;
+        (self.uses[frame], self.pages[frame]) = (0, page);
         let rank = if hint == Hint::Vacuum || hint == Hint::BulkRead {
-            self.tenants[frame] = Tenant::Passing(page);
+            self.tenants[frame] = Tenant::Passing;
             0
         } else {
-            let history = self.recall(frame, page);
-            self.learning.rank(history, 0)
+            let run_grade = self.neighbours.miss(page, self.misses);
+            let history = self.recall(frame, run_grade);
+            1.max(self.learning.rank(history, 0).saturating_sub(if run_grade > 0 {
+                72
+            } else {
+                40
+            }))
         };
         self.set_ranks(frame, &[Some(rank)]);
     }
@@ -204,7 +221,7 @@ impl Model for Adaptive {
         let evicted = self.tenants[victim];
         self.admit(victim, page, hint);
         if let Tenant::Tracked(history) = evicted {
-            self.ghosts.insert(slots[victim].page, history, self.misses);
+            self.ghosts.insert(slots[victim].page, history, self.lap(), self.misses);
         }
         Some(victim)
     }
@@ -215,6 +232,7 @@ impl Model for Adaptive {
     }
 
     fn reject(&mut self, frame: Frame, page: Page) {
+        self.pages[frame] = page;
         let history = self.ghosts.take(page).unwrap_or_default();
         self.track(frame, history);
         self.set_ranks(frame, &[None]);
