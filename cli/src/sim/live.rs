@@ -38,6 +38,9 @@ pub fn run(
     let needs =
         Needs { role: ROLE, default_frames: 1, backends: 1, settings: &[("page_size", "4kB")] };
     let host = Host::open(dir, pool, &needs)?;
+    // As in the simulator, only `adaptive` gets the real numbers.
+    let is_adaptive = host.pool()?.policy == "adaptive";
+    let real_blocks = real_blocks.filter(|_| is_adaptive);
     let scratch = Scratch::sparse(&host, RELATION, real_blocks.unwrap_or(totals.pages))?;
     let mut crew = host.fork(1, |_| scratch.name())?;
     let before = host.pool()?;
