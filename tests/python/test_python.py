@@ -173,7 +173,8 @@ def test_a_loader_is_called_once_for_a_run(backend):
     with pytest.raises(pagepool.UsageError, match="gave 24576 bytes"):
         made.read(6)
     assert not made.file().writable()
-    assert backend.stats()["pools"][0]["reads"] == 4 + 2 + 1
+    # The second answer replaces the whole run.
+    assert backend.stats()["pools"][0]["reads"] == 4 + 2 + 2
 
 
 def test_a_handle_calls_its_own_loader_and_a_cycle_through_it_is_collected(start):
@@ -209,7 +210,8 @@ def test_four_workers_decode_each_chunk_once():
 
 def test_the_stubs_match_the_module(tmp_path):
     environment = os.environ | {"MYPYPATH": os.environ["PYTHONPATH"]}
-    report = run(sys.executable, "-m", "mypy.stubtest", "pagepool", env=environment, cwd=tmp_path)
+    check = "mypy.stubtest", "--mypy-config-file", ROOT / "mypy.ini", "pagepool"
+    report = run(sys.executable, "-m", *check, env=environment, cwd=tmp_path)
     assert "Success" in report
 
 
