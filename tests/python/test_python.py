@@ -210,7 +210,7 @@ def test_four_workers_decode_each_chunk_once():
 
 def test_the_stubs_match_the_module(tmp_path):
     environment = os.environ | {"MYPYPATH": os.environ["PYTHONPATH"]}
-    check = "mypy.stubtest", "--mypy-config-file", ROOT / "mypy.ini", "pagepool"
+    check = "mypy.stubtest", "--mypy-config-file", ROOT / "mypy.ini", "pagepool._native"
     report = run(sys.executable, "-m", *check, env=environment, cwd=tmp_path)
     assert "Success" in report
 
