@@ -125,7 +125,7 @@ pub struct RelationEntry {
     pub inherited: AtomicU64,
     /// Held during a sync, since Linux reports a failure to only one of two that overlap.
     pub sync_lock: Lock,
-    /// Counts the syncs begun.
+    /// The number of the last sync that began.
     pub syncs_begun: AtomicU64,
     /// The number of the first sync whose result is not known; zero for none.
     pub unresolved_sync: AtomicU64,

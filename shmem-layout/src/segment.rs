@@ -24,7 +24,7 @@ use core::ptr::NonNull;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pagepool");
 /// Raise this with any change to the meaning of the segment's bytes.
-const LAYOUT_VERSION: u64 = 7;
+const LAYOUT_VERSION: u64 = 8;
 
 /// The layout version, and a hash of the sizes that catches a change made without raising it.
 pub const FINGERPRINT: u64 = {

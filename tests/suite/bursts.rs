@@ -124,9 +124,7 @@ fn a_checkpoint_writes_scattered_pages_to_their_places() {
 
 #[test]
 fn each_request_of_a_burst_is_settled_by_its_own_result() {
-    let sandbox = Sandbox::new();
-    let plan = sandbox.plan();
-    sandbox.start(&format!("-B 256 -c direct_io=on {NO_WRITER}"));
+    let (sandbox, plan) = Sandbox::with_plan(&format!("-B 256 -c direct_io=on {NO_WRITER}"));
     drop(sandbox.relation("pages", 20));
     let mut child = sandbox.child(|parent| {
         let pages = parent.connect().open("pages").unwrap();

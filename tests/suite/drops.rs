@@ -47,9 +47,7 @@ fn a_drop_that_fails_leaves_both_forks() {
 
 #[test]
 fn a_drop_that_is_killed_takes_both_forks_or_neither() {
-    let sandbox = Sandbox::new();
-    let plan = sandbox.plan();
-    sandbox.start("-B 4");
+    let (sandbox, plan) = Sandbox::with_plan("-B 4");
     let points =
         [Point::FenceRaised, Point::DiscardClaimed, Point::FileShrunk, Point::IntentCleared];
     let both = points.into_iter().flat_map(|point| [(point, 0), (point, 1)]);

@@ -69,9 +69,7 @@ fn a_sparse_relation_takes_space_for_each_page_at_its_first_change() {
 
 #[test]
 fn space_that_a_killed_backend_had_reserved_comes_back() {
-    let sandbox = Sandbox::new();
-    let plan = sandbox.plan();
-    sandbox.start("-B 4");
+    let (sandbox, plan) = Sandbox::with_plan("-B 4");
     let (point, signal) = (Point::SpaceReserved, Signal::SIGKILL);
     plan.set_trap(Some(Trap { point, pid: None, skip: 0, signal, persistent: false }));
     let mut child =

@@ -101,14 +101,6 @@ fn an_old_copy_of_a_page_never_lands_on_a_later_version() {
     assert_eq!(position_in(&sandbox.read("data/pages")), 2);
 }
 
-/// A sandbox whose processes obey its plan.
-fn with_plan(flags: &str) -> Sandbox {
-    let sandbox = Sandbox::new();
-    sandbox.plan();
-    sandbox.start(flags);
-    sandbox
-}
-
 /// Has syncs last until the result is called.
 fn stall_syncs(sandbox: &Sandbox) -> impl Fn() + use<> {
     let plan = sandbox.plan();
@@ -118,7 +110,7 @@ fn stall_syncs(sandbox: &Sandbox) -> impl Fn() + use<> {
 
 #[test]
 fn a_sync_waits_for_a_slow_one_but_not_for_a_stopped_process() {
-    let sandbox = with_plan("-B 8");
+    let (sandbox, _) = Sandbox::with_plan("-B 8");
     let backend = sandbox.connect();
     let pages = backend.create("pages").unwrap();
     pages.write_at(0, b"first").unwrap();
@@ -147,7 +139,7 @@ fn a_sync_waits_for_a_slow_one_but_not_for_a_stopped_process() {
 #[test]
 fn clients_carry_on_when_the_daemon_is_killed_in_a_stop() {
     for writes_meanwhile in [true, false] {
-        let sandbox = with_plan("-B 8");
+        let (sandbox, _) = Sandbox::with_plan("-B 8");
         let backend = sandbox.connect();
         let pages = backend.create("pages").unwrap();
         pages.write_at(0, b"before").unwrap();
@@ -171,7 +163,7 @@ fn clients_carry_on_when_the_daemon_is_killed_in_a_stop() {
 
 #[test]
 fn clients_carry_on_when_every_process_of_a_stop_is_killed() {
-    let sandbox = with_plan("-B 8");
+    let (sandbox, _) = Sandbox::with_plan("-B 8");
     let pages = sandbox.relation("pages", 1);
     let (point, signal) = (Point::ClosingSet, Signal::SIGSTOP);
     sandbox.plan().set_trap(Some(Trap { point, pid: None, skip: 0, signal, persistent: false }));

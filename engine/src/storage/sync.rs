@@ -33,6 +33,24 @@ pub fn is_unresolved(cluster: &Cluster, sync: SyncId) -> bool {
     })
 }
 
+/// A file of a relation. Each has every other number for its syncs, so that a witness is never taken
+/// for one of the other file.
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    Pages,
+    Sums,
+}
+
+impl Part {
+    fn of_sync(number: u64) -> Self {
+        if number.is_multiple_of(2) { Self::Pages } else { Self::Sums }
+    }
+
+    fn sync_after(self, number: u64) -> u64 {
+        number + if Self::of_sync(number) == self { 2 } else { 1 }
+    }
+}
+
 /// Syncs files and directories, and records the results.
 pub struct Syncs {
     pub(super) slot: OwnedSlot,
@@ -51,7 +69,7 @@ impl Syncs {
             let _locked = self.lock_syncs(id, entry)?;
             if !is_done() && entry.sync_error.load(SeqCst) == 0 {
                 self.sync_name(id, entry)?;
-                self.run_sync(id, entry)?;
+                self.sync_parts(id, entry)?;
             }
         }
         ensure_no_sync_error(self.slot.cluster(), id)
@@ -72,7 +90,11 @@ impl Syncs {
     /// Leaves descriptors with the daemon, which cover our death in `sync`. Without a daemon the
     /// sync goes ahead all the same.
     fn leave_witnesses(&self, sync: SyncId) {
-        let reopen = |_| self.files.reopen(RelationId(sync.relation), Access::ReadOnly).ok();
+        let id = RelationId(sync.relation);
+        let reopen = |_| match Part::of_sync(sync.number) {
+            Part::Pages => self.files.reopen(id, Access::ReadOnly).ok(),
+            Part::Sums => self.sums.reopen(id).ok(),
+        };
         let files: Vec<File> = (0..WITNESSES).map_while(reopen).collect();
         let descriptors: Vec<_> = files.iter().map(File::as_fd).collect();
         let _ = control::notify(
@@ -82,64 +104,92 @@ impl Syncs {
         );
     }
 
-    /// For the holder of the sync lock: syncs, and records the result.
-    fn run_sync(&self, id: RelationId, entry: &RelationEntry) -> Result<()> {
+    /// For the holder of the sync lock: syncs the relation's files, and records the result.
+    fn sync_parts(&self, id: RelationId, entry: &RelationEntry) -> Result<()> {
         let covered = entry.writes.load(SeqCst);
-        let of_sums = self.slot.while_syncing(|| self.sums.sync(id))?;
-        of_sums.unwrap_or_else(|error| record_failure(entry, &error));
-        let unresolved = entry.unresolved_sync.load(SeqCst);
-        let number = entry.syncs_begun.load(SeqCst) + 1;
-        if unresolved == 0 {
-            self.leave_witnesses(SyncId { relation: id.0, number });
-        }
-        let open = match self.files.file(id, Access::ReadOnly) {
-            Err(lost @ Error::FileReplaced { .. }) if unresolved == 0 => {
-                return self.sync_file_system_of(id, entry).unwrap_or(Err(lost));
-            }
-            open => open?,
+        // A sync that was cut short comes first, since there is room to remember only one.
+        let parts = match Part::of_sync(entry.unresolved_sync.load(SeqCst)) {
+            Part::Pages => [Part::Pages, Part::Sums],
+            Part::Sums => [Part::Sums, Part::Pages],
         };
-        let witness = (unresolved != 0 && open.syncs_before >= unresolved).then(|| {
-            let request = BackendRequest::Witness(SyncId { relation: id.0, number: unresolved });
+        for part in parts {
+            if part == Part::Pages || self.sums.are_kept(id) {
+                self.sync_part(id, entry, part)?;
+            }
+            entry.unresolved_sync.store(0, SeqCst);
+        }
+        if entry.sync_error.load(SeqCst) == 0 {
+            entry.synced.store(covered, SeqCst);
+        }
+        point(Point::SyncRecorded);
+        Ok(())
+    }
+
+    fn sync_part(&self, id: RelationId, entry: &RelationEntry, part: Part) -> Result<()> {
+        let is_repeated = entry.unresolved_sync.load(SeqCst) != 0;
+        let number = part.sync_after(entry.syncs_begun.load(SeqCst));
+        let sync = SyncId { relation: id.0, number };
+        if !is_repeated {
+            self.leave_witnesses(sync);
+        }
+        let run = |file: &File, syncs_before| self.run_sync(sync, entry, file, syncs_before);
+        if part == Part::Sums {
+            return self.sums.with_descriptor(id, run)?;
+        }
+        match self.files.file(id, Access::ReadOnly) {
+            Err(lost @ Error::FileReplaced { .. }) if !is_repeated => {
+                self.sync_file_system_of(id, entry).ok_or(lost)
+            }
+            open => open.and_then(|open| run(&open.file, open.syncs_before)),
+        }
+    }
+
+    /// Syncs `file`, which was opened when `syncs_before` syncs had begun, or else a witness.
+    fn run_sync(
+        &self,
+        sync: SyncId,
+        entry: &RelationEntry,
+        file: &File,
+        syncs_before: u64,
+    ) -> Result<()> {
+        let unresolved = entry.unresolved_sync.load(SeqCst);
+        let witness = (unresolved != 0 && syncs_before >= unresolved).then(|| {
+            let request = BackendRequest::Witness(SyncId { number: unresolved, ..sync });
             control::request_descriptor(self.slot.cluster().dir(), &request).map(File::from)
         });
         let witness = match witness.transpose() {
             // No write of the pool's is at stake.
             Err(_) if entry.was_writable.load(SeqCst) == 0 => None,
             witness => witness.map_err(|_| Error::SyncInterrupted {
-                relation: self.slot.cluster().relation_label(id),
+                relation: self.slot.cluster().relation_label(RelationId(sync.relation)),
             })?,
         };
-        entry.syncs_begun.store(number, SeqCst);
+        entry.syncs_begun.store(sync.number, SeqCst);
         if unresolved == 0 {
-            entry.unresolved_sync.store(number, SeqCst);
+            entry.unresolved_sync.store(sync.number, SeqCst);
         }
         point(Point::SyncStarted);
-        let result = self.sync_data(witness.as_ref().unwrap_or(&open.file));
+        let result = self.sync_data(witness.as_ref().unwrap_or(file));
         point(Point::SyncReturned);
         match result {
-            Ok(()) => entry.synced.store(covered, SeqCst),
-            Err(error) if cannot_sync(&error) && !entry.has_unsynced_changes() => {
-                entry.synced.store(covered, SeqCst)
+            Err(error) if !cannot_sync(&error) || entry.has_unsynced_changes() => {
+                record_failure(entry, &error)
             }
-            Err(error) => record_failure(entry, &error),
+            _ => {}
         }
-        entry.unresolved_sync.store(0, SeqCst);
-        point(Point::SyncRecorded);
         Ok(())
     }
 
     /// Syncs a file that has left its path, whether it was deleted or only renamed, by syncing all
     /// of its file system. `None` if no directory above the path is on that one.
-    fn sync_file_system_of(&self, id: RelationId, entry: &RelationEntry) -> Option<Result<()>> {
+    fn sync_file_system_of(&self, id: RelationId, entry: &RelationEntry) -> Option<()> {
         let (path, device) = (self.slot.cluster().path_of(id), entry.identity.get().device);
         let mut above = path.ancestors().skip(1).filter_map(|dir| self.open_directory(dir).ok());
         let dir = above.find(|dir| dir.metadata().is_ok_and(|dir| dir.dev() == device))?;
-        let covered = entry.writes.load(SeqCst);
-        match self.slot.while_syncing(|| nix::unistd::syncfs(&dir)) {
-            Ok(()) => entry.synced.store(covered, SeqCst),
-            Err(errno) => record_failure(entry, &errno.into()),
+        if let Err(errno) = self.slot.while_syncing(|| nix::unistd::syncfs(&dir)) {
+            record_failure(entry, &errno.into());
         }
-        Some(Ok(()))
+        Some(())
     }
 
     /// Waits until what was written to a file or directory is on disk.

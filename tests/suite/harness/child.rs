@@ -17,11 +17,12 @@ use std::{env, mem};
 use nix::sys::prctl;
 use nix::sys::signal::{SigHandler, Signal, signal};
 use pagepool::Backend;
+use pagepool_engine::sys::faults::{Plan, Point, Trap};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::DEADLINE;
-use super::process::Process;
+use super::process::{Process, is_stopped};
+use super::{DEADLINE, wait_until};
 
 pub(super) const THIS_BINARY: &str = "/proc/self/exe";
 /// Holds the closure's distance from [`enter`], which unlike its address is the same in every run.
@@ -83,6 +84,15 @@ impl Child {
     #[track_caller]
     pub fn resume(&self) {
         self.send(());
+    }
+
+    /// Lets it go on from a pause until it comes to `point`, which it passes `skip` times first.
+    #[track_caller]
+    pub fn freeze_at(&self, plan: &Plan, point: Point, skip: u64) {
+        let (pid, signal) = (Some(self.pid()), Signal::SIGSTOP);
+        plan.set_trap(Some(Trap { point, pid, skip, signal, persistent: false }));
+        self.resume();
+        wait_until("the child is at its crash point", || is_stopped(self.pid()));
     }
 
     /// Lets the child run through any pauses to its end, and asserts that it did not panic.

@@ -45,6 +45,15 @@ impl Sandbox {
         sandbox
     }
 
+    /// As [`Sandbox::running`], with processes that obey its [`Sandbox::plan`].
+    #[track_caller]
+    pub fn with_plan(flags: &str) -> (Self, Plan) {
+        let sandbox = Self::new();
+        let plan = sandbox.plan();
+        sandbox.start(flags);
+        (sandbox, plan)
+    }
+
     /// Runs `ctl start` with [`TEST_SETTINGS`] and then `flags`, which should size the pool.
     #[track_caller]
     pub fn start(&self, flags: &str) {

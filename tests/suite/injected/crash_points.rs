@@ -63,9 +63,7 @@ fn steps_possibly_done(player: &Child) -> [usize; 2] {
 
 #[test]
 fn a_backend_killed_at_every_crash_point_harms_nobody() {
-    let sandbox = Sandbox::new();
-    let plan = sandbox.plan();
-    sandbox.start(FLAGS);
+    let (sandbox, plan) = Sandbox::with_plan(FLAGS);
     for &point in Point::ALL
         .iter()
         .filter(|point| ![&OF_DAEMON[..], &OF_POOLS, &OF_LOG].concat().contains(point))
@@ -86,9 +84,7 @@ fn a_backend_killed_at_every_crash_point_harms_nobody() {
 
 #[test]
 fn a_reaper_killed_at_each_of_its_own_points_is_followed_by_the_next() {
-    let sandbox = Sandbox::new();
-    let plan = sandbox.plan();
-    sandbox.start(FLAGS);
+    let (sandbox, plan) = Sandbox::with_plan(FLAGS);
     let daemon = sandbox.status().pid;
     // Deaths that leave each kind of mess: an undo log, each lock, a load, and a decided truncate.
     let messes = [
@@ -130,9 +126,7 @@ fn a_reaper_killed_at_each_of_its_own_points_is_followed_by_the_next() {
 #[test]
 fn a_change_to_the_pools_is_whole_or_absent_after_a_death() {
     for (point, skip) in OF_POOLS.into_iter().flat_map(|point| [(point, 0), (point, 2)]) {
-        let sandbox = Sandbox::new();
-        let plan = sandbox.plan();
-        sandbox.start("-B 64");
+        let (sandbox, plan) = Sandbox::with_plan("-B 64");
         let (pages, bytes) = (sandbox.relation("pages", 0), random_bytes(skip, 80 * 8192));
         pages.write_at(0, &bytes).unwrap();
         let mut child = sandbox.child(|parent| {
@@ -167,9 +161,7 @@ fn a_change_to_the_pools_is_whole_or_absent_after_a_death() {
 #[test]
 fn a_stop_whose_process_is_killed_is_completed() {
     for point in [Point::ClosingSet, Point::FramesRetired] {
-        let sandbox = Sandbox::new();
-        let plan = sandbox.plan();
-        sandbox.start(FLAGS);
+        let (sandbox, plan) = Sandbox::with_plan(FLAGS);
         let pages = sandbox.relation("pages", 1);
         pages.write_at(0, b"kept").unwrap();
         plan.set_trap(trap(point, None, Signal::SIGKILL));

@@ -17,13 +17,6 @@ fn fault(operation: Operation) -> Fault {
     Fault { operation, inode: None, skip: 0, errno: libc::EIO, persistent: true, short: false }
 }
 
-fn faulty_sandbox(flags: &str) -> (Sandbox, Plan) {
-    let sandbox = Sandbox::new();
-    let plan = sandbox.plan();
-    sandbox.start(flags);
-    (sandbox, plan)
-}
-
 /// Plays the script under `fault`, and says whether the fault was reached. A step that fails must
 /// change nothing, and succeed once the disk is well again.
 fn survives(player: &Player, plan: &Plan, fault: Fault) -> bool {
@@ -56,7 +49,7 @@ fn survives(player: &Player, plan: &Plan, fault: Fault) -> bool {
 
 #[test]
 fn failing_the_nth_operation_of_each_kind_loses_nothing() {
-    let (sandbox, _) = faulty_sandbox(FLAGS);
+    let (sandbox, _) = Sandbox::with_plan(FLAGS);
     let mut child = sandbox.child(|parent| {
         let player = Player::new(parent.connect(), parent.connect());
         let kinds = [Operation::Read, Operation::Write, Operation::Sync, Operation::Resize];
@@ -78,7 +71,7 @@ fn failing_the_nth_operation_of_each_kind_loses_nothing() {
 
 #[test]
 fn a_power_cut_keeps_all_that_a_checkpoint_or_sync_covered() {
-    let (sandbox, plan) = faulty_sandbox(FLAGS);
+    let (sandbox, plan) = Sandbox::with_plan(FLAGS);
     plan.record_disk().unwrap();
     let mut child = sandbox.child(|parent| {
         let player = Player::new(parent.connect(), parent.connect());
@@ -113,7 +106,7 @@ fn a_power_cut_keeps_all_that_a_checkpoint_or_sync_covered() {
 #[test]
 fn a_file_that_cannot_be_written_stays_dirty_and_hinders_no_other() {
     for (errno, short) in [(libc::ENOSPC, false), (libc::EIO, false), (libc::ENOSPC, true)] {
-        let (sandbox, plan) = faulty_sandbox("-B 8");
+        let (sandbox, plan) = Sandbox::with_plan("-B 8");
         sandbox.write("data/healthy", random_bytes(1, 40 * PAGE));
         let inode = sandbox.write("data/ailing", [0; 6 * PAGE]).metadata().unwrap().ino();
         plan.set_fault(Some(Fault { inode: Some(inode), errno, short, ..fault(Operation::Write) }));
@@ -137,7 +130,7 @@ fn a_file_that_cannot_be_written_stays_dirty_and_hinders_no_other() {
 
 #[test]
 fn files_that_cannot_be_written_never_take_all_the_spare_frames() {
-    let (sandbox, plan) = faulty_sandbox("-B 4 -c trickle_write_batch_size=0");
+    let (sandbox, plan) = Sandbox::with_plan("-B 4 -c trickle_write_batch_size=0");
     for name in ["first", "second", "healthy"] {
         sandbox.write(&format!("data/{name}"), random_bytes(1, 40 * PAGE));
     }
@@ -163,7 +156,7 @@ fn files_that_cannot_be_written_never_take_all_the_spare_frames() {
 
 #[test]
 fn a_sync_covers_what_another_program_wrote() {
-    let (sandbox, plan) = faulty_sandbox(FLAGS);
+    let (sandbox, plan) = Sandbox::with_plan(FLAGS);
     plan.record_disk().unwrap();
     let mut child = sandbox.child(|parent| {
         let backend = parent.connect();
@@ -187,7 +180,7 @@ fn a_sync_covers_what_another_program_wrote() {
 #[test]
 fn the_first_checkpoint_syncs_what_a_lost_segment_wrote() {
     let flags = format!("{FLAGS} -c shared_memory_type=memfd");
-    let (sandbox, plan) = faulty_sandbox(&flags);
+    let (sandbox, plan) = Sandbox::with_plan(&flags);
     plan.record_disk().unwrap();
     sandbox.pagepool("put a").input("written").succeeds();
     sandbox.ctl("evict a").succeeds();
@@ -201,7 +194,7 @@ fn the_first_checkpoint_syncs_what_a_lost_segment_wrote() {
 
 #[test]
 fn a_relation_is_synced_before_its_entry_is_reclaimed() {
-    let (sandbox, plan) = faulty_sandbox(&format!("{FLAGS} -c max_relations=1"));
+    let (sandbox, plan) = Sandbox::with_plan(&format!("{FLAGS} -c max_relations=1"));
     plan.record_disk().unwrap();
     for name in ["a", "b"] {
         sandbox.pagepool("put").arg(name).input(name).succeeds();
@@ -212,7 +205,7 @@ fn a_relation_is_synced_before_its_entry_is_reclaimed() {
 
 #[test]
 fn one_failed_sync_sticks_until_it_is_cleared() {
-    let (sandbox, plan) = faulty_sandbox("-B 8");
+    let (sandbox, plan) = Sandbox::with_plan("-B 8");
     let pages = sandbox.relation("pages", 1);
     pages.write_at(0, b"kept").unwrap();
     plan.set_fault(Some(Fault { persistent: false, ..fault(Operation::Sync) }));

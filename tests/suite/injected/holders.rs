@@ -6,7 +6,7 @@ use pagepool::Error;
 use pagepool_engine::sys::faults::{Plan, Point, Trap};
 
 use super::trap;
-use crate::harness::{Child, Sandbox, Signal, assert_mentions, is_asleep, is_stopped, wait_until};
+use crate::harness::{Child, Sandbox, Signal, assert_mentions, is_asleep, wait_until};
 
 const PAGE: usize = 8192;
 
@@ -30,16 +30,8 @@ fn waiting_reader(sandbox: &Sandbox) -> Child {
     child
 }
 
-fn freeze_at(plan: &Plan, child: &Child, point: Point) {
-    plan.set_trap(trap(point, Some(child.pid()), Signal::SIGSTOP));
-    child.resume();
-    wait_until("the child is at its crash point", || is_stopped(child.pid()));
-}
-
 fn sandbox_with_pages(flags: &str) -> (Sandbox, Plan) {
-    let sandbox = Sandbox::new();
-    let plan = sandbox.plan();
-    sandbox.start(flags);
+    let (sandbox, plan) = Sandbox::with_plan(flags);
     sandbox.write("data/pages", [7; 4 * PAGE]);
     (sandbox, plan)
 }
@@ -50,7 +42,7 @@ fn reaping_never_waits_for_a_dead_holder_of_a_lock() {
         for (waiters, holder_dies_first) in [(1, false), (1, true), (31, true)] {
             let (sandbox, plan) = sandbox_with_pages("-B 64 -c max_backends=40");
             let holder = reader(&sandbox);
-            freeze_at(&plan, &holder, point);
+            holder.freeze_at(&plan, point, 0);
             let mut doomed = Vec::from_iter((0..waiters).map(|_| waiting_reader(&sandbox)));
             // Frozen, so that they die waiting even after the holder is gone.
             doomed.iter().for_each(|waiter| waiter.freeze());
@@ -68,10 +60,10 @@ fn reaping_never_waits_for_a_dead_holder_of_a_lock() {
 fn a_waiter_takes_over_the_read_of_a_killed_backend() {
     let (sandbox, plan) = sandbox_with_pages("-B 4");
     let mut loader = reader(&sandbox);
-    freeze_at(&plan, &loader, Point::TableLinked);
+    loader.freeze_at(&plan, Point::TableLinked, 0);
     let mut second_loader = reader(&sandbox);
     loader.kill();
-    freeze_at(&plan, &second_loader, Point::PageRead);
+    second_loader.freeze_at(&plan, Point::PageRead, 0);
     let mut waiters = [waiting_reader(&sandbox), waiting_reader(&sandbox)];
     second_loader.kill();
     waiters.iter_mut().for_each(Child::finish);
@@ -111,7 +103,7 @@ fn no_write_back_outlasts_a_truncate() {
             backend.checkpoint().unwrap();
         });
         writer.reach("ready");
-        freeze_at(&plan, &writer, Point::WriteBegun);
+        writer.freeze_at(&plan, Point::WriteBegun, 0);
 
         backend.set_lock_timeout(Some(Duration::from_millis(50)));
         assert_fails!(pages.truncate(1), Error::LockTimeout { .. });
@@ -144,7 +136,7 @@ fn a_sync_cut_short_counts_as_failed_only_when_its_witnesses_are_gone_too() {
             pages.sync().unwrap();
         });
         syncer.reach("ready");
-        freeze_at(&plan, &syncer, Point::SyncReturned);
+        syncer.freeze_at(&plan, Point::SyncReturned, 0);
         syncer.kill();
         if daemon_dies {
             let daemon = sandbox.status().pid;

@@ -18,11 +18,11 @@ pub const OF_LOG: [Point; 6] = [
     Point::MarkChanged,
 ];
 
-fn fault(operation: Operation, errno: i32, inode: Option<u64>) -> Option<Fault> {
+pub(super) fn fault(operation: Operation, errno: i32, inode: Option<u64>) -> Option<Fault> {
     Some(Fault { operation, inode, skip: 0, errno, persistent: true, short: false })
 }
 
-fn log_file(sandbox: &Sandbox) -> std::path::PathBuf {
+pub(super) fn log_file(sandbox: &Sandbox) -> std::path::PathBuf {
     let is_first = |name: &String| name.starts_with("pagepool.redo.") && name.ends_with(".0");
     sandbox.data_dir().join(sandbox.list("data").into_iter().find(is_first).unwrap())
 }
@@ -33,9 +33,7 @@ fn damage(path: impl AsRef<std::path::Path>, offset: u64) {
 
 #[test]
 fn after_a_kill_at_any_point_the_log_agrees_with_the_pool() {
-    let sandbox = Sandbox::new();
-    let plan = sandbox.plan();
-    sandbox.start(&format!("{QUIET} -c log_file_size=16kB"));
+    let (sandbox, plan) = Sandbox::with_plan(&format!("{QUIET} -c log_file_size=16kB"));
     let backend = sandbox.connect();
     let others = [
         Point::CommitMarkedDirty,
@@ -87,9 +85,7 @@ fn after_a_kill_at_any_point_the_log_agrees_with_the_pool() {
 
 #[test]
 fn a_failed_flush_is_reported_and_written_again() {
-    let sandbox = Sandbox::new();
-    let plan = sandbox.plan();
-    sandbox.start(QUIET);
+    let (sandbox, plan) = Sandbox::with_plan(QUIET);
     let mut child = sandbox.child(|parent| {
         let backend = parent.connect();
         let pages = logged(&backend, "pages", Logging::Logged);
@@ -143,9 +139,7 @@ fn on_a_full_disk_a_commit_rolls_back_and_none_is_lost() {
 
 #[test]
 fn clearing_a_failed_sync_replays_what_the_file_lost() {
-    let sandbox = Sandbox::new();
-    let plan = sandbox.plan();
-    sandbox.start(QUIET);
+    let (sandbox, plan) = Sandbox::with_plan(QUIET);
     let backend = sandbox.connect();
     let pages = logged(&backend, "pages", Logging::Checksummed);
     write(&backend, &pages, 7).commit_durable().unwrap();

@@ -2,6 +2,7 @@
 
 pub mod failures;
 mod history;
+mod interruptions;
 mod model_disk;
 mod power_cuts;
 

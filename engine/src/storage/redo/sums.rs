@@ -124,12 +124,20 @@ impl SumsFile {
     }
 }
 
+struct OpenSums {
+    /// The number of the relation's mark.
+    mark: u64,
+    file: SumsFile,
+    /// The relation's `syncs_begun` once the file was open.
+    syncs_before: u64,
+}
+
 /// One backend's way to checksums. For a relation that has none, its calls do nothing.
 pub(crate) struct Sums {
     slot: OwnedSlot,
     files: Rc<Files>,
-    /// By the number of the relation's mark, most recently used last.
-    open: RefCell<Vec<(u64, SumsFile)>>,
+    /// Most recently used last.
+    open: RefCell<Vec<OpenSums>>,
 }
 
 impl Sums {
@@ -142,32 +150,42 @@ impl Sums {
         self.slot.segment().relations[id.index()].has_sums.load(SeqCst) != 0
     }
 
+    fn relation_name(&self, id: RelationId) -> String {
+        let (cluster, buffer) = (self.slot.cluster(), &mut [0; MAX_PATH]);
+        let path = cluster.segment().paths[id.index()].get(buffer);
+        Location::file_name_at(cluster.dir(), path).unwrap_or_default().to_owned()
+    }
+
+    /// A new descriptor of the relation's file of checksums.
+    pub(crate) fn reopen(&self, id: RelationId) -> io::Result<File> {
+        SumsFile::open(self.slot.cluster().dir(), &self.relation_name(id)).map(|sums| sums.0)
+    }
+
     fn with<T>(
         &self,
         id: RelationId,
         action: &'static str,
-        work: impl FnOnce(&SumsFile) -> io::Result<T>,
+        work: impl FnOnce(&OpenSums) -> io::Result<T>,
     ) -> Result<T> {
-        let (segment, dir) = (self.slot.segment(), self.slot.cluster().dir());
-        let number = segment.relations[id.index()].log_number.load(SeqCst);
-        let name = || {
-            let buffer = &mut [0; MAX_PATH];
-            Location::file_name_at(dir, segment.paths[id.index()].get(buffer))
-                .unwrap_or_default()
-                .to_owned()
+        let entry = &self.slot.segment().relations[id.index()];
+        let (mark, mut open) = (entry.log_number.load(SeqCst), self.open.borrow_mut());
+        let sums = match open.iter().position(|it| it.mark == mark) {
+            Some(index) => Ok(open.remove(index)),
+            None => self.reopen(id).map(|file| OpenSums {
+                mark,
+                file: SumsFile(file),
+                syncs_before: entry.syncs_begun.load(SeqCst),
+            }),
         };
-        let mut open = self.open.borrow_mut();
-        let file = match open.iter().position(|it| it.0 == number) {
-            Some(index) => Ok(open.remove(index).1),
-            None => SumsFile::open(dir, &name()),
-        };
-        let outcome = file.and_then(|file| {
+        let outcome = sums.and_then(|sums| {
             let excess = open.len().saturating_sub(MAX_OPEN - 1);
             open.drain(..excess);
-            (work(&file), open.push((number, file))).0
+            (work(&sums), open.push(sums)).0
         });
-        outcome
-            .map_err(|source| Error::io(action, dir.path().join(SumsFile::name(&name())), source))
+        outcome.map_err(|source| {
+            let name = SumsFile::name(&self.relation_name(id));
+            Error::io(action, self.slot.cluster().dir().path().join(name), source)
+        })
     }
 
     /// After the file of checksums, so that a sync that reads the new count covers the change.
@@ -177,7 +195,7 @@ impl Sums {
         change: impl FnOnce(&SumsFile) -> io::Result<()>,
     ) -> Result<()> {
         if self.are_kept(id) {
-            self.with(id, "write", change)?;
+            self.with(id, "write", |sums| change(&sums.file))?;
             self.slot.segment().relations[id.index()].writes.fetch_add(1, SeqCst);
         }
         Ok(())
@@ -188,7 +206,7 @@ impl Sums {
     pub(crate) fn verify(&self, tag: Tag, page: &[u8]) -> Result<()> {
         let (id, block) = (tag.relation(), tag.block());
         if !self.are_kept(id)
-            || self.with(id, "read", |sums| sums.get(block.into()))? == page_sum(page)
+            || self.with(id, "read", |sums| sums.file.get(block.into()))? == page_sum(page)
         {
             return Ok(());
         }
@@ -220,8 +238,12 @@ impl Sums {
         SumsFile::make(self.slot.cluster().dir(), name, self.slot.page_size())
     }
 
-    /// The outer error is that of opening the file, and the inner one that of the sync.
-    pub(crate) fn sync(&self, id: RelationId) -> Result<io::Result<()>> {
-        if self.are_kept(id) { self.with(id, "open", |sums| Ok(sync(&sums.0))) } else { Ok(Ok(())) }
+    /// Gives `work` this backend's descriptor, and the number of syncs that began before it was open.
+    pub(crate) fn with_descriptor<T>(
+        &self,
+        id: RelationId,
+        work: impl FnOnce(&File, u64) -> T,
+    ) -> Result<T> {
+        self.with(id, "open", |sums| Ok(work(&sums.file.0, sums.syncs_before)))
     }
 }

@@ -21,6 +21,7 @@ use std::time::{Duration, Instant};
 /// The most that a flush is put off for others to join it.
 const LONGEST_DELAY: Duration = Duration::from_micros(500);
 
+/// Room in the log's files that only [`Room::Reserve`] takes. It holds dozens of such records.
 const RESERVE_BYTES: u64 = 2048;
 
 /// Which part of the log's files a record may take.

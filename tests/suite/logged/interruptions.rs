@@ -1,0 +1,136 @@
+//! What others do to the log while a backend stands still in the middle of its work.
+
+use std::cell::Cell;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::rc::Rc;
+
+use pagepool::{Error, Logging};
+use pagepool_engine::sys::faults::{Fault, Operation, Point, observe_syncs};
+
+use super::failures::{fault, log_file};
+use super::{PAGE, QUIET, logged, recovered, write};
+use crate::death::kill_daemon;
+use crate::harness::*;
+
+fn checkpointer(sandbox: &Sandbox) -> Child {
+    let mut child = sandbox.child(|parent| {
+        let backend = parent.connect();
+        parent.pause("ready");
+        backend.checkpoint().unwrap();
+    });
+    child.reach("ready");
+    child
+}
+
+fn inode(sandbox: &Sandbox, name: &str) -> Option<u64> {
+    Some(sandbox.data_dir().join(name).metadata().unwrap().ino())
+}
+
+#[test]
+fn a_sync_of_either_file_that_is_cut_short_needs_a_descriptor_from_before_it() {
+    for (skip, name) in (0..).zip(["pages", ".sums.pages"]) {
+        for daemon_dies in [false, true] {
+            let flags = "-B 16 -c trickle_write_batch_size=0";
+            let (sandbox, plan) = Sandbox::with_plan(flags);
+            let backend = sandbox.connect();
+            write(&backend, &logged(&backend, "pages", Logging::Checksummed), 7).commit().unwrap();
+            let mut syncer = checkpointer(&sandbox);
+            syncer.freeze_at(&plan, Point::SyncReturned, skip);
+            syncer.kill();
+            let daemon = sandbox.status().pid;
+            wait_until("the daemon has the witnesses", || {
+                let open = fs::read_dir(format!("/proc/{daemon}/fd")).unwrap().flatten();
+                let paths = open.filter_map(|entry| fs::read_link(entry.path()).ok());
+                paths.filter(|path| path.ends_with(name)).count() >= 3
+            });
+            if daemon_dies {
+                kill_daemon(&sandbox);
+                sandbox.start(flags);
+                sandbox.ctl("checkpoint").fails(1, &["pages", "died in a sync", "clear-error"]);
+                assert_ne!(backend.stats().log.replay_bytes, 0, "{name}");
+                sandbox.ctl("clear-error pages").succeeds();
+            }
+            sandbox.ctl("checkpoint").succeeds();
+            assert_eq!(backend.stats().log.replay_bytes, 0, "{name}");
+            assert_eq!(recovered(&sandbox, "pages"), [7; 2 * PAGE]);
+        }
+    }
+}
+
+#[test]
+fn a_checkpoint_keeps_the_records_of_a_replay_that_was_cut_off_behind_it() {
+    let (sandbox, plan) = Sandbox::with_plan(QUIET);
+    let backend = sandbox.connect();
+    let [pages, later] = ["pages", "later"].map(|name| logged(&backend, name, Logging::Logged));
+    (1..=2).for_each(|value| write(&backend, &pages, value).commit().unwrap());
+    write(&backend, &later, 1).commit().unwrap();
+    let mut slow = checkpointer(&sandbox);
+    slow.freeze_at(&plan, Point::SyncRecorded, 1);
+
+    pages.write_at(0, &[3]).unwrap();
+    plan.set_fault(fault(Operation::Sync, libc::EIO, inode(&sandbox, "pages")));
+    let mut failing = sandbox.child(|parent| {
+        let pages = parent.connect().open("pages").unwrap();
+        assert_fails!(pages.sync(), Error::SyncFailed { .. });
+        parent.pause("failed");
+        assert_fails!(pages.clear_sync_error(), Error::Io { .. });
+    });
+    failing.reach("failed");
+    let write_fault = fault(Operation::Write, libc::EIO, inode(&sandbox, "pages"));
+    plan.set_fault(write_fault.map(|fault| Fault { skip: 2, ..fault }));
+    failing.resume();
+    failing.finish();
+    assert_eq!(sandbox.read("data/pages"), [1; 2 * PAGE]);
+    slow.thaw();
+    slow.finish();
+    assert_eq!(recovered(&sandbox, "pages"), [&[3][..], &[2; 2 * PAGE - 1]].concat());
+}
+
+#[test]
+fn commits_leave_room_in_the_log_for_a_truncate_that_is_decided() {
+    let (sandbox, plan) = Sandbox::with_plan(&format!("{QUIET} -c log_file_size=16kB"));
+    let backend = sandbox.connect();
+    let [pages, other] = ["pages", "other"].map(|name| logged(&backend, name, Logging::Logged));
+    let mut truncator = sandbox.child(|parent| {
+        let pages = parent.connect().open("pages").unwrap();
+        parent.pause("ready");
+        pages.truncate(1).unwrap();
+    });
+    truncator.reach("ready");
+    truncator.freeze_at(&plan, Point::IntentPublished, 0);
+    // The log's next file cannot be made, as on a full disk.
+    fs::create_dir(log_file(&sandbox).with_extension("1")).unwrap();
+    // No record is smaller than that of a change of length.
+    assert!((0..2000).any(|_| other.extend(1).is_err()));
+    truncator.thaw();
+    truncator.finish();
+    assert_eq!(recovered(&sandbox, "pages"), contents(&pages));
+    assert_eq!(pages.blocks().unwrap(), 1);
+}
+
+#[test]
+fn a_commit_after_a_drop_was_seen_does_not_reach_the_disk_before_it() {
+    let (sandbox, plan) = Sandbox::with_plan(QUIET);
+    let backend = sandbox.connect();
+    let [_, other] = ["doomed", "other"].map(|name| logged(&backend, name, Logging::Logged));
+    backend.checkpoint().unwrap();
+    plan.stall_syncs(true);
+    let mut dropper =
+        sandbox.child(|parent| parent.connect().open("doomed").unwrap().remove().unwrap());
+    wait_until("the drop's sync has stalled", || plan.syncs_stalled() == 1);
+    dropper.freeze();
+    plan.stall_syncs(false);
+    assert_fails!(backend.open("doomed"), Error::NotFound { .. });
+
+    let is_directory_first = Rc::new(Cell::new(None));
+    let seen = is_directory_first.clone();
+    observe_syncs(Some(Box::new(move |file| {
+        seen.set(seen.get().or(Some(file.metadata().unwrap().is_dir())));
+    })));
+    write(&backend, &other, 1).commit_durable().unwrap();
+    observe_syncs(None);
+    assert_eq!(is_directory_first.get(), Some(true));
+    dropper.thaw();
+    dropper.finish();
+}
