@@ -35,4 +35,4 @@ pub use registry::Builtin;
 
 /// Raise this with any change to a policy's state or to the order of the registry, since processes
 /// of different builds may share a segment.
-pub const STATE_VERSION: u16 = 2;
+pub const STATE_VERSION: u16 = 3;

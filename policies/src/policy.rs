@@ -56,6 +56,15 @@ pub trait Frames {
 
     /// Tries to take the frame as the victim. After `true` the policy must return that frame.
     fn claim(&mut self, frame: u32) -> bool;
+
+    /// The usages of consecutive frames, from `first` on.
+    #[inline]
+    fn usages(&self, first: u32, usages: &mut [u8]) {
+        (first..).zip(usages).for_each(|(frame, usage)| *usage = self.usage(frame));
+    }
+
+    /// Only for speed: the cache line with this byte of the policy's state will soon be read.
+    fn prefetch(&self, _address: *const u8) {}
 }
 
 /// A replacement policy: a view of its state, used under its pool's lock.

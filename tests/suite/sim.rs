@@ -183,6 +183,33 @@ fn every_policy_gives_the_reference_counts() {
 }
 
 #[test]
+fn adaptive_loses_little_to_clock_after_an_abrupt_change() {
+    let Some(traces) = shared_traces("the change of workload") else { return };
+    let text = |name: &str| {
+        let file = fs::File::open(traces.join(format!("{name}.txt.zst"))).unwrap();
+        String::from_utf8(zstd::decode_all(file).unwrap()).unwrap()
+    };
+    // The second workload has pages of its own.
+    let moved = |line: &str| format!("{}\n", line.parse::<u64>().unwrap() + (1 << 31));
+    let sandbox = Sandbox::new();
+    sandbox.write("first", text("pg-zipf"));
+    sandbox.write(
+        "both",
+        text("pg-zipf") + &String::from_iter(text("lirs-sprite").lines().map(moved)),
+    );
+    for frames in [707, 2122] {
+        let misses = |policy: &str, trace: &str| {
+            let words = format!("sim {trace} --policy {policy} --frames {frames} --json");
+            sandbox.pagepool(&words).succeeds().json()[0]["misses"].as_f64().unwrap()
+        };
+        let [ours, clock] =
+            ["adaptive", "clock"].map(|it| misses(it, "both") - misses(it, "first"));
+        println!("{frames} frames: {ours} misses against {clock}");
+        assert!(ours <= 1.03 * clock);
+    }
+}
+
+#[test]
 fn adaptive_learns_from_the_real_numbers_of_a_trace() {
     // Each page is rarely used, so only its neighbours can show that it is in one of the hot extents.
     let mut random = fastrand::Rng::with_seed(1);

@@ -2,6 +2,7 @@
 
 use crate::slots::{Claim, OwnedSlot};
 use crate::storage::unflushed_lsn;
+use crate::sys::prefetch::prefetch;
 use pagepool_policies::Frames;
 use pagepool_shmem::{ClaimKind, Denial, Descriptor, Flag, FrameId, Mode, PoolId, Segment};
 use std::sync::atomic::AtomicU32;
@@ -123,5 +124,18 @@ impl Frames for PoolFrames<'_> {
     fn claim(&mut self, position: u32) -> bool {
         // Looking first spares the readers of a pinned page a claim that is bound to fail.
         !self.is_pinned(position) && self.claim_without_a_look(self.frame(position))
+    }
+
+    #[inline]
+    fn usages(&self, first: u32, usages: &mut [u8]) {
+        let descriptors = self.segment.descriptors;
+        for (usage, member) in usages.iter_mut().zip(&self.members[first as usize..]) {
+            *usage = descriptors[member.load(Relaxed) as usize].usage.load(Relaxed);
+        }
+    }
+
+    #[inline]
+    fn prefetch(&self, address: *const u8) {
+        prefetch(address);
     }
 }

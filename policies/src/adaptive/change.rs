@@ -48,19 +48,23 @@ impl ChangeDetector {
         self.stale_age = u16::MAX;
     }
 
+    #[inline]
     pub(super) fn is_stale(&self, age: u16) -> bool {
         age >= self.stale_age
     }
 
+    #[inline]
     pub(super) fn end_lap(&mut self) {
         self.stale_age = self.stale_age.saturating_add(1);
     }
 
+    #[inline]
     pub(super) fn record_load(&mut self, lap: u16) {
         self.lru.insert(lap);
     }
 
     /// A resident page that was last used in lap `last_use` was used in `lap`.
+    #[inline]
     pub(super) fn record_hit(&mut self, last_use: u16, lap: u16) {
         if !self.lru.may_hold(last_use) {
             self.repay(REPAID_BY_HIT);
@@ -70,6 +74,7 @@ impl ChangeDetector {
     }
 
     /// An evicted page that was last used in lap `last_use` is wanted in `lap`.
+    #[inline]
     pub(super) fn record_ghost_hit(&mut self, last_use: u16, lap: u16) {
         if self.lru.holds(last_use) {
             if self.new_debt == 0.0 {
@@ -85,6 +90,7 @@ impl ChangeDetector {
     }
 
     /// Counts a miss, and says whether the workload has just changed.
+    #[inline]
     pub(super) fn detect(&mut self, lap: u16, frames: usize) -> bool {
         self.lru.trim(lap, frames);
         self.repay(FORGIVEN_EACH_MISS);
@@ -99,6 +105,7 @@ impl ChangeDetector {
         has_changed
     }
 
+    #[inline]
     fn repay(&mut self, amount: f64) {
         self.debt = (self.debt - amount).max(0.0);
         self.new_debt = (self.new_debt - amount).max(0.0);

@@ -2,7 +2,7 @@
 //! the time it would hold its frame.
 //!
 //! 1. A hit only raises the frame's usage.
-//! 2. Each miss moves a hand over one group of 16 frames. A lap of the hand is the unit of time.
+//! 2. For each miss a hand moves over one group of 16 frames. A lap of the hand is the unit of time.
 //! 3. A page's [`history`] and its [`neighbours`] put it in three classes. The hand tells the
 //!    [`model`] which pages were used and which only waited, by class and age. [`ghosts`] tell it the
 //!    same of evicted pages.
@@ -11,6 +11,8 @@
 //! 5. The victim is the frame of lowest rank that is not pinned and not used since it was ranked.
 //! 6. When new pages keep missing and the old pages kept in their place stay silent, the workload
 //!    has had a [`change`]. The model then doubts its evidence, and pages not used since go first.
+//!
+//! Once the model has settled, it saves time with a slower [`pace`] and a [`schedule`] of visits.
 
 mod change;
 mod ghosts;
@@ -18,7 +20,9 @@ mod hash;
 mod history;
 mod model;
 mod neighbours;
+mod pace;
 mod ranking;
+mod schedule;
 mod shadow_lru;
 mod worth;
 
@@ -29,7 +33,9 @@ use self::ghosts::Ghosts;
 use self::history::{BANDS, History, MAX_AGE, band_of};
 use self::model::Model;
 use self::neighbours::Neighbours;
+use self::pace::Pace;
 use self::ranking::{COLDEST, GROUP, Rank, Ranking, UNRANKED};
+use self::schedule::Schedule;
 use crate::policy::{Frames, Hint, Notice, Policy};
 use crate::state::{Parts, size_of_part};
 
@@ -54,16 +60,18 @@ struct Time {
 #[derive(Clone, Copy, FromBytes, IntoBytes, KnownLayout)]
 #[repr(C)]
 struct Tenant {
-    kind: u16,
+    kind: u8,
+    /// The low byte of the last lap whose wait the model has heard of.
+    counted_lap: u8,
     /// Only for `TRACKED`.
     history: History,
 }
 
 impl Tenant {
-    const FREE: u16 = 0;
-    const TRACKED: u16 = 1;
+    const FREE: u8 = 0;
+    const TRACKED: u8 = 1;
     /// Loaded by a vacuum or a bulk read and not used since. It teaches the model nothing.
-    const PASSING: u16 = 2;
+    const PASSING: u8 = 2;
 }
 
 pub(crate) struct Adaptive<'s> {
@@ -72,45 +80,68 @@ pub(crate) struct Adaptive<'s> {
     detector: &'s mut ChangeDetector,
     tenants: &'s mut [Tenant],
     ranking: Ranking<'s>,
+    schedule: Schedule<'s>,
     ghosts: Ghosts<'s>,
     neighbours: Neighbours<'s>,
 }
 
 impl Adaptive<'_> {
+    #[inline]
+    fn pace(&self) -> Pace {
+        Pace::new(self.ranking.groups(), self.model.is_eager())
+    }
+
     /// The learning that every miss does.
+    #[inline]
     fn count_miss(&mut self, frames: &mut impl Frames) {
-        self.sweep(frames);
+        let pace = self.pace();
+        if pace.sweeps_at(self.time.misses) {
+            (0..pace.groups_in_a_row).for_each(|_| self.sweep(pace, frames));
+            self.sweep_ghosts(pace);
+        }
         self.time.misses += 1;
-        self.model.keep_up(self.time.misses, self.tenants.len());
+        self.model.keep_up(self.time.misses, pace, self.tenants.len());
         if self.detector.detect(self.time.lap, self.tenants.len()) {
             self.model.doubt();
+            self.schedule.clear();
         }
     }
 
-    /// Visits one group of frames and one set of ghosts.
-    fn sweep(&mut self, frames: &mut impl Frames) {
+    /// Moves the hand over one group of frames.
+    #[inline(never)]
+    fn sweep(&mut self, pace: Pace, frames: &mut impl Frames) {
         let group = self.time.hand as usize;
-        let mut ranks = [UNRANKED; GROUP];
-        for (rank, frame) in ranks.iter_mut().zip(group * GROUP..self.tenants.len()) {
-            *rank = self.visit(frame as u32, frames);
+        let (first, mut uses) = (group * GROUP, [0; GROUP]);
+        let count = GROUP.min(self.tenants.len() - first);
+        frames.usages(first as u32, &mut uses[..count]);
+        for place in self.schedule.pass(group, uses).take_while(|&place| place < count) {
+            let frame = (first + place) as u32;
+            let rank = self.visit(frame, uses[place], pace, frames);
+            self.ranking.set_unlisted(frame, rank);
         }
-        self.ranking.set_group(group, ranks);
+        self.ranking.relist(group);
         self.time.hand += 1;
         if self.time.hand as usize == self.ranking.groups() {
             self.time.hand = 0;
             self.time.lap = self.time.lap.wrapping_add(1);
             self.detector.end_lap();
         }
-
-        let laps = self.ghosts.sweeps_per_round() as f32 / self.ranking.groups() as f32;
-        self.ghosts.sweep(self.time.lap, |history, age| self.model.record_wait(history, age, laps));
     }
 
-    /// Learns from the frame's last lap, and gives its rank for the next.
+    fn sweep_ghosts(&mut self, pace: Pace) {
+        let misses_per_round =
+            self.tenants.len() as f32 * (pace.groups_in_a_row / pace.ghost_sets()) as f32;
+        let laps = misses_per_round / self.ranking.groups() as f32;
+        for _ in 0..pace.ghost_sets() {
+            self.ghosts
+                .sweep(self.time.lap, |history, age| self.model.record_wait(history, age, laps));
+        }
+    }
+
+    /// Learns from the laps since the frame's last visit, and gives its rank until the next.
     #[inline]
-    fn visit(&mut self, frame: u32, frames: &mut impl Frames) -> Rank {
+    fn visit(&mut self, frame: u32, uses: u8, pace: Pace, frames: &mut impl Frames) -> Rank {
         let lap = self.time.lap;
-        let uses = frames.usage(frame);
         match self.tenants[frame as usize].kind {
             Tenant::FREE => return UNRANKED,
             Tenant::PASSING if uses == 0 => return COLDEST,
@@ -120,9 +151,10 @@ impl Adaptive<'_> {
             }
             _ => {}
         }
-        let history = &mut self.tenants[frame as usize].history;
+        let Tenant { counted_lap, history, .. } = &mut self.tenants[frame as usize];
         let mut age = history.age(lap).unwrap_or(0);
-        self.model.record_wait(*history, age, 1.0);
+        let laps = (lap as u8).wrapping_sub(core::mem::replace(counted_lap, lap as u8));
+        self.model.record_wait(*history, age, laps.into());
         if uses > 0 {
             frames.set_usage(frame, 0);
             self.detector.record_hit(history.lap, lap);
@@ -136,8 +168,9 @@ impl Adaptive<'_> {
             self.model.meet(*history);
             (history.lap, age) = (lap, 0);
         } else if age == MAX_AGE {
-            history.lap = history.lap.wrapping_add(1);
+            history.lap = lap.wrapping_sub(MAX_AGE);
         }
+        self.schedule.set(frame, pace.skips_at(age + 1));
         if self.detector.is_stale(age) {
             // Oldest first, but after the pages that are passing.
             return COLDEST + (BANDS - band_of(age + 1)) as Rank;
@@ -164,7 +197,12 @@ impl Adaptive<'_> {
         history.lap = self.time.lap.wrapping_add(is_behind_hand.into());
         self.model.meet(history);
         self.detector.record_load(history.lap);
-        self.tenants[frame as usize] = Tenant { kind: Tenant::TRACKED, history };
+        self.schedule.set(frame, 0);
+        self.tenants[frame as usize] = Tenant {
+            kind: Tenant::TRACKED,
+            counted_lap: (history.lap as u8).wrapping_sub(1),
+            history,
+        };
     }
 
     fn admit(&mut self, frame: u32, page: u64, hint: Hint, frames: &mut impl Frames) {
@@ -188,7 +226,7 @@ impl Adaptive<'_> {
             if let Some(frame) = self.claim_lowest(frames) {
                 return Some(frame);
             }
-            self.sweep(frames);
+            self.sweep(self.pace(), frames);
         }
         // Hits may come as fast as the hand clears them, so in the end any frame will do.
         self.claim_lowest(frames).or_else(|| {
@@ -216,6 +254,7 @@ impl Adaptive<'_> {
                 }
             }
             self.ranking.set(frame, UNRANKED);
+            self.schedule.set(frame, 0);
         }
         None
     }
@@ -233,6 +272,7 @@ impl<'s> Policy<'s> for Adaptive<'s> {
             + size_of_part::<ChangeDetector>(1)
             + size_of_part::<Tenant>(frames as usize)
             + Ranking::state_size(frames)
+            + Schedule::state_size(frames)
             + Ghosts::state_size(frames)
             + Neighbours::state_size(frames)
     }
@@ -246,6 +286,7 @@ impl<'s> Policy<'s> for Adaptive<'s> {
             detector: parts.one(),
             tenants: parts.slice(frames as usize),
             ranking: Ranking::open(&mut parts, frames),
+            schedule: Schedule::open(&mut parts, frames),
             ghosts: Ghosts::open(&mut parts, frames),
             neighbours: Neighbours::open(&mut parts, frames, (frames as usize).div_ceil(GROUP)),
         }
@@ -263,9 +304,12 @@ impl<'s> Policy<'s> for Adaptive<'s> {
     }
 
     fn replace(&mut self, page: u64, hint: Hint, frames: &mut impl Frames) -> Option<u32> {
+        self.ghosts.prefetch(page, frames);
+        self.neighbours.prefetch(page, frames);
         self.count_miss(frames);
         let frame = self.claim_victim(frames)?;
         let (victim, victim_page) = (self.tenants[frame as usize], frames.page(frame));
+        self.ghosts.prefetch(victim_page, frames);
         // First, so that the victim's ghost cannot push out the new page's.
         self.admit(frame, page, hint, frames);
         if victim.kind == Tenant::TRACKED {

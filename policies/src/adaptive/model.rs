@@ -5,6 +5,7 @@ use core::array;
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
 use super::history::{BANDS, CLASSES, History, VIEWS, band_of, first_age_in};
+use super::pace::Pace;
 use super::ranking::Rank;
 use super::worth;
 
@@ -22,9 +23,11 @@ const OPTIMISM: f32 = 1.2;
 const BORROWED: f32 = 0.25;
 /// Younger bands are too unlike each other for that.
 const FIRST_BORROWING_BAND: usize = 3;
-const MISSES_PER_REFRESH: u32 = 8;
-/// For this many misses from the start, and from a change of workload, every miss refreshes a class.
+/// For this many misses from the start, and from a change of workload, it is eager.
 const EAGER_MISSES: u32 = 16384;
+/// Meanwhile it forgets this many times as fast. A workload that has just changed may well go on changing.
+const HASTE_AT_START: u16 = 16;
+const HASTE_AT_CHANGE: u16 = 128;
 /// The share of its evidence that outlives a change of workload.
 const KEPT_AT_CHANGE: f32 = 0.125;
 /// Keeps idle cells from fading into denormal numbers, which are slow.
@@ -43,14 +46,17 @@ struct Evidence {
 }
 
 impl Evidence {
+    #[inline]
     fn faded(self, kept: f32) -> Self {
         Self { hits: self.hits * kept + TRACE, laps: self.laps * kept + TRACE }
     }
 
+    #[inline]
     fn with(self, share: f32, other: Self) -> Self {
         Self { hits: self.hits + share * other.hits, laps: self.laps + share * other.laps }
     }
 
+    #[inline]
     fn hazard(self, prior: f32, optimism: f32) -> f32 {
         (self.hits + PRIOR_HITS * optimism) / (self.laps + PRIOR_HITS / prior)
     }
@@ -66,7 +72,6 @@ pub(super) struct Model {
     next_pooled: [Evidence; BANDS],
     /// The share of its evidence that a class keeps at a refresh.
     fade: f32,
-    /// Misses to come that each refresh a class.
     eager_misses: u32,
     /// All zeros for a class that has not been met.
     ranks: [[Rank; BANDS]; CLASSES],
@@ -74,37 +79,40 @@ pub(super) struct Model {
     met: [u16; CLASSES],
     met_count: u16,
     turn: u16,
-    padding: u16,
+    haste: u16,
 }
 
 impl Model {
     pub(super) fn init(&mut self) {
         self.pooled = array::from_fn(prior);
         self.fade = 1.0;
-        self.eager_misses = EAGER_MISSES;
+        (self.eager_misses, self.haste) = (EAGER_MISSES, HASTE_AT_START);
     }
 
     /// The mean of the three views' verdicts.
+    #[inline]
     pub(super) fn rank(&self, history: History, age: u16) -> Rank {
-        let ranks = history.classes().map(|class| self.ranks[class][band_of(age)]);
-        ranks.into_iter().sum::<Rank>() / VIEWS as Rank
+        let ([one, two, three], band) = (history.classes(), band_of(age));
+        (self.ranks[one][band] + self.ranks[two][band] + self.ranks[three][band]) / VIEWS as Rank
     }
 
     /// Notes that a page like this was watched for `laps` at `age`.
+    #[inline]
     pub(super) fn record_wait(&mut self, history: History, age: u16, laps: f32) {
-        history
-            .classes()
-            .into_iter()
-            .for_each(|class| self.cells[class][band_of(age)].laps += laps);
+        for class in history.classes() {
+            self.cells[class][band_of(age)].laps += laps;
+        }
     }
 
     /// Notes that the page was used at `age`, and moves it to its new classes, which are yet to be met.
+    #[inline]
     pub(super) fn record_uses(&mut self, history: &mut History, age: u16, uses: u8) {
         history.classes().into_iter().for_each(|class| self.cells[class][band_of(age)].hits += 1.0);
         history.record_uses(age, uses);
     }
 
     /// Makes sure that the page's classes have ranks.
+    #[inline]
     pub(super) fn meet(&mut self, history: History) {
         for class in history.classes() {
             if self.ranks[class][0] == 0 {
@@ -115,6 +123,12 @@ impl Model {
         }
     }
 
+    /// Whether it is new, or has just been doubted, so that its ranks change fast.
+    #[inline]
+    pub(super) fn is_eager(&self) -> bool {
+        self.eager_misses > 0
+    }
+
     /// Weakens all that was learnt, so that new evidence soon outweighs it.
     pub(super) fn doubt(&mut self) {
         for turn in 0..usize::from(self.met_count) {
@@ -122,23 +136,24 @@ impl Model {
             self.cells[class] = self.cells[class].map(|cell| cell.faded(KEPT_AT_CHANGE));
             self.rank_class(class);
         }
-        self.eager_misses = EAGER_MISSES;
+        (self.eager_misses, self.haste) = (EAGER_MISSES, HASTE_AT_CHANGE);
     }
 
     /// Does the share of upkeep that falls to miss number `miss`.
-    pub(super) fn keep_up(&mut self, miss: u64, frames: usize) {
+    #[inline]
+    pub(super) fn keep_up(&mut self, miss: u64, pace: Pace, frames: usize) {
         self.eager_misses = self.eager_misses.saturating_sub(1);
-        let is_due = self.eager_misses > 0 || miss.is_multiple_of(MISSES_PER_REFRESH.into());
-        if !is_due || self.met_count == 0 {
+        if !pace.refreshes_at(miss) || self.met_count == 0 {
             return;
         }
         self.refresh(self.met[usize::from(self.turn)].into());
         self.turn += 1;
         if self.turn == self.met_count {
-            self.end_round(frames);
+            self.end_round(pace, frames);
         }
     }
 
+    #[inline(never)]
     fn refresh(&mut self, class: usize) {
         for (cell, sum) in self.cells[class].iter_mut().zip(&mut self.next_pooled) {
             *cell = cell.faded(self.fade.min(MAX_HITS / (cell.hits + TRACE)));
@@ -160,8 +175,9 @@ impl Model {
         self.ranks[class] = worth::ranks(array::from_fn(hazard));
     }
 
-    fn end_round(&mut self, frames: usize) {
-        let misses = f32::from(self.met_count) * MISSES_PER_REFRESH as f32;
+    fn end_round(&mut self, pace: Pace, frames: usize) {
+        let each = if self.is_eager() { self.haste.into() } else { pace.misses_per_refresh() };
+        let misses = f32::from(self.met_count) * each as f32;
         self.fade = 1.0 / (1.0 + misses / (MEMORY * (frames as f32 + EXTRA_FRAMES)));
         self.pooled = array::from_fn(|band| self.next_pooled[band].hazard(prior(band), 1.0));
         self.next_pooled = Default::default();

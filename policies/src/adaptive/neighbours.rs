@@ -5,7 +5,8 @@ use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
 use super::hash::{hash, index_below};
 use super::history::{COOLING_LAPS, EXTENT_GRADES};
-use crate::state::{Parts, size_of_part};
+use crate::policy::Frames;
+use crate::state::{Parts, prefetch, size_of_part};
 
 const BLOCKS_PER_EXTENT: u64 = 64;
 const RECENT_MISSES: usize = 256;
@@ -63,7 +64,20 @@ impl<'s> Neighbours<'s> {
         }
     }
 
+    #[inline]
+    fn extent_of(&self, page: u64) -> usize {
+        index_below(hash(page / BLOCKS_PER_EXTENT), self.extents.len())
+    }
+
+    /// For a miss on `page`.
+    #[inline]
+    pub(super) fn prefetch(&self, page: u64, frames: &impl Frames) {
+        prefetch(&self.recent[page.wrapping_sub(1) as usize % RECENT_MISSES], frames);
+        prefetch(&self.extents[self.extent_of(page)], frames);
+    }
+
     /// Notes a miss, and gives the grade of the run that it continues, or zero.
+    #[inline]
     pub(super) fn record_miss(&mut self, page: u64, now: u64) -> u8 {
         let (previous, when) = (page.wrapping_sub(1), now as u32);
         let before = &self.recent[previous as usize % RECENT_MISSES];
@@ -74,9 +88,9 @@ impl<'s> Neighbours<'s> {
     }
 
     /// Notes a use, and gives the grade of its extent's rate of use, of which there are two to a doubling.
+    #[inline]
     pub(super) fn record_use(&mut self, page: u64, now: u64) -> u8 {
-        let extent =
-            &mut self.extents[index_below(hash(page / BLOCKS_PER_EXTENT), self.extents.len())];
+        let extent = &mut self.extents[self.extent_of(page)];
         let idle = (now as u32).wrapping_sub(extent.when) as f32;
         *extent = Extent {
             heat: extent.heat * self.window / (self.window + idle) + 1.0,

@@ -3,6 +3,8 @@
 
 use core::{array, iter};
 
+use zerocopy::{FromBytes, IntoBytes, KnownLayout};
+
 use crate::list::{Link, List};
 use crate::state::{Parts, size_of_part};
 
@@ -17,14 +19,38 @@ pub(super) const WARMEST: Rank = UNRANKED - 1;
 pub(super) const UNRANKED: Rank = RANKS as Rank - 1;
 const RANKS: usize = 1024;
 
+/// A frame's rank and then its place in its group, so that one minimum finds both. It is signed because
+/// the oldest processors have a minimum of vectors only for such numbers.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, FromBytes, IntoBytes, KnownLayout)]
+#[repr(transparent)]
+struct Entry(i16);
+
+impl Entry {
+    #[inline]
+    fn new(rank: Rank, place: usize) -> Self {
+        Self((usize::from(rank) * GROUP + place) as i16)
+    }
+
+    #[inline]
+    fn rank(self) -> Rank {
+        self.0.cast_unsigned() / GROUP as u16
+    }
+
+    #[inline]
+    fn frame_in(self, group: usize) -> u32 {
+        (group * GROUP + usize::from(self.0.cast_unsigned()) % GROUP) as u32
+    }
+}
+
 pub(super) struct Ranking<'s> {
     /// A bit for each list that is not empty.
     occupied: &'s mut [u64; RANKS / 64],
     /// The group listed last is at the head. A group with no ranked frame is in no list.
     lists: &'s mut [List; RANKS],
     links: &'s mut [Link],
-    listed_under: &'s mut [Rank],
-    ranks: &'s mut [[Rank; GROUP]],
+    /// The least of each group's entries.
+    lowest: &'s mut [Entry],
+    entries: &'s mut [[Entry; GROUP]],
 }
 
 impl<'s> Ranking<'s> {
@@ -33,8 +59,8 @@ impl<'s> Ranking<'s> {
         size_of_part::<u64>(RANKS / 64)
             + size_of_part::<List>(RANKS)
             + size_of_part::<Link>(groups)
-            + size_of_part::<Rank>(groups)
-            + size_of_part::<[Rank; GROUP]>(groups)
+            + size_of_part::<Entry>(groups)
+            + size_of_part::<[Entry; GROUP]>(groups)
     }
 
     #[inline]
@@ -44,34 +70,37 @@ impl<'s> Ranking<'s> {
             occupied: parts.one(),
             lists: parts.one(),
             links: parts.slice(groups),
-            listed_under: parts.slice(groups),
-            ranks: parts.slice(groups),
+            lowest: parts.slice(groups),
+            entries: parts.slice(groups),
         }
     }
 
     pub(super) fn init(&mut self) {
-        self.listed_under.fill(UNRANKED);
-        self.ranks.fill([UNRANKED; GROUP]);
+        self.lowest.fill(Entry::new(UNRANKED, 0));
+        self.entries.fill(array::from_fn(|place| Entry::new(UNRANKED, place)));
     }
 
+    #[inline]
     pub(super) fn groups(&self) -> usize {
-        self.ranks.len()
+        self.entries.len()
     }
 
+    #[inline]
     pub(super) fn set(&mut self, frame: u32, rank: Rank) {
-        let group = frame as usize / GROUP;
-        self.ranks[group][frame as usize % GROUP] = rank;
-        self.relist(group);
+        self.set_unlisted(frame, rank);
+        self.relist(frame as usize / GROUP);
     }
 
-    pub(super) fn set_group(&mut self, group: usize, ranks: [Rank; GROUP]) {
-        self.ranks[group] = ranks;
-        self.relist(group);
+    /// For several frames of a group. [`Ranking::relist`] has to follow.
+    #[inline]
+    pub(super) fn set_unlisted(&mut self, frame: u32, rank: Rank) {
+        self.entries.as_flattened_mut()[frame as usize] = Entry::new(rank, frame as usize % GROUP);
     }
 
-    fn relist(&mut self, group: usize) {
-        let new = self.ranks[group].into_iter().fold(UNRANKED, Rank::min);
-        let old = core::mem::replace(&mut self.listed_under[group], new);
+    pub(super) fn relist(&mut self, group: usize) {
+        let lowest = Entry(self.entries[group].iter().fold(i16::MAX, |least, it| least.min(it.0)));
+        let (old, new) =
+            (core::mem::replace(&mut self.lowest[group], lowest).rank(), lowest.rank());
         if new == old {
             return;
         }
@@ -90,12 +119,12 @@ impl<'s> Ranking<'s> {
     }
 
     /// The frame of lowest rank, with its rank.
+    #[inline]
     pub(super) fn lowest(&self) -> Option<(u32, Rank)> {
         let word = self.occupied.iter().position(|&bits| bits != 0)?;
         let rank = word * 64 + self.occupied[word].trailing_zeros() as usize;
         let group = self.lists[rank].head()? as usize;
-        let place = self.ranks[group].iter().position(|&own| usize::from(own) == rank)?;
-        Some(((group * GROUP + place) as u32, rank as Rank))
+        Some((self.lowest[group].frame_in(group), rank as Rank))
     }
 
     /// The `count` frames of lowest rank, roughly in order. They lie in the first `count` groups.
@@ -116,7 +145,7 @@ impl<'s> Ranking<'s> {
         let mut colder = 0;
         for rank in COLDEST..WARMEST {
             for group in self.groups_under(rank).take(count - colder) {
-                self.ranks[group].iter().for_each(|&own| frames_at[usize::from(own)] += 1);
+                self.entries[group].iter().for_each(|own| frames_at[usize::from(own.rank())] += 1);
             }
             colder += frames_at[usize::from(rank)];
             if colder >= count {
@@ -133,9 +162,8 @@ impl<'s> Ranking<'s> {
     }
 
     fn frames_by_rank(&self, group: usize) -> [(Rank, u32); GROUP] {
-        let mut frames =
-            array::from_fn(|place| (self.ranks[group][place], (group * GROUP + place) as u32));
-        frames.sort_unstable();
-        frames
+        let mut entries = self.entries[group];
+        entries.sort_unstable();
+        entries.map(|entry| (entry.rank(), entry.frame_in(group)))
     }
 }

@@ -18,21 +18,25 @@ pub(super) struct ShadowLru {
 
 impl ShadowLru {
     /// Whether it holds some of the pages last used in `lap`.
+    #[inline]
     pub(super) fn may_hold(&self, lap: u16) -> bool {
         lap.wrapping_sub(self.oldest_lap).cast_signed() >= 0
     }
 
     /// Whether it holds all the pages last used in `lap`.
+    #[inline]
     pub(super) fn holds(&self, lap: u16) -> bool {
         lap.wrapping_sub(self.oldest_lap).cast_signed() > 0
     }
 
+    #[inline]
     pub(super) fn insert(&mut self, lap: u16) {
         self.pages_by_lap[usize::from(lap) % RING] += 1;
         self.pages += 1;
     }
 
     /// Takes out a page that was last used in `lap`, if it is there.
+    #[inline]
     pub(super) fn remove(&mut self, lap: u16) {
         let slot = usize::from(lap) % RING;
         if self.may_hold(lap) && self.pages_by_lap[slot] > 0 {
@@ -42,6 +46,7 @@ impl ShadowLru {
     }
 
     /// Drops the oldest laps while the rest fill `frames`.
+    #[inline]
     pub(super) fn trim(&mut self, lap: u16, frames: usize) {
         while self.oldest_lap != lap {
             let oldest = &mut self.pages_by_lap[usize::from(self.oldest_lap) % RING];

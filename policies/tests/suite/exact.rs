@@ -118,3 +118,15 @@ fn adaptive_follows_its_model_as_pages_grow_old_and_laps_wrap() {
 fn adaptive_follows_its_model_through_changes_of_workload() {
     compare(Builtin::Adaptive, 200, requests(200, 7).take(150_000), Extras::default());
 }
+
+/// It settles after 16,384 misses with no change of workload, and its pace then depends on the pool's size.
+#[test]
+fn adaptive_follows_its_model_once_it_has_settled() {
+    let all = Extras { pins: true, frees: true, hints: true, rejections: true };
+    for (size, extras) in [(70, all), (1030, Extras::default()), (8200, Extras::default())] {
+        let mut random = Rng::with_seed(8);
+        let steady = std::iter::repeat_with(|| (random.f64().powi(2) * 12.0 * size as f64) as Page);
+        let length = if extras.pins { 120_000 } else { 40_000 };
+        compare(Builtin::Adaptive, size, steady.take(length), extras);
+    }
+}

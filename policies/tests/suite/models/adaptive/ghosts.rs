@@ -50,7 +50,7 @@ impl Ghosts {
             self.sets[set][*way]
                 .map_or(0.0, |(_, it)| (it.heat as f32 + 2.0) / (it.age(lap) as f32 + 32.0))
         };
-        let ways = [hash(misses) as usize % 4, 0, 1, 2, 3].into_iter();
+        let ways = (0..4).map(|turn| (hash(misses) as usize % 4 + turn) % 4);
         let loser = ways.min_by(|one, other| merit(one).total_cmp(&merit(other))).unwrap();
         self.sets[set][loser] = Some((tag_of(page), history));
     }

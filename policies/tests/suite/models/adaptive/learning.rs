@@ -121,12 +121,13 @@ pub struct Learning {
     kept: f32,
     misses: u64,
     eager_until: u64,
+    haste: usize,
 }
 
 impl Learning {
     pub fn new(size: usize) -> Self {
         let priors = (0..BANDS).map(first_guess).collect();
-        Self { size, priors, kept: 1.0, eager_until: 16384, ..Self::default() }
+        Self { size, priors, kept: 1.0, eager_until: 16384, haste: 16, ..Self::default() }
     }
 
     fn tallies(&mut self, class: Class) -> &mut [Tally; BANDS] {
@@ -176,12 +177,18 @@ impl Learning {
             self.tallies(class).iter_mut().for_each(|tally| tally.fade(0.125));
             self.estimate(class);
         }
-        self.eager_until = self.misses + 16384;
+        (self.eager_until, self.haste) = (self.misses + 16384, 128);
     }
 
-    pub fn count_miss(&mut self, misses: u64) {
-        self.misses = misses;
-        let is_due = misses < self.eager_until || misses.is_multiple_of(8);
+    pub fn is_eager(&self) -> bool {
+        self.misses < self.eager_until
+    }
+
+    /// A refresh comes at every `period`th miss, or at each while it is eager.
+    pub fn count_miss(&mut self, period: u64) {
+        let was_eager = self.is_eager();
+        self.misses += 1;
+        let is_due = was_eager || self.misses.is_multiple_of(period);
         let Some(&class) = self.classes.get(self.round.len()).filter(|_| is_due) else { return };
         let kept = self.kept;
         for tally in self.tallies(class) {
@@ -190,7 +197,7 @@ impl Learning {
         self.estimate(class);
         self.round.push(self.tallies[&class]);
         if self.round.len() == self.classes.len() {
-            self.end_round();
+            self.end_round(if self.is_eager() { self.haste } else { period as usize });
         }
     }
 
@@ -209,9 +216,10 @@ impl Learning {
         self.hazards.insert(class, hazards);
     }
 
-    fn end_round(&mut self) {
+    fn end_round(&mut self, misses_each: usize) {
         let round = std::mem::take(&mut self.round);
-        self.kept = 1.0 / (1.0 + (8 * round.len()) as f32 / (128 * (self.size + 256)) as f32);
+        self.kept =
+            1.0 / (1.0 + (misses_each * round.len()) as f32 / (128 * (self.size + 256)) as f32);
         for band in 0..BANDS {
             let hits = round.iter().map(|tallies| tallies[band].hits * (1.0 / 3.0)).sum();
             let laps = round.iter().map(|tallies| tallies[band].laps * (1.0 / 3.0)).sum();

@@ -11,7 +11,7 @@ mod neighbours;
 
 use self::change::Detector;
 use self::ghosts::Ghosts;
-use self::learning::{BANDS, History, Lap, Learning, MAX_AGE, band_of};
+use self::learning::{BANDS, History, Lap, Learning, band_of};
 use self::neighbours::Neighbours;
 use super::{Frame, Hint, Model, Page, Slot, remove};
 
@@ -28,6 +28,10 @@ pub struct Adaptive {
     tenants: Vec<Tenant>,
     uses: Vec<u8>,
     ranks: Vec<Option<u32>>,
+    /// The lap from which each frame is visited even if it is idle.
+    due: Vec<Lap>,
+    /// The last lap whose wait has been counted.
+    counted: Vec<Lap>,
     /// The groups, in the order in which their lowest rank last changed. The last wins a tie.
     groups: Vec<usize>,
     sweeps: usize,
@@ -45,6 +49,8 @@ impl Adaptive {
             tenants: vec![Tenant::Free; size],
             uses: vec![0; size],
             ranks: vec![None; size],
+            due: vec![0; size],
+            counted: vec![0; size],
             groups: (0..size.div_ceil(GROUP)).collect(),
             sweeps: 0,
             misses: 0,
@@ -88,11 +94,17 @@ impl Adaptive {
     }
 
     fn count_miss(&mut self) {
-        self.sweep();
+        let fits = |row: &u64| !self.learning.is_eager() && self.groups.len() as u64 >= 32 * row;
+        let row = [16, 8, 4, 2].into_iter().find(fits).unwrap_or(1);
+        if self.misses.is_multiple_of(row) {
+            (0..row).for_each(|_| self.sweep());
+            (0..row.div_ceil(4)).for_each(|_| self.sweep_ghosts(row.min(4)));
+        }
         self.misses += 1;
-        self.learning.count_miss(self.misses);
+        self.learning.count_miss(8.max(2 * row));
         if self.detector.count_miss(self.lap()) {
             self.learning.doubt();
+            self.due.fill(0);
         }
     }
 
@@ -101,8 +113,11 @@ impl Adaptive {
         let ranks = Vec::from_iter(frames.clone().map(|frame| self.visit(frame)));
         self.set_ranks(frames.start, &ranks);
         self.sweeps += 1;
+    }
 
-        let (lap, laps) = (self.lap(), self.ghosts.sets() as f32 / self.groups.len() as f32);
+    fn sweep_ghosts(&mut self, misses_per_set: u64) {
+        let misses = self.ghosts.sets() as f32 * misses_per_set as f32;
+        let (lap, laps) = (self.lap(), misses / self.groups.len() as f32);
         for history in self.ghosts.sweep(lap).into_iter().filter(|own| own.last_use <= lap) {
             self.learning.wait(history, history.age(lap), laps);
         }
@@ -110,13 +125,17 @@ impl Adaptive {
 
     fn visit(&mut self, frame: Frame) -> Option<u32> {
         let (lap, uses) = (self.lap(), self.uses[frame]);
+        if uses == 0 && lap < self.due[frame] {
+            return self.ranks[frame];
+        }
         let mut history = match self.tenants[frame] {
             Tenant::Free => return None,
             Tenant::Passing if uses == 0 => return Some(0),
             Tenant::Passing => self.recall(frame, 0),
             Tenant::Tracked(history) => history,
         };
-        self.learning.wait(history, history.age(lap), 1.0);
+        self.learning.wait(history, history.age(lap), (lap - self.counted[frame]) as f32);
+        self.counted[frame] = lap;
         if uses > 0 {
             self.uses[frame] = 0;
             self.detector.hit(history.last_use, lap);
@@ -128,9 +147,10 @@ impl Adaptive {
             history.last_use = lap;
         }
         let age = history.age(lap);
-        if age == MAX_AGE {
-            history.last_use += 1;
-        }
+        history.last_use = lap - age;
+        let is_in_band = |laps: &Lap| band_of(age + laps) == band_of(age + 1);
+        let laps = if self.learning.is_eager() { 1 } else { (1..=16).rfind(is_in_band).unwrap() };
+        self.due[frame] = lap + laps;
         self.tenants[frame] = Tenant::Tracked(history);
         Some(if self.detector.is_stale(lap - age) {
             (BANDS - band_of(age + 1)) as u32
@@ -156,6 +176,7 @@ impl Adaptive {
         history.last_use = self.lap() + Lap::from(frame / GROUP < self.hand());
         self.learning.meet(history);
         self.detector.load(history.last_use);
+        (self.due[frame], self.counted[frame]) = (0, history.last_use - 1);
         self.tenants[frame] = Tenant::Tracked(history);
         history
     }
@@ -194,6 +215,7 @@ impl Adaptive {
                 _ => {}
             }
             self.set_ranks(frame, &[None]);
+            self.due[frame] = 0;
         }
     }
 }

@@ -1,0 +1,54 @@
+//! How often each chore is done. A model that has settled loses next to nothing if they are done less
+//! often, and the more so in a large pool, where a lap takes more misses and yields more evidence.
+
+use super::history::{band_of, first_age_in};
+
+/// The laps for which an idle page keeps its rank, at most.
+const MOST_SKIPS: usize = 15;
+
+/// Its counts are powers of two.
+#[derive(Clone, Copy)]
+pub(super) struct Pace {
+    is_eager: bool,
+    /// One miss in this many sweeps this many groups, which are at most a 32nd of a lap. That is quicker
+    /// than a group for each, since the read of a page pushes the model out of the processor's caches.
+    pub(super) groups_in_a_row: u32,
+}
+
+impl Pace {
+    #[inline]
+    pub(super) fn new(groups: usize, is_eager: bool) -> Self {
+        let groups_in_a_row = if is_eager { 1 } else { 1 << (groups / 32).clamp(1, 16).ilog2() };
+        Self { is_eager, groups_in_a_row }
+    }
+
+    #[inline]
+    pub(super) fn sweeps_at(self, miss: u64) -> bool {
+        miss as u32 & (self.groups_in_a_row - 1) == 0
+    }
+
+    /// The sets of ghosts that are swept with each row of groups.
+    #[inline]
+    pub(super) fn ghost_sets(self) -> u32 {
+        (self.groups_in_a_row / 4).max(1)
+    }
+
+    /// An eager model refreshes a class at every miss instead.
+    #[inline]
+    pub(super) fn misses_per_refresh(self) -> u32 {
+        (self.groups_in_a_row * 2).max(8)
+    }
+
+    #[inline]
+    pub(super) fn refreshes_at(self, miss: u64) -> bool {
+        self.is_eager || miss as u32 & (self.misses_per_refresh() - 1) == 0
+    }
+
+    /// How often the hand may pass an idle page after it has reached `age`. Its rank changes little within
+    /// a band.
+    #[inline]
+    pub(super) fn skips_at(self, age: u16) -> u8 {
+        let left_in_band = first_age_in(band_of(age) + 1) - 1 - usize::from(age);
+        left_in_band.min(if self.is_eager { 0 } else { MOST_SKIPS }) as u8
+    }
+}
