@@ -4,8 +4,6 @@ use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
 use crate::policy::Frames;
 
-const CACHE_LINE: usize = 64;
-
 /// Bytes that `count` values of `T` take in a policy's state.
 pub(crate) const fn size_of_part<T>(count: usize) -> usize {
     (size_of::<T>() * count).next_multiple_of(8)
@@ -34,11 +32,13 @@ impl<'s> Parts<'s> {
     }
 }
 
-/// Asks for the cache lines of `value`. The copy of a page between two misses pushes most state out.
+/// Asks for `value`, which spans at most two cache lines. The copy of a page between two misses pushes
+/// most state out of the caches.
 #[inline(always)]
-pub(crate) fn prefetch<T: ?Sized>(value: &T, frames: &impl Frames) {
-    let (start, last) = (core::ptr::from_ref(value).cast::<u8>(), size_of_val(value).max(1) - 1);
-    for offset in (0..last).step_by(CACHE_LINE).chain([last]) {
-        frames.prefetch(start.wrapping_add(offset));
+pub(crate) fn prefetch<T>(value: &T, frames: &impl Frames) {
+    let start = core::ptr::from_ref(value).cast::<u8>();
+    frames.prefetch(start);
+    if size_of::<T>() > 8 {
+        frames.prefetch(start.wrapping_add(size_of::<T>() - 1));
     }
 }

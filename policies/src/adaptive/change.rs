@@ -89,12 +89,11 @@ impl ChangeDetector {
         self.lru.remove(last_use);
     }
 
-    /// Counts a miss, and says whether the workload has just changed.
-    #[inline]
-    pub(super) fn detect(&mut self, lap: u16, frames: usize) -> bool {
+    /// Counts `misses`, and says whether the workload has just changed.
+    pub(super) fn detect(&mut self, misses: u32, lap: u16, frames: usize) -> bool {
         self.lru.trim(lap, frames);
-        self.repay(FORGIVEN_EACH_MISS);
-        let fade = 1.0 - 1.0 / (MEMORY * (frames as f64 + f64::from(EXTRA_FRAMES)));
+        self.repay(FORGIVEN_EACH_MISS * f64::from(misses));
+        let fade = 1.0 - f64::from(misses) / (MEMORY * (frames as f64 + f64::from(EXTRA_FRAMES)));
         // The floor keeps it out of the denormal numbers.
         self.usual_debt = (self.usual_debt * fade).max(FORGIVEN_EACH_MISS);
         let has_changed = self.new_debt > NOISE + TOLERANCE * self.usual_debt;

@@ -30,14 +30,14 @@ use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
 use self::change::ChangeDetector;
 use self::ghosts::Ghosts;
-use self::history::{BANDS, History, MAX_AGE, band_of};
+use self::history::{BANDS, History, band_of};
 use self::model::Model;
 use self::neighbours::Neighbours;
 use self::pace::Pace;
 use self::ranking::{COLDEST, GROUP, Rank, Ranking, UNRANKED};
-use self::schedule::Schedule;
+use self::schedule::{Places, Schedule};
 use crate::policy::{Frames, Hint, Notice, Policy};
-use crate::state::{Parts, size_of_part};
+use crate::state::{Parts, prefetch, size_of_part};
 
 /// Pins are brief, so a search gives this many pinned frames their ranks back when it ends. Any
 /// more wait for the hand, or every miss would stumble over them all.
@@ -50,10 +50,20 @@ const RUN_HANDICAP: Rank = 72;
 #[repr(C)]
 struct Time {
     misses: u64,
+    /// The count of misses that the chores have been done for.
+    prepared: u64,
     /// The group that is swept next.
     hand: u32,
     lap: u16,
     padding: u16,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout)]
+#[repr(C)]
+struct Fixed {
+    time: Time,
+    detector: ChangeDetector,
+    model: Model,
 }
 
 /// What a frame holds.
@@ -72,6 +82,15 @@ impl Tenant {
     const TRACKED: u8 = 1;
     /// Loaded by a vacuum or a bulk read and not used since. It teaches the model nothing.
     const PASSING: u8 = 2;
+
+    /// Tells the model of its wait up to `lap`, and gives its age.
+    #[inline]
+    fn count_wait(&mut self, lap: u16, model: &mut Model) -> u16 {
+        let age = self.history.age(lap).unwrap_or(0);
+        let laps = (lap as u8).wrapping_sub(core::mem::replace(&mut self.counted_lap, lap as u8));
+        model.record_wait(self.history, age, laps.into());
+        age
+    }
 }
 
 pub(crate) struct Adaptive<'s> {
@@ -86,40 +105,44 @@ pub(crate) struct Adaptive<'s> {
 }
 
 impl Adaptive<'_> {
-    #[inline]
     fn pace(&self) -> Pace {
         Pace::new(self.ranking.groups(), self.model.is_eager())
     }
 
-    /// The learning that every miss does.
     #[inline]
     fn count_miss(&mut self, frames: &mut impl Frames) {
-        let pace = self.pace();
-        if pace.sweeps_at(self.time.misses) {
-            (0..pace.groups_in_a_row).for_each(|_| self.sweep(pace, frames));
-            self.sweep_ghosts(pace);
+        if self.time.misses == self.time.prepared {
+            self.do_chores(frames);
         }
         self.time.misses += 1;
-        self.model.keep_up(self.time.misses, pace, self.tenants.len());
-        if self.detector.detect(self.time.lap, self.tenants.len()) {
+    }
+
+    /// The learning for this miss and the next few.
+    #[inline(never)]
+    fn do_chores(&mut self, frames: &mut impl Frames) {
+        let (pace, size) = (self.pace(), self.tenants.len());
+        (0..pace.misses).for_each(|_| self.sweep(pace, frames));
+        self.sweep_ghosts(pace);
+        self.time.prepared += u64::from(pace.misses);
+        self.model.keep_up(self.time.prepared, pace, size);
+        if self.detector.detect(pace.misses, self.time.lap, size) {
             self.model.doubt();
             self.schedule.clear();
         }
     }
 
     /// Moves the hand over one group of frames.
-    #[inline(never)]
+    #[inline]
     fn sweep(&mut self, pace: Pace, frames: &mut impl Frames) {
         let group = self.time.hand as usize;
         let (first, mut uses) = (group * GROUP, [0; GROUP]);
         let count = GROUP.min(self.tenants.len() - first);
         frames.usages(first as u32, &mut uses[..count]);
-        for place in self.schedule.pass(group, uses).take_while(|&place| place < count) {
-            let frame = (first + place) as u32;
-            let rank = self.visit(frame, uses[place], pace, frames);
-            self.ranking.set_unlisted(frame, rank);
+        let (due, used) = self.schedule.pass(group, uses);
+        for place in used {
+            self.note_uses((first + place) as u32, uses[place], frames);
         }
-        self.ranking.relist(group);
+        self.rank_group(group, due, pace);
         self.time.hand += 1;
         if self.time.hand as usize == self.ranking.groups() {
             self.time.hand = 0;
@@ -129,8 +152,7 @@ impl Adaptive<'_> {
     }
 
     fn sweep_ghosts(&mut self, pace: Pace) {
-        let misses_per_round =
-            self.tenants.len() as f32 * (pace.groups_in_a_row / pace.ghost_sets()) as f32;
+        let misses_per_round = self.tenants.len() as f32 * (pace.misses / pace.ghost_sets()) as f32;
         let laps = misses_per_round / self.ranking.groups() as f32;
         for _ in 0..pace.ghost_sets() {
             self.ghosts
@@ -138,44 +160,55 @@ impl Adaptive<'_> {
         }
     }
 
-    /// Learns from the laps since the frame's last visit, and gives its rank until the next.
-    #[inline]
-    fn visit(&mut self, frame: u32, uses: u8, pace: Pace, frames: &mut impl Frames) -> Rank {
-        let lap = self.time.lap;
+    /// Learns from a frame that was used in the last lap, whose age is then zero.
+    #[inline(never)]
+    fn note_uses(&mut self, frame: u32, uses: u8, frames: &mut impl Frames) {
         match self.tenants[frame as usize].kind {
-            Tenant::FREE => return UNRANKED,
-            Tenant::PASSING if uses == 0 => return COLDEST,
+            Tenant::FREE => return,
             Tenant::PASSING => {
                 let history = self.recall(frames.page(frame), 0);
                 self.track(frame, history);
             }
             _ => {}
         }
-        let Tenant { counted_lap, history, .. } = &mut self.tenants[frame as usize];
-        let mut age = history.age(lap).unwrap_or(0);
-        let laps = (lap as u8).wrapping_sub(core::mem::replace(counted_lap, lap as u8));
-        self.model.record_wait(*history, age, laps.into());
-        if uses > 0 {
-            frames.set_usage(frame, 0);
-            self.detector.record_hit(history.lap, lap);
-            self.model.record_uses(history, age, uses);
-            // A use in the lap of the load is only its echo.
-            if age > 0 {
-                history.record_extent(
-                    self.neighbours.record_use(frames.page(frame), self.time.misses),
-                );
-            }
-            self.model.meet(*history);
-            (history.lap, age) = (lap, 0);
-        } else if age == MAX_AGE {
-            history.lap = lap.wrapping_sub(MAX_AGE);
+        let (tenant, lap) = (&mut self.tenants[frame as usize], self.time.lap);
+        let (age, history) = (tenant.count_wait(lap, self.model), &mut tenant.history);
+        frames.set_usage(frame, 0);
+        self.detector.record_hit(history.lap, lap);
+        self.model.record_uses(history, age, uses);
+        // A use in the lap of the load is only its echo.
+        if age > 0 {
+            history.record_extent(self.neighbours.record_use(frames.page(frame), self.time.misses));
         }
-        self.schedule.set(frame, pace.skips_at(age + 1));
-        if self.detector.is_stale(age) {
-            // Oldest first, but after the pages that are passing.
-            return COLDEST + (BANDS - band_of(age + 1)) as Rank;
-        }
-        self.model.rank(*history, age + 1)
+        self.model.meet(*history);
+        history.lap = lap;
+    }
+
+    /// Learns from the wait of the frames at these places, and ranks them until their next visit.
+    #[inline(never)]
+    fn rank_group(&mut self, group: usize, places: Places, pace: Pace) {
+        let (model, detector, lap) = (&mut *self.model, &*self.detector, self.time.lap);
+        let (tenants, skips) = (&mut self.tenants[group * GROUP..], self.schedule.skips_of(group));
+        let ranks = places.map_while(|place| {
+            let tenant = tenants.get_mut(place)?;
+            let rank = match tenant.kind {
+                Tenant::TRACKED => {
+                    let age = tenant.count_wait(lap, model);
+                    tenant.history.lap = lap.wrapping_sub(age);
+                    skips[place] = pace.skips_at(age + 1);
+                    if detector.is_stale(age) {
+                        // Oldest first, but after the pages that are passing.
+                        COLDEST + (BANDS - band_of(age + 1)) as Rank
+                    } else {
+                        model.rank(tenant.history, age + 1)
+                    }
+                }
+                Tenant::PASSING => COLDEST,
+                _ => UNRANKED,
+            };
+            Some((place, rank))
+        });
+        self.ranking.set_in_group(group, ranks);
     }
 
     /// The history of a page that is wanted now, this use included.
@@ -241,6 +274,8 @@ impl Adaptive<'_> {
         let mut pinned = [(0, UNRANKED); PINNED_KEEPING_RANK];
         let mut pinned_count = 0;
         while let Some((frame, rank)) = self.ranking.lowest() {
+            prefetch(&self.tenants[frame as usize], frames);
+            self.ranking.prefetch(frame, frames);
             if frames.usage(frame) == 0 {
                 if frames.claim(frame) {
                     for &(frame, rank) in pinned[..pinned_count].iter().rev() {
@@ -267,9 +302,7 @@ impl<'s> Policy<'s> for Adaptive<'s> {
     const ON_HIT: Notice = Notice::Count(4);
 
     fn state_size(frames: u32) -> usize {
-        size_of_part::<Time>(1)
-            + size_of_part::<Model>(1)
-            + size_of_part::<ChangeDetector>(1)
+        size_of_part::<Fixed>(1)
             + size_of_part::<Tenant>(frames as usize)
             + Ranking::state_size(frames)
             + Schedule::state_size(frames)
@@ -280,10 +313,11 @@ impl<'s> Policy<'s> for Adaptive<'s> {
     #[inline]
     fn open(state: &'s mut [u8], frames: u32) -> Self {
         let mut parts = Parts(state);
+        let Fixed { time, detector, model } = parts.one();
         Self {
-            time: parts.one(),
-            model: parts.one(),
-            detector: parts.one(),
+            time,
+            model,
+            detector,
             tenants: parts.slice(frames as usize),
             ranking: Ranking::open(&mut parts, frames),
             schedule: Schedule::open(&mut parts, frames),

@@ -139,11 +139,10 @@ impl Model {
         (self.eager_misses, self.haste) = (EAGER_MISSES, HASTE_AT_CHANGE);
     }
 
-    /// Does the share of upkeep that falls to miss number `miss`.
-    #[inline]
-    pub(super) fn keep_up(&mut self, miss: u64, pace: Pace, frames: usize) {
+    /// Does the share of upkeep that falls to the misses that end with number `last`.
+    pub(super) fn keep_up(&mut self, last: u64, pace: Pace, frames: usize) {
         self.eager_misses = self.eager_misses.saturating_sub(1);
-        if !pace.refreshes_at(miss) || self.met_count == 0 {
+        if !pace.refreshes_by(last) || self.met_count == 0 {
             return;
         }
         self.refresh(self.met[usize::from(self.turn)].into());
@@ -153,7 +152,6 @@ impl Model {
         }
     }
 
-    #[inline(never)]
     fn refresh(&mut self, class: usize) {
         for (cell, sum) in self.cells[class].iter_mut().zip(&mut self.next_pooled) {
             *cell = cell.faded(self.fade.min(MAX_HITS / (cell.hits + TRACE)));

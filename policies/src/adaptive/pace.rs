@@ -6,42 +6,35 @@ use super::history::{band_of, first_age_in};
 /// The laps for which an idle page keeps its rank, at most.
 const MOST_SKIPS: usize = 15;
 
-/// Its counts are powers of two.
 #[derive(Clone, Copy)]
 pub(super) struct Pace {
     is_eager: bool,
-    /// One miss in this many sweeps this many groups, which are at most a 32nd of a lap. That is quicker
-    /// than a group for each, since the read of a page pushes the model out of the processor's caches.
-    pub(super) groups_in_a_row: u32,
+    /// One miss does the chores of this many, which are at most a 32nd of a lap. That is quicker than
+    /// each doing its own, since the read of a page pushes the model out of the processor's caches.
+    pub(super) misses: u32,
 }
 
 impl Pace {
-    #[inline]
     pub(super) fn new(groups: usize, is_eager: bool) -> Self {
-        let groups_in_a_row = if is_eager { 1 } else { 1 << (groups / 32).clamp(1, 16).ilog2() };
-        Self { is_eager, groups_in_a_row }
+        let misses = if is_eager { 1 } else { 1 << (groups / 32).clamp(1, 16).ilog2() };
+        Self { is_eager, misses }
     }
 
-    #[inline]
-    pub(super) fn sweeps_at(self, miss: u64) -> bool {
-        miss as u32 & (self.groups_in_a_row - 1) == 0
-    }
-
-    /// The sets of ghosts that are swept with each row of groups.
+    /// The sets of ghosts that are swept for those misses.
     #[inline]
     pub(super) fn ghost_sets(self) -> u32 {
-        (self.groups_in_a_row / 4).max(1)
+        (self.misses / 4).max(1)
     }
 
     /// An eager model refreshes a class at every miss instead.
     #[inline]
     pub(super) fn misses_per_refresh(self) -> u32 {
-        (self.groups_in_a_row * 2).max(8)
+        (self.misses * 2).max(8)
     }
 
-    #[inline]
-    pub(super) fn refreshes_at(self, miss: u64) -> bool {
-        self.is_eager || miss as u32 & (self.misses_per_refresh() - 1) == 0
+    /// Whether a refresh falls to the misses that end with number `last`.
+    pub(super) fn refreshes_by(self, last: u64) -> bool {
+        self.is_eager || last % u64::from(self.misses_per_refresh()) < self.misses.into()
     }
 
     /// How often the hand may pass an idle page after it has reached `age`. Its rank changes little within

@@ -6,7 +6,8 @@ use core::{array, iter};
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
 use crate::list::{Link, List};
-use crate::state::{Parts, size_of_part};
+use crate::policy::Frames;
+use crate::state::{Parts, prefetch, size_of_part};
 
 /// A frame's worth on a logarithmic scale.
 pub(super) type Rank = u16;
@@ -85,25 +86,35 @@ impl<'s> Ranking<'s> {
         self.entries.len()
     }
 
+    /// For a `set`.
+    #[inline]
+    pub(super) fn prefetch(&self, frame: u32, frames: &impl Frames) {
+        prefetch(&self.entries[frame as usize / GROUP], frames);
+        prefetch(&self.links[frame as usize / GROUP], frames);
+    }
+
     #[inline]
     pub(super) fn set(&mut self, frame: u32, rank: Rank) {
-        self.set_unlisted(frame, rank);
-        self.relist(frame as usize / GROUP);
+        self.set_in_group(frame as usize / GROUP, iter::once((frame as usize % GROUP, rank)));
     }
 
-    /// For several frames of a group. [`Ranking::relist`] has to follow.
+    /// Gives these places their ranks.
     #[inline]
-    pub(super) fn set_unlisted(&mut self, frame: u32, rank: Rank) {
-        self.entries.as_flattened_mut()[frame as usize] = Entry::new(rank, frame as usize % GROUP);
+    pub(super) fn set_in_group(
+        &mut self,
+        group: usize,
+        ranks: impl Iterator<Item = (usize, Rank)>,
+    ) {
+        let entries = &mut self.entries[group];
+        ranks.for_each(|(place, rank)| entries[place] = Entry::new(rank, place));
+        let lowest = Entry(entries.iter().fold(i16::MAX, |least, it| least.min(it.0)));
+        let old = core::mem::replace(&mut self.lowest[group], lowest);
+        if old.rank() != lowest.rank() {
+            self.relist(group, old.rank(), lowest.rank());
+        }
     }
 
-    pub(super) fn relist(&mut self, group: usize) {
-        let lowest = Entry(self.entries[group].iter().fold(i16::MAX, |least, it| least.min(it.0)));
-        let (old, new) =
-            (core::mem::replace(&mut self.lowest[group], lowest).rank(), lowest.rank());
-        if new == old {
-            return;
-        }
+    fn relist(&mut self, group: usize, old: Rank, new: Rank) {
         if old != UNRANKED {
             let old = usize::from(old);
             self.lists[old].remove(self.links, group as u32);

@@ -1,7 +1,5 @@
 //! Which frames the hand looks at, and which it skips.
 
-use core::iter;
-
 use super::ranking::GROUP;
 use crate::state::{Parts, size_of_part};
 
@@ -10,6 +8,20 @@ use crate::state::{Parts, size_of_part};
 fn not_zero(bytes: [u8; GROUP]) -> u128 {
     let (bytes, low_bits) = (u128::from_le_bytes(bytes), u128::from_le_bytes([0x7f; GROUP]));
     ((((bytes & low_bits) + low_bits) | bytes) & !low_bits) >> 7
+}
+
+/// Places in a group, as a one in each of their bytes.
+pub(super) struct Places(u128);
+
+impl Iterator for Places {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        let place = (self.0 != 0).then(|| self.0.trailing_zeros() as usize / 8 % GROUP)?;
+        self.0 &= self.0 - 1;
+        Some(place)
+    }
 }
 
 pub(super) struct Schedule<'s> {
@@ -37,21 +49,17 @@ impl<'s> Schedule<'s> {
         self.skips.fill([0; GROUP]);
     }
 
-    /// Passes a group, and gives the places in it that are due or have `uses`, with no branch for the rest.
     #[inline]
-    pub(super) fn pass(
-        &mut self,
-        group: usize,
-        uses: [u8; GROUP],
-    ) -> impl Iterator<Item = usize> + use<> {
+    pub(super) fn skips_of(&mut self, group: usize) -> &mut [u8; GROUP] {
+        &mut self.skips[group]
+    }
+
+    /// Passes a group. Gives the places that are due, and those among them that have `uses`.
+    #[inline]
+    pub(super) fn pass(&mut self, group: usize, uses: [u8; GROUP]) -> (Places, Places) {
         let skips = &mut self.skips[group];
-        let skipped = not_zero(*skips);
+        let (skipped, used) = (not_zero(*skips), not_zero(uses));
         *skips = (u128::from_le_bytes(*skips) - skipped).to_le_bytes();
-        let mut due = (skipped ^ u128::from_le_bytes([1; GROUP])) | not_zero(uses);
-        iter::from_fn(move || {
-            let place = (due != 0).then(|| due.trailing_zeros() as usize / 8)?;
-            due &= due - 1;
-            Some(place)
-        })
+        (Places((skipped ^ u128::from_le_bytes([1; GROUP])) | used), Places(used))
     }
 }

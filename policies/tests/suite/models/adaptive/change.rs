@@ -52,7 +52,7 @@ impl Detector {
     }
 
     /// Says whether the workload has changed.
-    pub fn count_miss(&mut self, lap: Lap) -> bool {
+    pub fn count_misses(&mut self, misses: u64, lap: Lap) -> bool {
         while self.horizon < lap {
             let newer: usize = self.lru.range(self.horizon + 1..).map(|(_, pages)| pages).sum();
             if newer < self.size && lap - self.horizon <= 250 {
@@ -61,8 +61,8 @@ impl Detector {
             self.lru.remove(&self.horizon);
             self.horizon += 1;
         }
-        self.repay(0.02);
-        self.usual_debt *= 1.0 - 1.0 / (8 * (self.size + 256)) as f64;
+        self.repay(0.02 * misses as f64);
+        self.usual_debt *= 1.0 - misses as f64 / (8 * (self.size + 256)) as f64;
         self.usual_debt = self.usual_debt.max(0.02);
         let has_changed = self.new_debt > 32.0 + 2.0 * self.usual_debt;
         if has_changed {

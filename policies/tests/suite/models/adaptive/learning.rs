@@ -119,7 +119,7 @@ pub struct Learning {
     round: Vec<[Tally; BANDS]>,
     priors: Vec<f32>,
     kept: f32,
-    misses: u64,
+    pub misses: u64,
     eager_until: u64,
     haste: usize,
 }
@@ -185,10 +185,9 @@ impl Learning {
     }
 
     /// A refresh comes at every `period`th miss, or at each while it is eager.
-    pub fn count_miss(&mut self, period: u64) {
-        let was_eager = self.is_eager();
-        self.misses += 1;
-        let is_due = was_eager || self.misses.is_multiple_of(period);
+    pub fn count_misses(&mut self, misses: u64, period: u64) {
+        let is_due = self.is_eager() || (self.misses + misses) / period > self.misses / period;
+        self.misses += misses;
         let Some(&class) = self.classes.get(self.round.len()).filter(|_| is_due) else { return };
         let kept = self.kept;
         for tally in self.tallies(class) {

@@ -94,15 +94,20 @@ impl Adaptive {
     }
 
     fn count_miss(&mut self) {
-        let fits = |row: &u64| !self.learning.is_eager() && self.groups.len() as u64 >= 32 * row;
-        let row = [16, 8, 4, 2].into_iter().find(fits).unwrap_or(1);
-        if self.misses.is_multiple_of(row) {
-            (0..row).for_each(|_| self.sweep());
-            (0..row.div_ceil(4)).for_each(|_| self.sweep_ghosts(row.min(4)));
+        if self.misses == self.learning.misses {
+            self.learn();
         }
         self.misses += 1;
-        self.learning.count_miss(8.max(2 * row));
-        if self.detector.count_miss(self.lap()) {
+    }
+
+    /// For a row of misses, which begins with this one.
+    fn learn(&mut self) {
+        let fits = |row: &u64| !self.learning.is_eager() && self.groups.len() as u64 >= 32 * row;
+        let row = [16, 8, 4, 2].into_iter().find(fits).unwrap_or(1);
+        (0..row).for_each(|_| self.sweep());
+        (0..row.div_ceil(4)).for_each(|_| self.sweep_ghosts(row.min(4)));
+        self.learning.count_misses(row, 8.max(2 * row));
+        if self.detector.count_misses(row, self.lap()) {
             self.learning.doubt();
             self.due.fill(0);
         }
