@@ -6,7 +6,6 @@ Usage: caches.py DOCS_DIRECTORY
 import os
 import random
 import signal
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -23,7 +22,7 @@ import redis
 
 import pagepool
 import report
-from processes import BenchError, running, unwind_on_signals
+from processes import BenchError, run_main, running
 
 SIZES = {"100 B": 100, "4 kB": 4000, "100 kB": 100_000, "5 MB": 5_000_000}
 CAPACITY_MB, DATA_BYTES, MOST_KEYS = 256, 50_000_000, 1000
@@ -139,10 +138,4 @@ def main(docs: Path) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        sys.exit(__doc__)
-    unwind_on_signals()
-    try:
-        main(Path(sys.argv[1]))
-    except (BenchError, OSError) as error:
-        sys.exit(f"error: {error}")
+    run_main(main, __doc__)

@@ -4,14 +4,13 @@ Usage: commits.py BUILD_DIRECTORY DOCS_DIRECTORY
 """
 
 import os
-import sys
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
 import report
-from processes import BenchError, output_of, unwind_on_signals
+from processes import output_of, run_main
 
 HERE = Path(__file__).resolve().parent
 SIDES = ("pagepool", "sqlite", "lmdb")
@@ -63,10 +62,4 @@ def main(build: Path, docs: Path) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 3:
-        sys.exit(__doc__)
-    unwind_on_signals()
-    try:
-        main(*(Path(argument).resolve() for argument in sys.argv[1:]))
-    except (BenchError, OSError) as error:
-        sys.exit(f"error: {error}")
+    run_main(main, __doc__)

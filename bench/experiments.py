@@ -18,7 +18,7 @@ import pagepool
 import queries
 import report
 import sql
-from processes import BenchError, output_of, unwind_on_signals
+from processes import output_of, run_main
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -89,10 +89,4 @@ def main(build: Path, docs: Path) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 3:
-        sys.exit(__doc__)
-    unwind_on_signals()
-    try:
-        main(*(Path(argument).resolve() for argument in sys.argv[1:]))
-    except (BenchError, OSError, pagepool.Error, sqlite3.Error) as error:
-        sys.exit(f"error: {error}")
+    run_main(main, __doc__, pagepool.Error, sqlite3.Error)

@@ -1,9 +1,10 @@
 """Child processes that never outlive the benchmark."""
 
+import inspect
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,18 @@ class BenchError(Exception):
     """A failure whose message says all that the user needs."""
 
 
-def unwind_on_signals() -> None:
-    """So that servers stop and files go."""
+def run_main(main: Callable[..., None], usage: str | None, *failures: type[Exception]) -> None:
+    """Calls `main` with the command's arguments as paths. `failures` need no traceback."""
+    if len(sys.argv) - 1 != len(inspect.signature(main).parameters):
+        sys.exit(usage)
+    # So that servers stop and files go.
     for fatal in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
         signal.signal(fatal, lambda number, _: sys.exit(128 + number))
+    expected: tuple[type[Exception], ...] = (BenchError, OSError, *failures)
+    try:
+        main(*(Path(argument).resolve() for argument in sys.argv[1:]))
+    except expected as error:
+        sys.exit(f"error: {error}")
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from pathlib import Path
 import contenders
 import report
 from cluster import PAGE_BYTES
-from processes import BenchError, output_of, unwind_on_signals
+from processes import BenchError, output_of, run_main
 from report import Outcome, Samples
 from rows import Row, groups
 from runs import Run, Sizes
@@ -109,10 +109,4 @@ def main(build: Path, peers: Path, docs: Path) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 4:
-        sys.exit(__doc__)
-    unwind_on_signals()
-    try:
-        main(*(Path(argument).resolve() for argument in sys.argv[1:]))
-    except (BenchError, OSError) as error:
-        sys.exit(f"error: {error}")
+    run_main(main, __doc__)
