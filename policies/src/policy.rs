@@ -83,6 +83,9 @@ pub trait Policy<'s>: Sized {
     const ON_RELEASE: Notice = Notice::Ignore;
     /// If not, a miss in a full pool is an error.
     const EVICTS: bool = true;
+    /// Whether it matters that consecutive blocks have consecutive pages. If not, the simulator numbers
+    /// a trace's pages from zero.
+    const USES_NEIGHBOURS: bool = false;
 
     /// Bytes of state for `frames` frames.
     fn state_size(frames: u32) -> usize;

@@ -37,6 +37,10 @@ macro_rules! registry {
                 match self { $(Self::$variant => <$policy>::EVICTS),* }
             }
 
+            pub fn uses_neighbours(self) -> bool {
+                match self { $(Self::$variant => <$policy>::USES_NEIGHBOURS),* }
+            }
+
             #[inline]
             pub fn state_size(self, size: u32) -> usize {
                 match self { $(Self::$variant => <$policy>::state_size(size)),* }

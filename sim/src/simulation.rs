@@ -1,7 +1,7 @@
 //! One policy over one pool that holds no data, driven as a lone backend drives the real one.
 
 use pagepool_engine::cluster::{Policies, Policy};
-use pagepool_policies::{Builtin, Frames, Hint, Notice};
+use pagepool_policies::{Frames, Hint, Notice};
 use pagepool_shmem::limits;
 use zerocopy::IntoBytes;
 
@@ -65,7 +65,7 @@ impl Simulation {
     /// which pages are neighbours.
     pub fn feed_with_keys(&mut self, blocks: &[u32], keys: &[u64]) {
         // The others need only tell pages apart, and `lirs2` does that exactly for dense numbers alone.
-        if !matches!(self.policy, Policy::Builtin(Builtin::Adaptive)) {
+        if !matches!(self.policy, Policy::Builtin(policy) if policy.uses_neighbours()) {
             return self.feed(blocks);
         }
         self.request(blocks, |index| {

@@ -6,6 +6,7 @@ use pagepool::{Backend, Error};
 use pagepool_cli_support::args::PoolArgs;
 use pagepool_cli_support::backends::{Channel, Host, Needs, Role, Scratch};
 use pagepool_cli_support::output::Failure;
+use pagepool_policies::Builtin;
 use pagepool_sim::trace::Totals;
 
 use super::Row;
@@ -38,9 +39,8 @@ pub fn run(
     let needs =
         Needs { role: ROLE, default_frames: 1, backends: 1, settings: &[("page_size", "4kB")] };
     let host = Host::open(dir, pool, &needs)?;
-    // As in the simulator, only `adaptive` gets the real numbers.
-    let is_adaptive = host.pool()?.policy == "adaptive";
-    let real_blocks = real_blocks.filter(|_| is_adaptive);
+    let policy = Builtin::by_name(&host.pool()?.policy);
+    let real_blocks = real_blocks.filter(|_| policy.is_some_and(Builtin::uses_neighbours));
     let scratch = Scratch::sparse(&host, RELATION, real_blocks.unwrap_or(totals.pages))?;
     let mut crew = host.fork(1, |_| scratch.name())?;
     let before = host.pool()?;

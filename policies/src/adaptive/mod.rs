@@ -24,6 +24,7 @@ mod pace;
 mod ranking;
 mod schedule;
 mod shadow_lru;
+mod tenant;
 mod worth;
 
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
@@ -36,6 +37,7 @@ use self::neighbours::Neighbours;
 use self::pace::Pace;
 use self::ranking::{COLDEST, GROUP, Rank, Ranking, UNRANKED};
 use self::schedule::{Places, Schedule};
+use self::tenant::Tenant;
 use crate::policy::{Frames, Hint, Notice, Policy};
 use crate::state::{Parts, prefetch, size_of_part};
 
@@ -58,39 +60,13 @@ struct Time {
     padding: u16,
 }
 
+/// The state whose size does not depend on the pool's.
 #[derive(FromBytes, IntoBytes, KnownLayout)]
 #[repr(C)]
 struct Fixed {
     time: Time,
     detector: ChangeDetector,
     model: Model,
-}
-
-/// What a frame holds.
-#[derive(Clone, Copy, FromBytes, IntoBytes, KnownLayout)]
-#[repr(C)]
-struct Tenant {
-    kind: u8,
-    /// The low byte of the last lap whose wait the model has heard of.
-    counted_lap: u8,
-    /// Only for `TRACKED`.
-    history: History,
-}
-
-impl Tenant {
-    const FREE: u8 = 0;
-    const TRACKED: u8 = 1;
-    /// Loaded by a vacuum or a bulk read and not used since. It teaches the model nothing.
-    const PASSING: u8 = 2;
-
-    /// Tells the model of its wait up to `lap`, and gives its age.
-    #[inline]
-    fn count_wait(&mut self, lap: u16, model: &mut Model) -> u16 {
-        let age = self.history.age(lap).unwrap_or(0);
-        let laps = (lap as u8).wrapping_sub(core::mem::replace(&mut self.counted_lap, lap as u8));
-        model.record_wait(self.history, age, laps.into());
-        age
-    }
 }
 
 pub(crate) struct Adaptive<'s> {
@@ -231,11 +207,7 @@ impl Adaptive<'_> {
         self.model.meet(history);
         self.detector.record_load(history.lap);
         self.schedule.set(frame, 0);
-        self.tenants[frame as usize] = Tenant {
-            kind: Tenant::TRACKED,
-            counted_lap: (history.lap as u8).wrapping_sub(1),
-            history,
-        };
+        self.tenants[frame as usize] = Tenant::tracked(history);
     }
 
     fn admit(&mut self, frame: u32, page: u64, hint: Hint, frames: &mut impl Frames) {
@@ -300,6 +272,7 @@ impl<'s> Policy<'s> for Adaptive<'s> {
     const SUMMARY: &'static str =
         "Learns the workload: the fewest misses on average, for a little more work on each";
     const ON_HIT: Notice = Notice::Count(4);
+    const USES_NEIGHBOURS: bool = true;
 
     fn state_size(frames: u32) -> usize {
         size_of_part::<Fixed>(1)
