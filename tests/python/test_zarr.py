@@ -1,12 +1,21 @@
 """The Zarr store."""
 
+import runpy
+
 import pytest
 import zarr
-from zarr.abc.store import OffsetByteRequest, RangeByteRequest, SuffixByteRequest
+from zarr.abc.store import (
+    OffsetByteRequest,
+    RangeByteRequest,
+    Store,
+    SuffixByteRequest,
+    SupportsSetSync,
+)
 from zarr.core.buffer import cpu, default_buffer_prototype
-from zarr.storage import LocalStore, MemoryStore
+from zarr.storage import LocalStore, MemoryStore, WrapperStore
 from zarr.testing.store import StoreTests
 
+import pagepool.zarr
 from pagepool.zarr import CachedStore
 
 
@@ -46,6 +55,24 @@ def test_a_write_shows_in_every_store_of_the_array(cache, tmp_path, shards):
     assert cache.stats()["hits"] >= 4
     zarr.create_array(ours, shape=3, dtype="i4", overwrite=True)
     assert zarr.open_array(theirs)[:].tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("shards", [None, (8,)])
+def test_a_second_read_needs_no_store(cache, tmp_path, shards):
+    zarr.create_array(tmp_path, shape=16, chunks=(2,), shards=shards, dtype="i4")[:] = 7
+    array = zarr.open_array(CachedStore(LocalStore(tmp_path), cache))
+    assert array[1:5].tolist() == [7] * 4
+    (tmp_path / "c").rename(tmp_path / "elsewhere")
+    assert array[1:5].tolist() == [7] * 4
+
+
+def test_nothing_that_a_later_wrapper_forwards_goes_round_the_cache(cache, tmp_path, monkeypatch):
+    monkeypatch.setattr(Store, "get_new", lambda self: "by get", raising=False)
+    monkeypatch.setattr(WrapperStore, "get_new", lambda self: "past the cache", raising=False)
+    monkeypatch.setattr(WrapperStore, "set_sync", lambda self, key, value: None, raising=False)
+    store = runpy.run_path(pagepool.zarr.__file__)["CachedStore"](LocalStore(tmp_path), cache)
+    assert store.get_new() == "by get"
+    assert not isinstance(store, SupportsSetSync)
 
 
 def test_two_stores_share_nothing(cache):

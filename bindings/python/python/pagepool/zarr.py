@@ -6,6 +6,7 @@ zarr.open(pagepool.zarr.CachedStore(store, cache))
 import asyncio
 import dataclasses
 import os
+import re
 import uuid
 import weakref
 from collections.abc import AsyncGenerator, Iterable, Iterator
@@ -178,6 +179,14 @@ class CachedStore(WrapperStore[Store]):
     async def clear(self) -> None:
         with self._changing_many():
             await self._store.clear()
+
+
+# Later releases of Zarr have a wrapper forward more, such as `get_ranges` and `set_sync`, which
+# would go round the cache. These get the plain store's version, which calls ours, or else none.
+for method, forwarder in vars(WrapperStore).items():
+    is_access = callable(forwarder) and re.match("_?(get|set|delete)", method)
+    if is_access and method not in vars(CachedStore):
+        setattr(CachedStore, method, getattr(Store, method, None))
 
 
 async def new_token() -> bytes:
