@@ -196,6 +196,14 @@ fn the_columns_that_are_left_out_are_named_once() {
 }
 
 #[test]
+fn a_last_row_that_may_be_a_sum_is_pointed_out() {
+    let sandbox = Sandbox::new();
+    let said = |table: &str| sim(&sandbox, "--column key,size", table).succeeds().stderr;
+    assert_mentions(&said("key,size\na,1\nb,2\nTotal:,3\n\n"), &["line 4 counts as a request"]);
+    assert_eq!(said("key,size\na,1\ntotal,2\nb,3\n"), "");
+}
+
+#[test]
 fn a_damaged_trace_is_refused_with_the_reason() {
     let sandbox = Sandbox::new();
     let refuses = |trace: &[u8], parts: &[&str]| drop(sim(&sandbox, "", trace).fails(1, parts));

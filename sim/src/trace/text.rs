@@ -12,7 +12,7 @@ use std::hash::BuildHasher;
 /// Blocks that one line of an ARC trace may stand for.
 const MAX_RUN: u64 = 1 << 20;
 
-/// Returns a note on the columns that are not part of the key.
+/// Returns a note on the columns that are not part of the key, and on a last row that may be a sum.
 pub fn read(
     text: impl Read,
     options: &Options,
@@ -22,7 +22,7 @@ pub fn read(
     let layout = Layout::of(&head, options)?;
     let mut rows = Rows::new(text, layout.separator, layout.has_quotes);
     let mut preamble = layout.preamble;
-    let mut key = Vec::new();
+    let (mut key, mut line_of_total) = (Vec::new(), None);
     while rows.advance()? {
         if preamble > 0 {
             preamble -= 1;
@@ -36,6 +36,7 @@ pub fn read(
         if is_remark || is_comment(first) {
             continue;
         }
+        line_of_total = (layout.width > 1 && is_total(first)).then(|| rows.line());
         let fault = |what: String| format!("line {}: {what}", rows.line());
         if rows.cells().skip(layout.width).any(|cell| !cell.is_empty()) {
             let width = layout.width;
@@ -97,7 +98,17 @@ pub fn read(
             }
         }
     }
-    Ok(layout.note)
+    let of_total = line_of_total
+        .map(|line| format!("line {line} counts as a request; remove it if it only has totals"));
+    Ok([layout.note, of_total].into_iter().flatten().reduce(|one, other| one + "; " + &other))
+}
+
+/// A key may have such a name too, so the row cannot just be skipped.
+fn is_total(cell: &[u8]) -> bool {
+    let word = cell.strip_suffix(b":").unwrap_or(cell);
+    ["total", "totals", "grand total", "sum"]
+        .iter()
+        .any(|it| it.as_bytes().eq_ignore_ascii_case(word))
 }
 
 /// `constants` are in the order of their columns, so one pass over the row is enough.
