@@ -3,7 +3,7 @@
 
 use super::history::{band_of, first_age_in};
 
-/// The laps for which an idle page keeps its rank, at most.
+/// So the rank of an idle page follows the model at least once in 16 laps.
 const MOST_SKIPS: usize = 15;
 
 #[derive(Clone, Copy)]
