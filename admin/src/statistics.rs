@@ -4,7 +4,7 @@ use crate::raw;
 use pagepool::{CacheStats, Stats};
 use pagepool_engine::cluster::{BackendKind, Cluster, pool_name};
 use pagepool_engine::storage::Location;
-use pagepool_shmem::{Counter, PoolId, RelationEntry, RelationId, SlotId, Tag};
+use pagepool_shmem::{Counter, PoolId, RelationEntry, RelationId, RelationKind, SlotId, Tag};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -106,15 +106,15 @@ impl Statistics for Cluster {
             let path = self.relation_name(id)?;
             let (name, is_overflow) =
                 Location::fork_at(self.dir(), path.as_bytes()).unwrap_or((&path, false));
-            let pool = pool_name(&segment.pools[PoolId(entry.pool.load(SeqCst) as u8).index()]);
+            let pool = pool_name(&segment.pools[entry.pool().index()]);
             Some(RelationInfo {
                 id: id.0,
                 name: name.to_owned(),
                 is_overflow,
                 has_loader: entry.has_loader(),
-                bytes: match entry.cache.is_cache() {
-                    true => resident * segment.page_size() as u64,
-                    false => entry.length.load(SeqCst),
+                bytes: match entry.kind() {
+                    RelationKind::Cache => resident * segment.page_size() as u64,
+                    _ => entry.length(),
                 },
                 pool,
                 resident,

@@ -10,7 +10,7 @@ use crate::relation::{RelationEntry, RelationPath};
 use crate::slot::Slot;
 use crate::text::Text;
 
-const MAX_REGIONS: usize = 16;
+const MAX_REGIONS: usize = 17;
 const MAX_REGION_NAME: usize = 28;
 
 /// A type that may live in the segment.

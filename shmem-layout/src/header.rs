@@ -82,6 +82,8 @@ pub struct Header {
     pub slots_used: AtomicU32,
     /// One more than the highest relation entry ever taken.
     pub relations_used: AtomicU32,
+    /// No relation entry below this one is likely to be free.
+    pub first_free_relation: AtomicU32,
     pub(crate) geometry: [AtomicU32; 5],
     /// How long any wait may last, unless a backend sets its own.
     pub lock_timeout_ms: AtomicU64,
@@ -95,7 +97,7 @@ pub struct Header {
     pub libraries: Text<MAX_LIBRARY_TEXT>,
     /// What they held when the segment was made, a policy to a line.
     pub external_policies: Text<MAX_LIBRARY_TEXT>,
-    /// Held to take an entry of the relation table.
+    /// Held to take an entry of the relation table, or to use its indexes.
     pub relations_lock: PaddedLock,
     /// Held to change the catalog, or to make the segment follow it.
     pub catalog_lock: PaddedLock,

@@ -55,10 +55,10 @@ struct Stripe {
     misses: AtomicU64,
 }
 
-/// The part of a relation's entry that makes it a cache.
+/// The part of a relation's entry that only a cache uses.
 #[repr(C)]
 pub struct CacheFacts {
-    /// Buckets for small values; zero for a relation that is no cache.
+    /// Buckets for small values.
     pub buckets: AtomicU32,
     /// The blocks at which a large value may start.
     pub places: AtomicU32,
@@ -68,11 +68,6 @@ pub struct CacheFacts {
 }
 
 impl CacheFacts {
-    /// Whether the relation is a cache.
-    pub fn is_cache(&self) -> bool {
-        self.buckets.load(SeqCst) != 0
-    }
-
     /// Counts a read by the backend in `slot`.
     #[inline]
     pub fn count(&self, slot: SlotId, is_hit: bool) {
@@ -88,7 +83,6 @@ impl CacheFacts {
     }
 
     pub(crate) fn reset(&self) {
-        self.buckets.store(0, SeqCst);
         for stripe in &self.stripes {
             stripe.hits.store(0, Relaxed);
             stripe.misses.store(0, Relaxed);

@@ -26,6 +26,7 @@ mod keyed;
 mod latch;
 pub mod limits;
 mod lock;
+mod log_state;
 mod pool;
 #[allow(unsafe_code)]
 mod reap;
@@ -33,10 +34,12 @@ mod reap;
 mod redo;
 mod relation;
 mod relation_facts;
+mod relation_index;
 #[allow(unsafe_code)]
 mod segment;
 mod slot;
 mod slot_set;
+mod sync_state;
 #[allow(unsafe_code)]
 mod table;
 mod tap;
@@ -54,12 +57,17 @@ pub use ids::{FrameId, Origin, PoolId, RelationId, SlotId, Tag};
 pub use keyed::{CacheFacts, KeyLock, Registration};
 pub use latch::{Denial, Holder, Latches};
 pub use lock::Lock;
+pub use log_state::LogState;
 pub use pool::{FreeList, PoolEntry};
 pub use redo::{RedoRing, RedoState};
-pub use relation::{CopyUp, FileIdentity, Intent, RelationEntry, RelationPath};
+pub use relation::{
+    CopyUp, FileIdentity, Intent, NewRelation, RelationEntry, RelationKind, RelationPath,
+};
+pub use relation_index::RelationIndex;
 pub use segment::{FINGERPRINT, Segment, SegmentError};
 pub use slot::{Counter, Mode, PoolCounters, Slot};
 pub use slot_set::SlotSet;
+pub use sync_state::SyncState;
 pub use table::PageTable;
 pub use tap::{Tap, set_tap};
 pub use ticket::Ticket;

@@ -38,9 +38,8 @@ impl Segment<'_> {
         for (index, relation) in self.used_relations().iter().enumerate() {
             self.openers(index).remove(dead);
             self.id_holders(index).remove(dead);
-            if let Some(intent) = relation.intent().filter(|_| relation.lock.owner() == Some(dead))
-            {
-                relation.length.store(intent.length(), SeqCst);
+            if relation.intent().is_some() && relation.lock().owner() == Some(dead) {
+                relation.show_intent();
                 self.header.is_unsettled.store(1, SeqCst);
             }
         }
@@ -58,7 +57,7 @@ impl Segment<'_> {
         slot.awaited_holder.store(0, SeqCst);
         slot.is_syncing.store(0, SeqCst);
         if let Some(relation) = self.relation(RelationId(slot.changing.load(SeqCst))) {
-            relation.times.cut_short();
+            relation.times().cut_short();
         }
         slot.changing.store(0, SeqCst);
         slot.waits.reset();
@@ -73,7 +72,7 @@ impl Segment<'_> {
         let state = descriptor.state();
         if state.kind() == ClaimKind::Discard
             && let Some(relation) = self.relation(descriptor.tag().relation())
-            && relation.lock.owner() == state.owner()
+            && relation.lock().owner() == state.owner()
             && let Some(intent) = relation.intent()
         {
             // SAFETY: an intent is published only once its frames have no holder but the claimer.

@@ -1,6 +1,6 @@
 //! What the segment says about a relation and its pages, read without a lock.
 
-use crate::atomic::Ordering::{Relaxed, SeqCst};
+use crate::atomic::Ordering::SeqCst;
 use crate::ids::{FrameId, Origin, PoolId, RelationId, Tag};
 use crate::limits::MAX_BLOCKS;
 use crate::relation::RelationEntry;
@@ -11,7 +11,7 @@ impl Segment<'_> {
     #[inline(always)]
     pub fn bytes_in_page(&self, tag: Tag) -> usize {
         let size = self.page_size() as u64;
-        let length = self.relations[tag.relation().index()].length.load(Relaxed);
+        let length = self.relations[tag.relation().index()].length_under_latch();
         length.saturating_sub(u64::from(tag.block()) * size).min(size) as usize
     }
 
@@ -48,7 +48,7 @@ impl Segment<'_> {
     /// The pool that a relation's pages go to. One that lacks its frames yet is passed over.
     #[inline]
     pub fn home_of(&self, relation: &RelationEntry) -> PoolId {
-        let pool = PoolId(relation.pool.load(SeqCst) as u8);
+        let pool = relation.pool();
         if self.pools[pool.index()].is_serving() { pool } else { PoolId::DEFAULT }
     }
 

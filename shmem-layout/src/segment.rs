@@ -14,6 +14,7 @@ use crate::lock::Lock;
 use crate::pool::{FreeList, PoolEntry};
 use crate::redo::{self, RedoRing};
 use crate::relation::{RelationEntry, RelationPath};
+use crate::relation_index::RelationIndex;
 use crate::slot::Slot;
 use crate::slot_set::SlotSet;
 use crate::table::PageTable;
@@ -24,7 +25,7 @@ use core::ptr::NonNull;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pagepool");
 /// Raise this with any change to the meaning of the segment's bytes.
-const LAYOUT_VERSION: u64 = 8;
+const LAYOUT_VERSION: u64 = 9;
 
 /// The layout version, and a hash of the sizes that catches a change made without raising it.
 pub const FINGERPRINT: u64 = {
@@ -57,7 +58,7 @@ pub enum SegmentError {
 }
 
 /// Name, size and alignment of each region, in order.
-fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64); 16] {
+fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64); 17] {
     fn array<T>(name: &'static str, count: usize) -> (&'static str, u64, u64) {
         (name, size_of::<T>() as u64 * count as u64, align_of::<T>() as u64)
     }
@@ -74,6 +75,7 @@ fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64);
         array::<RelationEntry>("relations", relations),
         array::<RelationPath>("relation paths", relations),
         array::<AtomicU64>("relation users", relations * 2 * SlotSet::words_for(geometry.slots())),
+        array::<AtomicU32>("relation indexes", relations * 2 * RelationIndex::WORDS_PER_ENTRY),
         array::<KeyLock>("key locks", KEY_LOCKS),
         array::<AtomicU64>("generations", GENERATIONS),
         array::<u8>("undo logs", geometry.max_backends as usize * undo::capacity(geometry)),
@@ -116,6 +118,7 @@ pub struct Segment<'s> {
     pub generations: &'s [AtomicU64],
     /// Two sets of slots for each relation index.
     relation_users: &'s [AtomicU64],
+    relation_indexes: &'s [AtomicU32],
     /// A stretch of a [`DirtyMap`](crate::DirtyMap) has 2 to this power frames.
     stretch_shift: u32,
     undo_logs: &'s [AtomicU8],
@@ -211,7 +214,7 @@ impl<'s> Segment<'s> {
             return Err(SegmentError::Damaged);
         }
         // Places are computed again rather than trusted, so no header can make two regions overlap.
-        let mut places = [(0, 0); 16];
+        let mut places = [(0, 0); 17];
         let mut end = size_of::<Header>() as u64;
         for (place, (name, size, align)) in places.iter_mut().zip(regions(&geometry, policy_bytes))
         {
@@ -240,6 +243,7 @@ impl<'s> Segment<'s> {
             relations,
             paths,
             relation_users,
+            relation_indexes,
             key_locks,
             generations,
             undo,
@@ -265,6 +269,7 @@ impl<'s> Segment<'s> {
                 relations: slice(memory, relations),
                 paths: slice(memory, paths),
                 relation_users: slice(memory, relation_users),
+                relation_indexes: slice(memory, relation_indexes),
                 key_locks: slice(memory, key_locks),
                 generations: slice(memory, generations),
                 stretch_shift: descriptors.len().div_ceil(STRETCHES).next_power_of_two().ilog2(),
@@ -332,6 +337,16 @@ impl<'s> Segment<'s> {
         self.relations.get(id.index()).filter(|entry| entry.id() == Some(id))
     }
 
+    /// Finds entries by their file's inode number.
+    pub fn relations_by_inode(&self) -> RelationIndex<'s> {
+        RelationIndex::new(&self.relation_indexes[..self.relation_indexes.len() / 2])
+    }
+
+    /// Finds entries by a hash of their path.
+    pub fn relations_by_path(&self) -> RelationIndex<'s> {
+        RelationIndex::new(&self.relation_indexes[self.relation_indexes.len() / 2..])
+    }
+
     fn slot_set(&self, number: usize) -> SlotSet<'s> {
         let words = SlotSet::words_for(self.geometry.slots());
         SlotSet(&self.relation_users[number * words..][..words])
@@ -368,7 +383,7 @@ impl<'s> Segment<'s> {
     #[cold]
     pub fn list_as_dirty(&self, frame: FrameId) {
         let relation = self.descriptors[frame.index()].tag().relation();
-        self.relations[relation.index()].dirty.mark(frame.index() >> self.stretch_shift);
+        self.relations[relation.index()].dirty().mark(frame.index() >> self.stretch_shift);
     }
 
     /// The relation entries that were ever used.
@@ -388,7 +403,7 @@ impl<'s> Segment<'s> {
             .chain([&redo.insert_lock, &redo.flush_lock, &redo.files_lock]);
         let of_pools = self.pools.iter().map(|pool| &pool.lock);
         let of_relations =
-            self.used_relations().iter().flat_map(|entry| [&entry.lock, &entry.sync_lock]);
+            self.used_relations().iter().flat_map(|entry| [entry.lock(), entry.syncs().lock()]);
         let of_keys = self.key_locks.iter().map(|keys| &keys.lock);
         global.map(|padded| &padded.0).chain(of_pools).chain(of_relations).chain(of_keys)
     }

@@ -25,18 +25,18 @@ fn a_dead_truncates_length_shows_before_its_pages_are_released() {
     let (dead, frame, id) = (SlotId(0), FrameId(0), RelationId::new(0, 1));
     let (relation, descriptor) = (&segment.relations[0], &segment.descriptors[0]);
     segment.header.relations_used.store(1, SeqCst);
-    relation.length.store(4096, SeqCst);
-    relation.set_id(Some(id));
-    relation.lock.try_lock(dead).unwrap();
+    relation.grow(4096);
+    relation.publish(id);
+    relation.lock().try_lock(dead).unwrap();
     segment.latches(dead).claim(frame, ClaimKind::Discard).unwrap();
     segment.table.insert(frame, Tag::new(id, 0));
     descriptor.validate();
-    relation.set_intent(Some(Intent::Truncate(100)));
+    relation.decide(Intent::Truncate(100));
 
     let length_at_release = Cell::new(None);
     let wake = |word: &_| {
         if std::ptr::eq(word, &descriptor.state) {
-            length_at_release.set(Some(relation.length.load(SeqCst)));
+            length_at_release.set(Some(relation.length()));
         }
     };
     // SAFETY: nobody else uses the segment.

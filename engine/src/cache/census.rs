@@ -5,7 +5,7 @@ use super::format::Header;
 use super::place::BUCKET_PAGES;
 use crate::cluster::{Cluster, pool_name};
 use crate::pages::glimpse;
-use pagepool_shmem::{Flag, RelationEntry};
+use pagepool_shmem::{Flag, RelationEntry, RelationKind};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
@@ -41,7 +41,7 @@ pub fn cache_stats(cluster: &Cluster) -> Vec<CacheStats> {
     let segment = cluster.segment();
     let describe = |entry: &RelationEntry| {
         let (id, (hits, misses)) =
-            (entry.id().filter(|_| entry.cache.is_cache())?, entry.cache.counts());
+            (entry.id().filter(|_| entry.kind() == RelationKind::Cache)?, entry.cache().counts());
         let (name, pool) =
             (cluster.relation_name(id)?, &segment.pools[segment.home_of(entry).index()]);
         Some((
@@ -62,7 +62,7 @@ pub fn cache_stats(cluster: &Cluster) -> Vec<CacheStats> {
     {
         let tag = descriptor.tag();
         let Some(stats) = caches.get_mut(&tag.relation()) else { continue };
-        let facts = &segment.relations[tag.relation().index()].cache;
+        let facts = segment.relations[tag.relation().index()].cache();
         let read = |room: &mut [u8]| glimpse(segment, frame, tag, room);
         let found = if tag.block() < facts.buckets.load(SeqCst) * BUCKET_PAGES {
             start::<BucketHeader>(read).map(|it| (it.epoch, it.records.into(), it.bytes.into()))

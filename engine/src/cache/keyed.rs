@@ -13,7 +13,7 @@ use crate::relations::{OpenRelation, Relations};
 use crate::slots::{Locked, Patience, Wait};
 use crate::storage::{Access, Location};
 use pagepool_shmem::limits::MAX_BURST_PAGES;
-use pagepool_shmem::{KeyLock, RelationEntry, RelationId};
+use pagepool_shmem::{KeyLock, RelationEntry, RelationId, RelationKind};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -71,10 +71,10 @@ impl KeyedCache {
                 Spread::Wide => ((frames / BUCKET_PAGES).max(1), u32::MAX),
                 Spread::Narrow { buckets, places } => (buckets, places),
             };
-            entry.cache.places.store(places.min(most_places(buckets)), SeqCst);
-            entry.cache.buckets.store(buckets, SeqCst);
+            entry.cache().places.store(places.min(most_places(buckets)), SeqCst);
+            entry.cache().buckets.store(buckets, SeqCst);
         };
-        let shape = Shape { length, run_pages: 1, is_cache: true };
+        let shape = Shape { length, run_pages: 1, kind: RelationKind::Cache };
         let opened = open_fileless(relations, shape, &location, None, pool, prepare)?;
         Ok(Self { relation: relations.hand_out(opened, Access::ReadOnly, location, None) })
     }
@@ -94,7 +94,7 @@ impl KeyedCache {
     #[inline]
     fn place<'k>(&self, key: &'k [u8]) -> Result<(Place<'k>, &RelationEntry)> {
         let (entry, seed) = (self.entry()?, self.relation.slot().cluster().token());
-        Ok((Place::of(key, self.relation.id(), &entry.cache, seed)?, entry))
+        Ok((Place::of(key, self.relation.id(), entry.cache(), seed)?, entry))
     }
 
     fn key_lock(&self, place: &Place<'_>) -> &KeyLock {
@@ -109,7 +109,7 @@ impl KeyedCache {
     #[inline]
     fn counted(&self, entry: &RelationEntry, reading: Reading) -> Reading {
         if reading != Reading::Declined {
-            entry.cache.count(self.relation.slot().id(), reading == Reading::Hit);
+            entry.cache().count(self.relation.slot().id(), reading == Reading::Hit);
         }
         reading
     }
@@ -119,8 +119,8 @@ impl KeyedCache {
         let _locked =
             slot.lock_without_repair(&mut Wait::default(), &self.key_lock(place).lock, &what)?;
         let entry = self.entry()?;
-        let epoch = entry.cache.epoch.load(SeqCst);
-        let loads = Loads::of(slot.cluster(), place, [epoch, entry.serial.load(SeqCst)]);
+        let epoch = entry.cache().epoch.load(SeqCst);
+        let loads = Loads::of(slot.cluster(), place, [epoch, entry.serial()]);
         Ok(LockedKey { cache: self, place, epoch, loads, _locked })
     }
 
@@ -138,7 +138,8 @@ impl KeyedCache {
     #[inline]
     pub fn get_quickly(&self, key: &[u8], sink: &mut impl Sink) -> Option<Reading> {
         let (place, entry) = self.place(key).ok()?;
-        let reading = self.reader(&place, entry.cache.epoch.load(SeqCst), Patience::Try).read(sink);
+        let reading =
+            self.reader(&place, entry.cache().epoch.load(SeqCst), Patience::Try).read(sink);
         reading.ok().filter(|&it| it != Reading::Miss).map(|it| self.counted(entry, it))
     }
 
@@ -161,7 +162,7 @@ impl KeyedCache {
         is_use: bool,
         sink: &mut impl Sink,
     ) -> Result<Reading> {
-        let (keys, epoch) = (self.key_lock(place), || entry.cache.epoch.load(SeqCst));
+        let (keys, epoch) = (self.key_lock(place), || entry.cache().epoch.load(SeqCst));
         let mut read =
             |patience| Reader { is_use, ..self.reader(place, epoch(), patience) }.read(sink);
         if let reading @ (Reading::Hit | Reading::Declined) = read(Patience::Try)? {
@@ -199,7 +200,7 @@ impl KeyedCache {
 
     /// Removes every value.
     pub fn clear(&self) -> Result<()> {
-        self.entry()?.cache.epoch.fetch_add(1, SeqCst);
+        self.entry()?.cache().epoch.fetch_add(1, SeqCst);
         // Nothing reads the old pages any more, but a policy would take long to find that out.
         let runs = Runs(&self.hits().pools);
         for pages in self.relation.slot().frames_of(self.id(), 0..u32::MAX)?.chunks(MAX_BURST_PAGES)

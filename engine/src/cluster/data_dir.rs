@@ -4,9 +4,11 @@ use crate::error::{Error, Result};
 use crate::sys::standard_streams::above_streams;
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -46,6 +48,12 @@ impl DataDir {
     /// Its absolute path when it was opened.
     pub fn path(&self) -> &Path {
         &self.0.1
+    }
+
+    /// `path` from this directory on, if it leads there, and otherwise as it is.
+    pub(crate) fn shorten<'p>(&self, path: &'p [u8]) -> &'p [u8] {
+        let whole = Path::new(OsStr::from_bytes(path));
+        whole.strip_prefix(self.path()).map_or(path, |rest| rest.as_os_str().as_bytes())
     }
 
     /// A path to `file_name` that fits in a socket address.

@@ -4,11 +4,11 @@ use super::backend_kind::BackendKind;
 use super::mapped::Cluster;
 use crate::error::Error;
 use pagepool_shmem::limits::{MAX_NAME, MAX_PATH};
-use pagepool_shmem::{FrameId, PoolEntry, RelationId, SlotId, Tag};
+use pagepool_shmem::{FrameId, PoolEntry, RelationEntry, RelationId, SlotId, Tag};
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::SeqCst;
 
 /// What every temporary relation is called.
@@ -40,11 +40,32 @@ impl Cluster {
         self.dir().path().join(OsStr::from_bytes(path))
     }
 
-    /// Whether [`Cluster::path_of`] would give `path`.
-    pub(crate) fn has_path(&self, id: RelationId, path: &Path) -> bool {
+    /// Whether the relation is known by `path`, which is absolute or a name in the data directory.
+    pub(crate) fn has_path(&self, id: RelationId, path: &[u8]) -> bool {
         let buffer = &mut [0; MAX_PATH];
-        let known = Path::new(OsStr::from_bytes(self.segment().paths[id.index()].get(buffer)));
-        known == path || Ok(known) == path.strip_prefix(self.dir().path())
+        self.dir().shorten(self.segment().paths[id.index()].get(buffer)) == self.dir().shorten(path)
+    }
+
+    fn key_of(&self, path: &[u8]) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(self.dir().shorten(path))
+    }
+
+    /// For the holder of the table's lock: has the relation known by `path`.
+    pub(crate) fn set_path(&self, id: RelationId, path: &[u8]) {
+        self.segment().relations_by_path().list(id.index(), self.key_of(path));
+        self.segment().paths[id.index()].set(path);
+    }
+
+    /// For the holder of the table's lock: the relations of any kind that are known by `path`.
+    pub(crate) fn relations_at(
+        &self,
+        path: &[u8],
+    ) -> impl Iterator<Item = (RelationId, &RelationEntry)> {
+        let listed = self.segment().relations_by_path().find(self.key_of(path));
+        let entries = listed.map(|index| &self.segment().relations[index]);
+        entries.filter_map(move |entry| {
+            Some((entry.id().filter(|&id| self.has_path(id, path))?, entry))
+        })
     }
 
     #[cold]

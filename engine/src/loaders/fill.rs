@@ -8,7 +8,7 @@ use crate::pools::{Departure, Runs};
 use crate::slots::{Claim, Patience, Wait};
 use pagepool_shmem::Tag;
 use pagepool_shmem::limits::MAX_BURST_PAGES;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Makes one run of pages.
 pub(super) type Fill = dyn Fn(u32, &mut [u8]) -> Result<(), LoadError>;
@@ -118,7 +118,7 @@ impl Callback {
                 return Ok(Answer::Found(found));
             }
             let entry = segment.relation(tag.relation()).ok_or(Error::Dropped)?;
-            let run_pages = entry.run_pages.load(SeqCst).max(1);
+            let run_pages = entry.run_pages().max(1);
             let run = Tag(tag.0 - u64::from(tag.block() % run_pages));
             let Some(source) = misses.source(tag)? else {
                 drop(misses.locks.lock_relation(tag.relation())?);

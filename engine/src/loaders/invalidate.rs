@@ -52,7 +52,7 @@ pub(super) fn amend(pools: &Pools, tag: Tag, range: Range<usize>, bytes: &[u8]) 
 /// Must come before the frames are looked for: see `copy_in`.
 fn outdate_loads(slot: &OwnedSlot, id: RelationId, blocks: &Range<u32>) -> Result<()> {
     slot.ensure_live()?;
-    let run_pages = slot.segment().relation(id).ok_or(Error::Dropped)?.run_pages.load(SeqCst);
+    let run_pages = slot.segment().relation(id).ok_or(Error::Dropped)?.run_pages();
     for (_, ticket) in Tickets(slot).in_use() {
         let (run, start) = (ticket.run(), ticket.run().block());
         if run.relation() == id

@@ -13,7 +13,6 @@ use pagepool_shmem::RelationEntry;
 use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 /// Pages that one user of a mirror keeps latched.
 const MOST_LENT_PAGES: usize = 64;
@@ -98,18 +97,18 @@ impl Mirror {
     pub fn edition(&self) -> Result<(u64, u64)> {
         Ok((
             self.relation.slot().cluster().token() ^ u64::from(self.relation.id().0),
-            self.entry()?.serial.load(SeqCst),
+            self.entry()?.serial(),
         ))
     }
 
     /// What [`Mirror::set_stamp`] last left, in any backend; zero at first.
     pub fn stamp(&self) -> Result<u64> {
-        Ok(self.entry()?.stamp.load(SeqCst))
+        Ok(self.entry()?.stamp())
     }
 
     /// Keeps a word beside the pages, to tell which state of the file they agree with.
     pub fn set_stamp(&self, stamp: u64) -> Result<()> {
-        self.entry().map(|entry| entry.stamp.store(stamp, SeqCst))
+        self.entry().map(|entry| entry.set_stamp(stamp))
     }
 
     fn entry(&self) -> Result<&RelationEntry> {

@@ -8,7 +8,7 @@ use crate::slots::Wait;
 use crate::storage::{Access, FoundFile, Location};
 use crate::sys::identity::times;
 use pagepool_shmem::limits::MAX_RUN_BYTES;
-use pagepool_shmem::{CopyUp, FileIdentity, RelationEntry, RelationId};
+use pagepool_shmem::{CopyUp, FileIdentity, NewRelation, RelationEntry, RelationId, RelationKind};
 use std::fs::File;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering::SeqCst;
 pub(crate) struct Shape {
     pub(crate) length: u64,
     pub(crate) run_pages: u32,
-    pub(crate) is_cache: bool,
+    pub(crate) kind: RelationKind,
 }
 
 /// Opens a loader relation. It is known by the identity of the file that it mirrors, or else by its name.
@@ -37,7 +37,8 @@ pub fn open_loader(
         let (relation, limit) = (location.label.into(), segment.max_length());
         return Err(Error::RelationTooLarge { relation, limit });
     }
-    let shape = Shape { length: loader.length, run_pages: loader.run_pages, is_cache: false };
+    let kind = if mirrored.is_some() { RelationKind::Mirror } else { RelationKind::Loader };
+    let shape = Shape { length: loader.length, run_pages: loader.run_pages, kind };
     let opened =
         open_fileless(relations, shape, &location, mirrored, loader.pool.as_deref(), |_, _| {})?;
     Ok(relations.hand_out(opened, Access::ReadOnly, location, Some(Rc::new(Callback(loader.fill)))))
@@ -70,9 +71,8 @@ pub(crate) fn open_fileless<'r>(
             Err(Error::Dropped) => continue,
             locked => locked?,
         };
-        let (length, run_pages) =
-            (locked.entry.length.load(SeqCst), locked.entry.run_pages.load(SeqCst));
-        if locked.entry.cache.is_cache() != shape.is_cache {
+        let (length, run_pages) = (locked.entry.length(), locked.entry.run_pages());
+        if locked.entry.kind() != shape.kind {
             return Err(location.invalid("a cache and a loader relation cannot have the same name"));
         }
         if (length, run_pages) != (shape.length, shape.run_pages) {
@@ -94,19 +94,20 @@ fn enter(
     mirrored: Option<&File>,
     prepare: impl Fn(&RelationEntry),
 ) -> Result<RelationId> {
-    let _locked = relations.table.lock_relation_table(&mut Wait::default())?;
-    let shape = (shape.length, shape.run_pages);
+    let _locked = relations.slot.lock_relation_table(&mut Wait::default())?;
+    let Shape { length, run_pages, kind } = shape;
+    let new = |identity| NewRelation { kind, identity, length, run_pages };
     let Some(file) = mirrored else {
-        let add = || relations.table.add_entry(location, FileIdentity::default(), shape, prepare);
-        return relations.table.find_loader(location).map_or_else(add, Ok);
+        let add = || relations.table.add_entry(location, new(FileIdentity::default()), prepare);
+        return relations.table.find_by_name(location).map_or_else(add, Ok);
     };
     let found =
         FoundFile::of(file).map_err(|source| Error::io("examine", &*location.label, source))?;
     let copy_up = found.copy_up(file);
-    let Some(id) = relations.table.find_entry(location, &found, true) else {
-        return relations.table.add_entry(location, found.identity, shape, |entry| {
+    let Some(id) = relations.table.find_entry(location, &found, kind) else {
+        return relations.table.add_entry(location, new(found.identity), |entry| {
             entry.set_copy_up(copy_up);
-            entry.times.record(0, times(&found.metadata));
+            entry.times().record(0, times(&found.metadata));
         });
     };
     if copy_up == CopyUp::Never {

@@ -6,7 +6,7 @@ use crate::slots::Patience;
 use crate::storage::{RecordBuilder, Room, page_sum};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Flag, FrameId, Tag};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 impl OpenBatch {
     fn changed(&self, is_logged: bool) -> impl Iterator<Item = (Tag, FrameId)> {
@@ -24,10 +24,10 @@ impl OpenBatch {
             // SAFETY: the batch holds the latch, and a commit has ended every loan of the bytes.
             let page = unsafe { &*segment.page(frame) };
             let entry = &segment.relations[tag.relation().index()];
-            let sum = if entry.has_sums.load(SeqCst) != 0 { page_sum(page) } else { 0 };
+            let sum = if entry.log().has_sums() { page_sum(page) } else { 0 };
             let own = saved[saved.partition_point(|it| it.0.0 < frame.0)..].iter();
             let own = own.take_while(|it| it.0 == frame).map(|&(_, offset, old)| (offset, old));
-            record.add_page((entry.log_number.load(SeqCst), tag.block(), sum), page, own);
+            record.add_page((entry.log().number().unwrap_or(0), tag.block(), sum), page, own);
         }
         record
     }

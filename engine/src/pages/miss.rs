@@ -12,7 +12,7 @@ use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Descriptor, Flag, FrameId, Mode, PoolId, Tag};
 use std::io::IoSliceMut;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// How long a victim's write-back by somebody else is waited for, before another victim is tried.
@@ -118,7 +118,7 @@ impl Misses {
         };
         // In this order: a truncate sets the length before it lowers the fence.
         let is_fenced = relation.is_fenced(tag.block()) && tag.block() != u32::MAX;
-        let (length, pool) = (relation.length.load(SeqCst), self.slot.segment().home_of(relation));
+        let (length, pool) = (relation.length(), self.slot.segment().home_of(relation));
         if relation.id() != Some(tag.relation()) {
             Err(Error::Dropped)
         } else if is_fenced {
@@ -312,14 +312,14 @@ impl Misses {
         let tag = descriptor.tag();
         let (relation, offset) =
             (&segment.relations[tag.relation().index()], segment.offset_of(tag));
-        let is_logged = relation.log_number.load(SeqCst) != 0;
+        let is_logged = relation.log().number().is_some();
         if is_logged {
             // The file may have lost a change, and a batch that built on that would be replayed wrongly.
             ensure_no_sync_error(self.slot.cluster(), tag.relation())?;
         }
         // SAFETY: the frame is claimed and invalid, and changing it takes `&mut` of the claim.
         self.sums.verify(tag, unsafe { &*segment.page(claim.frame()) })?;
-        descriptor.set(Flag::Unreserved, offset >= relation.holes_from.load(SeqCst));
+        descriptor.set(Flag::Unreserved, relation.may_be_hole(offset));
         descriptor.set(Flag::InSpareFrame, descriptor.pool() == PoolId::SPARE);
         descriptor.set(Flag::Partial, segment.bytes_in_page(tag) < segment.page_size());
         descriptor.set(Flag::Logged, is_logged);

@@ -7,7 +7,6 @@ use crate::error::{Error, Result};
 use crate::slots::{Patience, Purpose};
 use pagepool_shmem::{FrameId, Segment, Tag};
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 /// Beyond this a latch costs little beside the copy, and the copy is likelier to be in vain.
 const MAX_BYTES: usize = 256;
@@ -115,7 +114,7 @@ impl RelationPages {
     /// Pages that one call of its loader fills; zero for a file.
     #[inline]
     fn run_pages(&self) -> u32 {
-        self.slot().segment().relations[self.id().index()].run_pages.load(Relaxed)
+        self.slot().segment().relations[self.id().index()].run_pages()
     }
 
     /// Fills `buffer` from byte `offset` on, if that takes neither I/O nor a wait, and says whether.
@@ -136,7 +135,7 @@ impl RelationPages {
         };
         // A page is looked for before any is counted as a hit, since the caller will try again.
         let is_there = |(block, _)| segment.table.probe(self.tag(block)).is_some();
-        let length = segment.relation(self.id()).map_or(0, |entry| entry.length.load(Relaxed));
+        let length = segment.relation(self.id()).map_or(0, |entry| entry.length());
         offset < end
             && end <= length
             && self.pieces(offset..end).skip(1).all(is_there)

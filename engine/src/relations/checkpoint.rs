@@ -88,10 +88,7 @@ impl Checkpointer {
     /// Whether the file cannot be opened any more, and this segment has nothing in it to sync.
     fn is_out_of_reach_and_not_ours(&self, id: RelationId) -> bool {
         let entry = &self.slot.segment().relations[id.index()];
-        entry.synced.load(SeqCst) < entry.inherited.load(SeqCst)
-            && !entry.has_unsynced_changes()
-            && !entry.has_sync_trouble()
-            && self.files.file(id, Access::ReadOnly).is_err()
+        entry.syncs().has_only_inherited_changes() && self.files.file(id, Access::ReadOnly).is_err()
     }
 
     /// Writes a relation's dirty pages and syncs its file.
@@ -109,8 +106,8 @@ impl Checkpointer {
             open.ok()
                 .is_none_or(|open| self.timestamps.judge_times(id, &open.file) == Verdict::Same)
         };
-        if !entry.has_loader() && !entry.has_unsynced_changes() && !is_untouched() {
-            entry.inherit_changes();
+        if !entry.has_loader() && !entry.syncs().has_unsynced_changes() && !is_untouched() {
+            entry.syncs().inherit_changes();
         }
         self.syncs.sync_file(id)?;
         self.syncs.sync_directory()?;
@@ -154,13 +151,13 @@ impl Checkpointer {
     pub fn clear_sync_error(&self, id: RelationId) -> Result<()> {
         let blocks = self.locks.relation_blocks(id)?;
         let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
-        if !entry.has_sync_trouble() {
+        if !entry.syncs().has_trouble() {
             return Ok(());
         }
         if self.locks.logged.is_logged(id) {
             self.marker.replay(id)?;
         }
-        let ours = if entry.was_writable.load(SeqCst) != 0 { 0..blocks } else { 0..0 };
+        let ours = if entry.was_writable() { 0..blocks } else { 0..0 };
         for (tag, frame) in self.slot.frames_of(id, ours)? {
             if let Some(page) = StillPage::take(&self.slot, (tag, frame), Patience::Wait)? {
                 page.descriptor().dirty.store(1, SeqCst);
@@ -169,8 +166,7 @@ impl Checkpointer {
             }
         }
         let _locked = self.syncs.lock_syncs(id, entry)?;
-        entry.unresolved_sync.store(0, SeqCst);
-        entry.sync_error.store(0, SeqCst);
+        entry.syncs().clear_trouble();
         Ok(())
     }
 
@@ -180,7 +176,7 @@ impl Checkpointer {
         let opened = self.opener.open_relation(location, Opening::UNVERIFIED)?;
         self.write_back.write_back(&DirtyPages(&self.slot).of(opened.id), Patience::Wait)?;
         let entry = self.slot.segment().relation(opened.id).ok_or(Error::Dropped)?;
-        entry.times.set_standing(Verdict::Doubtful);
+        entry.times().set_standing(Verdict::Doubtful);
         Ok(())
     }
 }

@@ -26,7 +26,7 @@ impl<'a> Doomed<'a> {
         patience: Duration,
     ) -> Result<Self> {
         let slot = &pools.slot;
-        let (size, length) = (slot.page_size() as u64, entry.length.load(SeqCst));
+        let (size, length) = (slot.page_size() as u64, entry.length());
         // A count, since a drop claims the pages of two forks.
         slot.latches().slot().has_unlisted_claims.fetch_add(1, SeqCst);
         let mut doomed = Self { pools, entry, frames: Vec::new() };
@@ -98,7 +98,7 @@ impl Drop for Doomed<'_> {
         }
         slot.latches().slot().has_unlisted_claims.fetch_sub(1, SeqCst);
         // Else the repair lowers it, once the file is in order.
-        if !self.entry.lock.needs_repair() {
+        if !self.entry.lock().needs_repair() {
             self.entry.set_fence(None);
         }
     }

@@ -9,7 +9,6 @@ use crate::slots::OwnedSlot;
 use crate::storage::{LoggedFiles, Logging, RelationLocks, Syncs, WriteBack};
 use pagepool_shmem::{RelationEntry, RelationId};
 use std::rc::Rc;
-use std::sync::atomic::Ordering::SeqCst;
 
 /// Marks relations as logged or not.
 pub struct Marker {
@@ -38,7 +37,7 @@ impl Marker {
                 return Ok(());
             }
             self.syncs.sync_file(id).and_then(|()| self.syncs.sync_directory())?;
-            entry.is_mark_unsettled.store(1, SeqCst);
+            entry.log().begin_marking();
             self.logged.change_mark(id, logging)
         })
     }
@@ -57,7 +56,7 @@ impl Marker {
     /// Writes all that the log has for the relation to its file again.
     pub(super) fn replay(&self, id: RelationId) -> Result<()> {
         self.with_pages_out(id, |entry| {
-            entry.needs_replay.store(1, SeqCst);
+            entry.log().begin_replay();
             Ok(())
         })
     }
@@ -74,7 +73,7 @@ impl Marker {
             doomed.frames().try_for_each(|frame| self.write_back.write_claimed(frame))?;
             doomed.cut(0);
             let begun = begin(locked.entry);
-            begun.and(self.logged.settle(id).inspect_err(|_| locked.entry.lock.demand_repair()))
+            begun.and(self.logged.settle(id).inspect_err(|_| locked.entry.lock().demand_repair()))
         })
     }
 }

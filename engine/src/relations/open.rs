@@ -10,7 +10,7 @@ use crate::storage::{Access, FileIo, Files, FoundFile, Location, Mark, RelationL
 use nix::fcntl::OFlag;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::MAX_PATH;
-use pagepool_shmem::{CopyUp, RelationId};
+use pagepool_shmem::{CopyUp, NewRelation, RelationId, RelationKind};
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -143,9 +143,9 @@ impl Opener {
 
     /// Deletes a file that was made in vain, unless another backend has opened it meanwhile.
     fn unmake(&self, location: &Location, file: &File) {
-        if let Ok(_locked) = self.table.lock_relation_table(&mut Wait::default())
+        if let Ok(_locked) = self.slot.lock_relation_table(&mut Wait::default())
             && let Ok(found) = FoundFile::of(file)
-            && self.table.find_entry(location, &found, false).is_none()
+            && self.table.find_entry(location, &found, RelationKind::File).is_none()
             && self.files.leads_to(&location.bytes, |now| {
                 now.identity == found.identity && now.metadata.len() == 0
             })
@@ -171,18 +171,18 @@ impl Opener {
     /// Finds or makes the entry of `file`.
     fn enter(&self, location: &Location, file: &File, opening: Opening) -> Result<Entered<'_>> {
         let (segment, _locked) =
-            (self.slot.segment(), self.table.lock_relation_table(&mut Wait::default())?);
+            (self.slot.segment(), self.slot.lock_relation_table(&mut Wait::default())?);
         // Under the lock, since a copy-up changes the answer.
         let found = self.examine(location, file)?;
-        let Some(id) = self.table.find_entry(location, &found, false) else {
+        let Some(id) = self.table.find_entry(location, &found, RelationKind::File) else {
             return self.enter_anew(location, file, opening);
         };
         let (entry, path) = (&segment.relations[id.index()], &segment.paths[id.index()]);
         if *path.get(&mut [0; MAX_PATH]) != *location.bytes {
             self.ensure_has_mark(id, location)?;
             if !self.files.is_at_its_path(id) {
-                path.set(&location.bytes);
-                entry.name_is_synced.store(0, SeqCst);
+                self.slot.cluster().set_path(id, &location.bytes);
+                entry.syncs().set_name_synced(false);
             }
         }
         if opening.access == Access::ReadWrite {
@@ -197,9 +197,8 @@ impl Opener {
     /// A mark goes by a name, so a file that was entered under another name would miss it.
     fn ensure_has_mark(&self, id: RelationId, location: &Location) -> Result<()> {
         let (cluster, entry) = (self.slot.cluster(), &self.slot.segment().relations[id.index()]);
-        let path = cluster.dir().path().join(OsStr::from_bytes(&location.bytes));
-        if entry.log_number.load(SeqCst) != 0
-            || cluster.has_path(id, &path)
+        if entry.log().number().is_some()
+            || cluster.has_path(id, &location.bytes)
             || Mark::of_path(cluster, &location.bytes)?.is_none()
         {
             return Ok(());
@@ -216,10 +215,7 @@ impl Opener {
         // First, so that a reclaim either sees us or is seen here.
         let opened = self.note_opened_with(id, access);
         let entry = &self.slot.segment().relations[id.index()];
-        let is_settled = entry.is_leaving.load(SeqCst) == 0
-            && entry.intent().is_none()
-            && entry.id() == Some(id);
-        if is_settled { Entered::Open(opened) } else { Entered::Unsettled(id) }
+        if entry.is_settled(id) { Entered::Open(opened) } else { Entered::Unsettled(id) }
     }
 
     fn enter_anew(
@@ -235,15 +231,23 @@ impl Opener {
         }
         let (length, mark) =
             (found.metadata.len(), Mark::of_path(self.slot.cluster(), &location.bytes)?);
-        let id = self.table.add_entry(location, found.identity, (length, 0), |entry| {
+        let new = NewRelation {
+            kind: RelationKind::File,
+            identity: found.identity,
+            length,
+            run_pages: 1,
+        };
+        let id = self.table.add_entry(location, new, |entry| {
             Mark::apply(mark, self.slot.cluster(), entry);
             entry.set_copy_up(found.copy_up(file));
-            take_as_it_is(entry, &found.metadata, entry.times.own_changes());
+            take_as_it_is(entry, &found.metadata, entry.times().own_changes());
             if location.is_name() {
-                entry.name_is_synced.store(1, SeqCst);
+                entry.syncs().set_name_synced(true);
                 self.slot.segment().header.directory_changes.fetch_add(1, SeqCst);
                 // It may be new, and then it is ours to sync.
-                entry.writes.fetch_add((length == 0).into(), SeqCst);
+                if length == 0 {
+                    entry.syncs().count_write();
+                }
             }
         })?;
         Ok(self.open_if_settled(id, opening.access))
@@ -260,9 +264,7 @@ impl Opener {
     }
 
     fn note_opened_with(&self, id: RelationId, access: Access) -> Opened<'_> {
-        if access == Access::ReadWrite {
-            self.slot.segment().relations[id.index()].was_writable.store(1, SeqCst);
-        }
+        self.slot.segment().relations[id.index()].open(access == Access::ReadWrite);
         self.handles.note_opened(id)
     }
 }

@@ -80,7 +80,7 @@ impl RelationKey {
         Self {
             token: relation.slot().cluster().token(),
             id: relation.id(),
-            file: entry.identity.get(),
+            file: entry.identity(),
             may_be_copied_up: entry.copy_up() != CopyUp::Never,
             reclaims: segment.header.reclaims.load(SeqCst),
         }

@@ -16,7 +16,7 @@ use crate::pages::{Filler, Pages, RelationPages};
 use crate::pools::{Evictor, Pools};
 use crate::slots::OwnedSlot;
 use crate::storage::{Access, Location, Logging, RelationLocks, Storage};
-use pagepool_shmem::FileIdentity;
+use pagepool_shmem::{FileIdentity, NewRelation, RelationKind};
 use std::cell::RefCell;
 use std::fs::File;
 use std::rc::Rc;
@@ -129,7 +129,6 @@ impl Relations {
             slot: slot.clone(),
             pools: pools.clone(),
             evictor: evictor.clone(),
-            table: table.clone(),
         });
         let (slot, locks, pages) = (slot.clone(), locks.clone(), pages.clone());
         Self {
@@ -203,7 +202,8 @@ impl Relations {
         identity: FileIdentity,
     ) -> Result<OpenRelation> {
         let location = Location::temporary();
-        let id = self.table.add_entry(&location, identity, (0, 0), |_| {})?;
+        let new = NewRelation { kind: RelationKind::Temporary, identity, length: 0, run_pages: 1 };
+        let id = self.table.add_entry(&location, new, |_| {})?;
         self.handles.files.set_nameless(id, Some(file));
         Ok(self.hand_out(self.handles.note_opened(id), Access::ReadWrite, location, None))
     }

@@ -2,7 +2,6 @@
 
 use super::catalog::Catalog;
 use super::pool_lookup::{assigned_pool, frame_budget, pool_with_oid, pools, recycle_target};
-use super::table::RelationTable;
 use crate::cluster::pool_name;
 use crate::error::Result;
 use crate::pools::{Evictor, Pools, RECYCLE_NAME, RECYCLE_OID, zero_counters};
@@ -28,7 +27,6 @@ pub struct Placement {
     pub(super) slot: OwnedSlot,
     pub(super) pools: Rc<Pools>,
     pub(super) evictor: Rc<Evictor>,
-    pub(super) table: Rc<RelationTable>,
 }
 
 impl Placement {
@@ -151,24 +149,24 @@ impl Placement {
 
     /// Sends a loader's pages to the pool `oid` from now on.
     pub(crate) fn wish_for_pool(&self, entry: &RelationEntry, oid: u32) -> Result<()> {
-        if entry.wanted_pool.load(SeqCst) != oid {
+        if entry.wanted_pool() != oid {
             let _locked = self.lock_catalog()?;
             self.slot.segment().header.is_unsettled.store(1, SeqCst);
-            entry.wanted_pool.store(oid, SeqCst);
+            entry.wish_for(oid);
             self.settle(&Catalog::read(self.slot.cluster().dir())?)?;
         }
         Ok(())
     }
 
     fn assign_relations(&self, catalog: &Catalog) -> Result<()> {
-        let _locked = self.table.lock_relation_table(&mut Wait::default())?;
+        let _locked = self.slot.lock_relation_table(&mut Wait::default())?;
         for (entry, path) in
             self.slot.segment().used_relations().iter().zip(self.slot.segment().paths)
         {
-            let wish = entry.wanted_pool.load(SeqCst);
+            let wish = entry.wanted_pool();
             let pool =
                 assigned_pool(self.slot.cluster(), catalog, path.get(&mut [0; MAX_PATH]), wish);
-            entry.pool.store(pool.0.into(), SeqCst);
+            entry.assign_to(pool);
         }
         Ok(())
     }

@@ -5,15 +5,15 @@ use crate::error::{Error, Result};
 use crate::pools::Pools;
 use crate::slots::{OwnedSlot, Patience, Wait};
 use crate::storage::{DirtyPages, RelationLocks, Syncs, WriteBack};
-use pagepool_shmem::{FileIdentity, Intent, RelationEntry, RelationId};
+use pagepool_shmem::{Intent, RelationEntry, RelationId, RelationKind};
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 /// Its users open it again when it is gone, so a mirror can make way even while it is open.
 fn is_mirror(entry: &RelationEntry) -> bool {
-    entry.has_loader() && entry.identity.get() != FileIdentity::default()
+    entry.kind() == RelationKind::Mirror
 }
 
 /// Frees entries of the relation table.
@@ -51,13 +51,13 @@ impl Reclaimer {
         let rank = |entry: &RelationEntry| {
             let id =
                 entry.id().filter(|&id| !self.slot.segment().is_open(id) || is_mirror(entry))?;
-            let is_troubled = entry.is_failing.load(Relaxed) != 0 || entry.has_sync_trouble();
+            let is_troubled = entry.is_failing() || entry.syncs().has_trouble();
             let is_kept = !self.pools.evicts(self.slot.segment().home_of(entry));
             Some(Reverse((
                 self.slot.segment().is_open(id),
                 is_troubled,
                 is_kept,
-                entry.last_used.load(Relaxed),
+                entry.last_used(),
                 id,
             )))
         };
@@ -77,7 +77,7 @@ impl Reclaimer {
     /// `false` if the relation is in use after all.
     fn reclaim(&self, id: RelationId) -> Result<bool> {
         let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
-        let needs_sync = || entry.has_unsynced_changes() || entry.has_sync_trouble();
+        let needs_sync = || entry.syncs().has_unsynced_changes() || entry.syncs().has_trouble();
         // With no lock held, since no checkpoint will come back to the file afterwards.
         self.write_back.write_back(&DirtyPages(&self.slot).of(id), Patience::Try)?;
         if needs_sync() {
@@ -85,7 +85,7 @@ impl Reclaimer {
         }
         let Some(locked) = self.locks.try_lock_relation(id)? else { return Ok(false) };
         // First, so that an opener either sees this or is seen here.
-        entry.is_leaving.store(1, SeqCst);
+        entry.set_leaving(true);
         let forget = || {
             if self.slot.segment().is_open(id) && !is_mirror(entry) {
                 return Ok(false);
@@ -99,7 +99,7 @@ impl Reclaimer {
             self.resizer.carry_out(id, &doomed, Intent::Forget).map(|()| true)
         };
         let outcome = forget();
-        entry.is_leaving.store(0, SeqCst);
+        entry.set_leaving(false);
         outcome
     }
 }

@@ -16,16 +16,15 @@ use pagepool_shmem::{RelationEntry, RelationId, Verdict};
 use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::SeqCst;
 
 /// For an entry whose clean pages all agree with the file. `own_changes` was read before `file` was.
 pub(super) fn take_as_it_is(entry: &RelationEntry, file: &Metadata, own_changes: u32) {
     let has_holes = file.blocks() * 512 < file.len();
-    entry.holes_from.store(if has_holes { 0 } else { u64::MAX }, SeqCst);
-    entry.inherit_changes();
-    entry.times.record(own_changes, times(file));
+    entry.set_space(has_holes, false);
+    entry.syncs().inherit_changes();
+    entry.times().record(own_changes, times(file));
     let is_doubtful = file.len() > 0 && has_just_changed(file);
-    entry.times.set_standing(if is_doubtful { Verdict::Doubtful } else { Verdict::Same });
+    entry.times().set_standing(if is_doubtful { Verdict::Doubtful } else { Verdict::Same });
 }
 
 /// Compares pages with their files.
@@ -39,7 +38,7 @@ pub struct Refresher {
 
 impl Refresher {
     fn judge(&self, id: RelationId, file: &File) -> Verdict {
-        let length = self.slot.segment().relations[id.index()].length.load(SeqCst);
+        let length = self.slot.segment().relations[id.index()].length();
         match file.metadata() {
             Ok(metadata) if metadata.len() != length => Verdict::Changed,
             _ => self.timestamps.judge_times(id, file),
@@ -48,7 +47,7 @@ impl Refresher {
 
     /// Whether the pages have to be compared with `file` before anybody else uses them.
     pub(super) fn may_be_outdated(&self, id: RelationId, file: &File) -> bool {
-        let was_writable = self.slot.segment().relations[id.index()].was_writable.load(SeqCst) != 0;
+        let was_writable = self.slot.segment().relations[id.index()].was_writable();
         match self.judge(id, file) {
             Verdict::Same => false,
             Verdict::Changed if !was_writable => true,
@@ -64,7 +63,7 @@ impl Refresher {
             if !self.may_be_outdated(id, file) {
                 return Ok(locked);
             }
-            let (entry, own_changes) = (locked.entry, locked.entry.times.own_changes());
+            let (entry, own_changes) = (locked.entry, locked.entry.times().own_changes());
             // A count that is behind makes the record void, as it must be with a write under way.
             let own_changes =
                 own_changes.wrapping_sub(self.slot.segment().is_being_changed(id).into());
@@ -73,7 +72,7 @@ impl Refresher {
                 .map_err(|source| self.slot.cluster().file_error("examine", id, source))?;
             let difference = self.first_difference(id, file, now.len())?;
             let conflict = || {
-                entry.times.raise_standing(Verdict::Changed);
+                entry.times().raise_standing(Verdict::Changed);
                 Err(self.slot.cluster().file_changed(id))
             };
             let is_changed = difference.is_some() || self.judge(id, file) == Verdict::Changed;
@@ -86,7 +85,7 @@ impl Refresher {
                     return conflict();
                 }
                 doomed.cut(start);
-                entry.length.store(now.len().min(self.slot.segment().max_length()), SeqCst);
+                entry.follow_file(now.len().min(self.slot.segment().max_length()));
             }
             take_as_it_is(entry, &now, own_changes);
             Ok(locked)
@@ -96,7 +95,7 @@ impl Refresher {
     /// The offset of the first clean page that is not as in `file`, which has `length` bytes.
     fn first_difference(&self, id: RelationId, file: &File, length: u64) -> Result<Option<u64>> {
         let size = self.slot.page_size() as u64;
-        let known = self.slot.segment().relations[id.index()].length.load(SeqCst);
+        let known = self.slot.segment().relations[id.index()].length();
         let moved_end = (known != length).then(|| known.min(length) / size * size);
         let blocks = moved_end.unwrap_or(known).div_ceil(size) as u32;
         let mut on_disk = vec![0; size as usize];

@@ -13,9 +13,7 @@ use crate::error::{Error, Result};
 use crate::slots::{OwnedSlot, Patience};
 use crate::storage::{Access, DirtyPages, Files, Location, RelationLocks, Syncs, WriteBack};
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{Intent, RelationEntry, RelationId};
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use pagepool_shmem::{Intent, RelationId};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::rc::Rc;
@@ -74,7 +72,7 @@ impl Remover {
     /// Removes the loader relation `name`. If there is none, it removes the relation `name` and
     /// those that had the name until their file went from outside.
     pub fn drop_named(&self, name: &Location) -> Result<()> {
-        if let Some(id) = self.table.find_loader(name) {
+        if let Some(id) = self.table.look_up_name(name)? {
             return self.forget_relation(id);
         }
         if let Some(opened) = self.open_to_remove(name)? {
@@ -139,14 +137,8 @@ impl Remover {
     /// Removes the forks of `location` whose files are gone, and says how many there were.
     fn remove_orphans(&self, location: &Location) -> Result<usize> {
         let forks = [Some(location.clone()), location.overflow().ok()].into_iter().flatten();
-        let dir = self.slot.cluster().dir().path();
-        let paths = Vec::from_iter(forks.map(|fork| dir.join(OsStr::from_bytes(&fork.bytes))));
-        let files = self.slot.segment().used_relations().iter().filter(|entry| !entry.has_loader());
-        let ids = files.filter_map(RelationEntry::id);
-        let mut orphans = ids.filter(|&id| {
-            paths.iter().any(|path| self.slot.cluster().has_path(id, path))
-                && !self.files.is_at_its_path(id)
-        });
+        let known = forks.map(|fork| self.table.files_at(&fork)).collect::<Result<Vec<_>>>()?;
+        let mut orphans = known.into_iter().flatten().filter(|&id| !self.files.is_at_its_path(id));
         orphans.try_fold(0, |count, id| match self.forget_relation(id) {
             Ok(()) => Ok(count + 1),
             Err(Error::Dropped) => Ok(count),
@@ -164,7 +156,7 @@ impl Remover {
         }
         let is_only_name = |name: &Location| {
             self.files.leads_to(&name.bytes, |found| {
-                found.identity == entry.identity.get() && found.metadata.nlink() == 1
+                found.identity == entry.identity() && found.metadata.nlink() == 1
             })
         };
         Ok(if fork.name.is_some_and(is_only_name) { Fate::Deleted } else { Fate::Kept })
@@ -222,12 +214,12 @@ impl Remover {
             let main_fate = self.prepare(main, &main_pages)?;
 
             self.unlink_if_kept(main, main_fate)?;
-            main_lock.entry.set_intent(Some(main_fate.intent()));
+            main_lock.entry.decide(main_fate.intent());
             point(Point::IntentPublished);
-            other.iter().for_each(|(_, entry, fate, _)| entry.set_intent(Some(fate.intent())));
+            other.iter().for_each(|(_, entry, fate, _)| entry.decide(fate.intent()));
             self.locks.change_file(main.id, main_fate.intent()).inspect_err(|_| {
-                other.iter().for_each(|(_, entry, ..)| entry.set_intent(None));
-                main_lock.entry.set_intent(None);
+                other.iter().for_each(|(_, entry, ..)| entry.call_off());
+                main_lock.entry.call_off();
             })?;
             if let Some((fork, _, fate, pages)) = &other {
                 // A file that stays is a widow.

@@ -8,7 +8,7 @@ use super::discard::Doomed;
 use crate::error::{Error, Result};
 use crate::pools::Pools;
 use crate::slots::{ATTEMPT, OwnedSlot};
-use crate::storage::{FileIo, LockedRelation, RelationLocks, Room, Space, WriteBack, conclude};
+use crate::storage::{FileIo, LockedRelation, RelationLocks, Room, Space, WriteBack};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Intent, RelationId};
 use std::rc::Rc;
@@ -33,7 +33,7 @@ impl Resizer {
     ) -> Result<u64> {
         let locked = self.locks.lock_relation(id)?;
         self.slot.ensure_takes_changes()?;
-        let old = locked.entry.length.load(SeqCst);
+        let old = locked.entry.length();
         let new = new_length(old);
         if new > self.slot.segment().max_length() {
             return Err(Error::RelationTooLarge {
@@ -48,7 +48,7 @@ impl Resizer {
                 .logged
                 .log_length(id, new, Room::Ordinary)
                 .inspect_err(|_| _ = self.io.set_file_length(id, old))?;
-            locked.entry.length.store(new, SeqCst);
+            locked.entry.grow(new);
             point(Point::LengthPublished);
         }
         Ok(old)
@@ -59,7 +59,7 @@ impl Resizer {
         self.slot.patiently(|| {
             let locked = self.locks.lock_relation(id)?;
             self.slot.ensure_takes_changes()?;
-            if locked.entry.length.load(SeqCst) <= length {
+            if locked.entry.length() <= length {
                 return Ok(());
             }
             let doomed = self.doom(id, &locked, length)?;
@@ -84,12 +84,12 @@ impl Resizer {
             logged.sums.verify(tag, &logged.sums.read_page(tag)?)?;
         }
         let intent = Intent::Truncate(length);
-        entry.set_intent(Some(intent));
+        entry.decide(intent);
         point(Point::IntentPublished);
         let changed = self.locks.change_file(id, intent).inspect_err(|_| {
-            entry.lock.demand_repair();
+            entry.lock().demand_repair();
             doomed.cut(length);
-            entry.length.store(length, SeqCst);
+            entry.show_intent();
         });
         changed.map(|()| self.finish(id, doomed, intent))
     }
@@ -112,9 +112,9 @@ impl Resizer {
         intent: Intent,
     ) -> Result<()> {
         let entry = &self.slot.segment().relations[id.index()];
-        entry.set_intent(Some(intent));
+        entry.decide(intent);
         point(Point::IntentPublished);
-        self.locks.change_file(id, intent).inspect_err(|_| entry.set_intent(None))?;
+        self.locks.change_file(id, intent).inspect_err(|_| entry.call_off())?;
         self.finish(id, doomed, intent);
         Ok(())
     }
@@ -123,7 +123,8 @@ impl Resizer {
     pub(super) fn finish(&self, id: RelationId, doomed: &Doomed<'_>, intent: Intent) {
         point(Point::FileShrunk);
         doomed.cut(intent.length());
-        conclude(&self.slot.segment().relations[id.index()], intent);
+        self.slot.segment().relations[id.index()].conclude();
+        self.slot.segment().header.first_free_relation.fetch_min(id.index() as u32, SeqCst);
         point(Point::IntentCleared);
     }
 }

@@ -121,6 +121,20 @@ impl OwnedSlot {
         Ok(locked)
     }
 
+    /// Locks the relation table, and repairs its indexes if need be. An entry is published by its last
+    /// store, so a death leaves none half made.
+    pub(crate) fn lock_relation_table(&self, wait: &mut Wait) -> Result<Locked<'_>> {
+        let segment = self.segment();
+        let locked =
+            self.lock(wait, &segment.header.relations_lock.0, &|| "the relation table".into())?;
+        if locked.needs_repair() {
+            segment.relations_by_inode().rebuild();
+            segment.relations_by_path().rebuild();
+            locked.repaired();
+        }
+        Ok(locked)
+    }
+
     /// Locks the part of the page table that covers `tag`.
     pub(crate) fn lock_table(&self, tag: Tag) -> Result<Locked<'_>> {
         self.lock_partition(self.segment().table.partition(tag))

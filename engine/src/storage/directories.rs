@@ -35,14 +35,14 @@ impl Syncs {
 
     /// Once for a file that was opened by path: syncs its directory, which its maker may not have.
     pub(super) fn sync_name(&self, id: RelationId, entry: &RelationEntry) -> Result<()> {
-        if entry.name_is_synced.load(SeqCst) == 0 {
+        if !entry.syncs().name_is_synced() {
             let path = self.slot.cluster().path_of(id);
             let dir = path.parent().unwrap_or(&path);
             match self.open_directory(dir).and_then(|dir| self.sync_data(&dir)) {
                 Err(error) if !is_out_of_reach(&error) && !cannot_sync(&error) => {
                     return Err(Error::io("sync", dir, error));
                 }
-                _ => entry.name_is_synced.store(1, SeqCst),
+                _ => entry.syncs().set_name_synced(true),
             }
         }
         Ok(())

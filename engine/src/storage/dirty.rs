@@ -20,7 +20,7 @@ impl DirtyPages<'_> {
     /// Frames with a page of the relation, among which are all that are dirty.
     fn suspects(&self, id: RelationId) -> impl Iterator<Item = FrameId> {
         let segment = self.0.segment();
-        let stretches = segment.relations[id.index()].dirty.stretches();
+        let stretches = segment.relations[id.index()].dirty().stretches();
         let frames = stretches.flat_map(|stretch| segment.stretch(stretch)).map(FrameId);
         frames.filter(move |&frame| self.0.descriptor(frame).tag().relation() == id)
     }
@@ -38,7 +38,7 @@ impl DirtyPages<'_> {
     pub(crate) fn review_map(&self, id: RelationId) {
         let segment = self.0.segment();
         let entry = &segment.relations[id.index()];
-        let Some(_only_reviewer) = self.0.try_lock(&entry.sync_lock) else { return };
+        let Some(_only_reviewer) = self.0.try_lock(entry.syncs().lock()) else { return };
         // The entry is not reused while the lock is held.
         if entry.id() != Some(id) {
             return;
@@ -49,8 +49,8 @@ impl DirtyPages<'_> {
             (descriptor.state().writer().is_some() || descriptor.is_dirty())
                 && descriptor.tag().relation() == id
         };
-        for stretch in entry.dirty.stretches() {
-            entry.dirty.review(stretch, || segment.stretch(stretch).any(is_in_use));
+        for stretch in entry.dirty().stretches() {
+            entry.dirty().review(stretch, || segment.stretch(stretch).any(is_in_use));
         }
     }
 }

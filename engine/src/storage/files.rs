@@ -87,10 +87,7 @@ impl Files {
     }
 
     fn is_current(&self, open: &OpenFile) -> bool {
-        self.slot
-            .segment()
-            .relation(open.id)
-            .is_some_and(|it| it.serial.load(SeqCst) == open.serial)
+        self.slot.segment().relation(open.id).is_some_and(|it| it.serial() == open.serial)
     }
 
     /// Closes the files of all relations that are not `wanted`.
@@ -111,8 +108,7 @@ impl Files {
     pub(crate) fn remember_file(&self, id: RelationId, file: File, access: Access) {
         if self.cached_file(id, access).is_none() {
             let entry = &self.slot.segment().relations[id.index()];
-            let (serial, syncs_before) =
-                (entry.serial.load(SeqCst), entry.syncs_begun.load(SeqCst));
+            let (serial, syncs_before) = (entry.serial(), entry.syncs().begun());
             let mut files = self.cache.borrow_mut();
             files.retain(|open| open.id != id && self.is_current(open));
             if files.len() == files.capacity() {
@@ -127,7 +123,7 @@ impl Files {
     #[inline]
     fn cached_file(&self, id: RelationId, access: Access) -> Option<RefMut<'_, OpenFile>> {
         let mut files = self.cache.borrow_mut();
-        let serial = self.slot.segment().relations[id.index()].serial.load(SeqCst);
+        let serial = self.slot.segment().relations[id.index()].serial();
         let serves = |open: &OpenFile| {
             open.id == id
                 && open.serial == serial

@@ -6,7 +6,6 @@ use pagepool_shmem::{CopyUp, FileIdentity, RelationEntry};
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::Ordering::SeqCst;
 
 /// An open file, as it was a moment ago.
 pub(crate) struct FoundFile {
@@ -41,19 +40,19 @@ impl FoundFile {
     /// put in its place.
     pub(crate) fn belongs_to(&self, entry: &RelationEntry) -> bool {
         // The identity comes last, since whoever adopts a copy stores that first.
-        self.is_copy_of(entry) || self.identity == entry.identity.get()
+        self.is_copy_of(entry) || self.identity == entry.identity()
     }
 
     /// A new file that reuses the inode number passes too. The pool has never changed the old one, so
     /// that is the same as a change from outside, and it is read afresh.
     fn is_copy_of(&self, entry: &RelationEntry) -> bool {
         let has_same_inode = || {
-            let known = entry.identity.get();
+            let known = entry.identity();
             (known.device, known.inode) == (self.identity.device, self.identity.inode)
         };
         let looks_the_same = || {
-            (entry.has_loader() || self.metadata.len() == entry.length.load(SeqCst))
-                && entry.times.has_modified(times(&self.metadata).modified)
+            (entry.has_loader() || self.metadata.len() == entry.length())
+                && entry.times().has_modified(times(&self.metadata).modified)
         };
         match entry.copy_up() {
             CopyUp::Never => false,

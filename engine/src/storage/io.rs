@@ -21,7 +21,6 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::rc::Rc;
-use std::sync::atomic::Ordering::SeqCst;
 
 fn read_exactly(file: &File, offset: u64, mut pieces: &mut [IoSliceMut<'_>]) -> io::Result<()> {
     let length = pieces.iter().map(|piece| piece.len()).sum();
@@ -174,9 +173,9 @@ impl FileIo {
             return Ok(());
         }
         let is_nameless = |file: &File| {
-            identity(file).is_ok_and(|found| {
-                found == self.slot.segment().relations[id.index()].identity.get()
-            }) && file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
+            identity(file)
+                .is_ok_and(|found| found == self.slot.segment().relations[id.index()].identity())
+                && file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
         };
         // The relation is gone, whatever comes of this.
         let _ = file.ok().filter(is_nameless).map(|file| file.set_len(0));
@@ -185,7 +184,7 @@ impl FileIo {
 
     /// After the change, so that a sync that reads the new count also covers the change.
     fn count_write(&self, id: RelationId) {
-        self.slot.segment().relations[id.index()].writes.fetch_add(1, SeqCst);
+        self.slot.segment().relations[id.index()].syncs().count_write();
         point(Point::WriteCounted);
     }
 
@@ -216,7 +215,7 @@ impl FileIo {
             if hole_start == hole_end {
                 self.reserve_bytes(id, old..new)?;
             } else {
-                self.slot.segment().relations[id.index()].holes_from.fetch_min(hole_start, SeqCst);
+                self.slot.segment().relations[id.index()].add_hole(hole_start);
                 self.reserve_bytes(id, old..hole_start)?;
                 self.reserve_bytes(id, hole_end..new)?;
             }

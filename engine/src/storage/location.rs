@@ -4,9 +4,8 @@ use crate::cluster::{DataDir, TEMPORARY_LABEL};
 use crate::error::{Error, Result};
 use nix::fcntl::OFlag;
 use pagepool_shmem::limits::MAX_PATH;
-use std::ffi::OsStr;
 use std::io::ErrorKind;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 const MAX_NAME: usize = 255;
@@ -102,8 +101,7 @@ impl Location {
 
     /// The name in `dir` of the file `path`. `None` for a file outside it.
     pub(crate) fn file_name_at<'p>(dir: &DataDir, path: &'p [u8]) -> Option<&'p str> {
-        let path = Path::new(OsStr::from_bytes(path));
-        path.strip_prefix(dir.path()).unwrap_or(path).to_str().filter(|name| !name.contains('/'))
+        str::from_utf8(dir.shorten(path)).ok().filter(|name| !name.contains('/'))
     }
 
     pub(crate) fn is_name(&self) -> bool {

@@ -29,7 +29,7 @@ impl LoggedFiles {
     }
 
     fn number(&self, id: RelationId) -> Option<u64> {
-        Some(self.entry(id).log_number.load(SeqCst)).filter(|&number| number != 0)
+        self.entry(id).log().number()
     }
 
     pub(crate) fn is_logged(&self, id: RelationId) -> bool {
@@ -119,7 +119,7 @@ impl LoggedFiles {
     /// Ends a change of the mark or a replay, whoever began it and however far it got.
     pub(crate) fn settle(&self, id: RelationId) -> Result<()> {
         let (cluster, entry) = (self.slot.cluster(), self.entry(id));
-        if entry.is_mark_unsettled.load(SeqCst) != 0 {
+        if entry.log().is_being_marked() {
             cluster.segment().header.directory_changes.fetch_add(1, SeqCst);
             self.syncs.sync_directory()?;
             let buffer = &mut [0; MAX_PATH];
@@ -128,16 +128,15 @@ impl LoggedFiles {
                 cluster,
                 entry,
             );
-            entry.is_mark_unsettled.store(0, SeqCst);
         }
-        if entry.needs_replay.load(SeqCst) != 0 {
+        if entry.log().is_being_replayed() {
             self.flush_all()?;
             // It fails if another file has taken the name.
             self.files.reopen(id, super::Access::ReadWrite)?;
             let name = self.name(id)?;
             self.io.timestamps.own_change(id, || replay_one(&self.slot, &name))?;
-            self.io.set_file_length(id, entry.length.load(SeqCst))?;
-            entry.needs_replay.store(0, SeqCst);
+            self.io.set_file_length(id, entry.length())?;
+            entry.log().end_replay();
         }
         Ok(())
     }

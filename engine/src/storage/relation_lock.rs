@@ -37,7 +37,7 @@ impl RelationLocks {
     pub(crate) fn lock_relation(&self, id: RelationId) -> Result<LockedRelation<'_>> {
         self.slot.ensure_live()?;
         let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
-        let locked = self.slot.lock(&mut Wait::default(), &entry.lock, &|| {
+        let locked = self.slot.lock(&mut Wait::default(), entry.lock(), &|| {
             format!("relation {:?}", self.slot.cluster().relation_label(id))
         })?;
         self.repaired(id, entry, locked)
@@ -46,7 +46,7 @@ impl RelationLocks {
     /// As [`RelationLocks::lock_relation`], but `None` rather than a wait.
     pub(crate) fn try_lock_relation(&self, id: RelationId) -> Result<Option<LockedRelation<'_>>> {
         let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
-        self.slot.try_lock(&entry.lock).map(|locked| self.repaired(id, entry, locked)).transpose()
+        self.slot.try_lock(entry.lock()).map(|locked| self.repaired(id, entry, locked)).transpose()
     }
 
     /// Completes the truncates and drops of dead backends, so that their disk space comes back.
@@ -69,20 +69,20 @@ impl RelationLocks {
                 Some(intent) => {
                     self.change_file(id, intent)?;
                     point(Point::RepairRelationFile);
-                    conclude(entry, intent);
+                    entry.conclude();
                 }
-                None if entry.was_writable.load(SeqCst) == 0 => {}
+                None if !entry.was_writable() => {}
                 // An extend may have grown the file and not said so.
                 None => match self.io.file_metadata(id) {
                     Ok(file) => {
                         let length = file.len().min(self.slot.segment().max_length());
-                        if length > entry.length.load(SeqCst) {
+                        if length > entry.length() {
                             self.logged.log_length(id, length, Room::Reserve)?;
-                            entry.length.store(length, SeqCst);
+                            entry.grow(length);
                         }
                         // Or only reserved the space, which setting the length gives back.
                         if file.blocks() * 512 > file.len().next_multiple_of(SLACK) + SLACK {
-                            entry.times.raise_standing(Verdict::Doubtful);
+                            entry.times().raise_standing(Verdict::Doubtful);
                             let _ = self.io.set_file_length(id, file.len());
                         }
                     }
@@ -90,9 +90,7 @@ impl RelationLocks {
                     Err(error) => return Err(error),
                 },
             }
-            entry.writes.fetch_add(entry.was_writable.load(SeqCst).into(), SeqCst);
-            entry.is_leaving.store(0, SeqCst);
-            entry.set_fence(None);
+            entry.end_repair();
             locked.repaired();
         }
         if entry.id() == Some(id) {
@@ -106,13 +104,13 @@ impl RelationLocks {
         self.slot.ensure_live()?;
         let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
         // A dead backend's change must show now or never.
-        if let Some(holder) = entry.lock.owner() {
+        if let Some(holder) = entry.lock().owner() {
             self.slot.cluster().reap_if_dead(holder);
         }
-        if entry.lock.needs_repair() {
+        if entry.lock().needs_repair() {
             self.lock_relation(id)?;
         }
-        let length = entry.length.load(SeqCst);
+        let length = entry.length();
         self.slot.segment().relation(id).map(|_| length).ok_or(Error::Dropped)
     }
 
@@ -134,7 +132,7 @@ impl RelationLocks {
 
     /// Deletes `name`, if it leads to the relation's file.
     pub(crate) fn unlink(&self, id: RelationId, name: &[u8]) -> Result<()> {
-        let identity = self.slot.segment().relations[id.index()].identity.get();
+        let identity = self.slot.segment().relations[id.index()].identity();
         let is_logged = self.logged.is_logged(id);
         let remove_mark = || {
             let name =
@@ -154,16 +152,4 @@ impl RelationLocks {
         remove_mark();
         Ok(())
     }
-}
-
-/// The last stores of a change whose file and frames are done.
-pub(crate) fn conclude(entry: &RelationEntry, intent: Intent) {
-    entry.length.store(intent.length(), SeqCst);
-    if entry.holes_from.load(SeqCst) >= intent.length() {
-        entry.holes_from.store(u64::MAX, SeqCst);
-    }
-    if !matches!(intent, Intent::Truncate(_)) {
-        entry.set_id(None);
-    }
-    entry.set_intent(None);
 }

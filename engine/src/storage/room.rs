@@ -8,7 +8,6 @@ use crate::error::{Error, Result};
 use crate::slots::Patience;
 use pagepool_shmem::limits::SPARE_FRAMES;
 use pagepool_shmem::{Flag, FrameId, PoolId, RelationId};
-use std::sync::atomic::Ordering::SeqCst;
 
 /// The smallest block of a file system, and so the smallest hole.
 const SMALLEST_HOLE: usize = 1024;
@@ -37,7 +36,7 @@ impl WriteBack {
 
     /// If the last write to the relation's file failed, tries one again, and fails as that does.
     pub(crate) fn ensure_not_failing(&self, id: RelationId) -> Result<()> {
-        if self.slot.segment().relations[id.index()].is_failing.load(SeqCst) != 0 {
+        if self.slot.segment().relations[id.index()].is_failing() {
             self.write_back(DirtyPages(&self.slot).first_of(id).as_slice(), Patience::Try)?;
         }
         Ok(())
@@ -55,7 +54,7 @@ impl WriteBack {
         let mut files =
             self.slot.segment().used_relations().iter().filter(|entry| entry.id().is_some());
         // Pages stay in the spare frames after the trouble is over.
-        if has_room() || files.all(|entry| entry.is_failing.load(SeqCst) == 0) {
+        if has_room() || files.all(|entry| !entry.is_failing()) {
             return Ok(());
         }
         let written = self.write_back(&DirtyPages(&self.slot).among(spares()), Patience::Try);

@@ -21,15 +21,14 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::SeqCst;
 
 /// Whether `sync` may yet begin, is under way, or was cut short and not repeated.
 pub fn is_unresolved(cluster: &Cluster, sync: SyncId) -> bool {
     cluster.segment().relation(RelationId(sync.relation)).is_some_and(|entry| {
         // In this order: the sync is marked unresolved before its maker's lock is released.
         let may_be_starting =
-            entry.sync_lock.owner().is_some() && entry.syncs_begun.load(SeqCst) <= sync.number;
-        may_be_starting || entry.unresolved_sync.load(SeqCst) == sync.number
+            entry.syncs().lock().owner().is_some() && entry.syncs().begun() <= sync.number;
+        may_be_starting || entry.syncs().unresolved() == Some(sync.number)
     })
 }
 
@@ -62,12 +61,11 @@ impl Syncs {
     /// Makes sure that everything written to the relation's file so far is on disk.
     pub(crate) fn sync_file(&self, id: RelationId) -> Result<()> {
         let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
-        let needed = entry.writes.load(SeqCst);
-        let is_done =
-            || entry.synced.load(SeqCst) >= needed && entry.unresolved_sync.load(SeqCst) == 0;
+        let needed = entry.syncs().writes();
+        let is_done = || entry.syncs().covers(needed);
         if !is_done() && !entry.has_loader() {
             let _locked = self.lock_syncs(id, entry)?;
-            if !is_done() && entry.sync_error.load(SeqCst) == 0 {
+            if !is_done() && entry.syncs().error().is_none() {
                 self.sync_name(id, entry)?;
                 self.sync_parts(id, entry)?;
             }
@@ -81,9 +79,9 @@ impl Syncs {
         entry: &'a RelationEntry,
     ) -> Result<Locked<'a>> {
         let what = || format!("a sync of relation {:?}", self.slot.cluster().relation_label(id));
-        // `unresolved_sync` says all there is to know about a dead holder.
+        // The unresolved sync says all there is to know about a dead holder.
         let locked =
-            self.slot.lock_without_repair(&mut Wait::default(), &entry.sync_lock, &what)?;
+            self.slot.lock_without_repair(&mut Wait::default(), entry.syncs().lock(), &what)?;
         self.slot.segment().relation(id).map(|_| locked).ok_or(Error::Dropped)
     }
 
@@ -106,9 +104,9 @@ impl Syncs {
 
     /// For the holder of the sync lock: syncs the relation's files, and records the result.
     fn sync_parts(&self, id: RelationId, entry: &RelationEntry) -> Result<()> {
-        let covered = entry.writes.load(SeqCst);
+        let covered = entry.syncs().writes();
         // A sync that was cut short comes first, since there is room to remember only one.
-        let parts = match Part::of_sync(entry.unresolved_sync.load(SeqCst)) {
+        let parts = match Part::of_sync(entry.syncs().unresolved().unwrap_or(0)) {
             Part::Pages => [Part::Pages, Part::Sums],
             Part::Sums => [Part::Sums, Part::Pages],
         };
@@ -116,18 +114,18 @@ impl Syncs {
             if part == Part::Pages || self.sums.are_kept(id) {
                 self.sync_part(id, entry, part)?;
             }
-            entry.unresolved_sync.store(0, SeqCst);
+            entry.syncs().resolve();
         }
-        if entry.sync_error.load(SeqCst) == 0 {
-            entry.synced.store(covered, SeqCst);
+        if entry.syncs().error().is_none() {
+            entry.syncs().cover(covered);
         }
         point(Point::SyncRecorded);
         Ok(())
     }
 
     fn sync_part(&self, id: RelationId, entry: &RelationEntry, part: Part) -> Result<()> {
-        let is_repeated = entry.unresolved_sync.load(SeqCst) != 0;
-        let number = part.sync_after(entry.syncs_begun.load(SeqCst));
+        let is_repeated = entry.syncs().unresolved().is_some();
+        let number = part.sync_after(entry.syncs().begun());
         let sync = SyncId { relation: id.0, number };
         if !is_repeated {
             self.leave_witnesses(sync);
@@ -152,27 +150,24 @@ impl Syncs {
         file: &File,
         syncs_before: u64,
     ) -> Result<()> {
-        let unresolved = entry.unresolved_sync.load(SeqCst);
-        let witness = (unresolved != 0 && syncs_before >= unresolved).then(|| {
-            let request = BackendRequest::Witness(SyncId { number: unresolved, ..sync });
+        let unresolved = entry.syncs().unresolved().filter(|&number| syncs_before >= number);
+        let witness = unresolved.map(|number| {
+            let request = BackendRequest::Witness(SyncId { number, ..sync });
             control::request_descriptor(self.slot.cluster().dir(), &request).map(File::from)
         });
         let witness = match witness.transpose() {
             // No write of the pool's is at stake.
-            Err(_) if entry.was_writable.load(SeqCst) == 0 => None,
+            Err(_) if !entry.was_writable() => None,
             witness => witness.map_err(|_| Error::SyncInterrupted {
                 relation: self.slot.cluster().relation_label(RelationId(sync.relation)),
             })?,
         };
-        entry.syncs_begun.store(sync.number, SeqCst);
-        if unresolved == 0 {
-            entry.unresolved_sync.store(sync.number, SeqCst);
-        }
+        entry.syncs().begin(sync.number);
         point(Point::SyncStarted);
         let result = self.sync_data(witness.as_ref().unwrap_or(file));
         point(Point::SyncReturned);
         match result {
-            Err(error) if !cannot_sync(&error) || entry.has_unsynced_changes() => {
+            Err(error) if !cannot_sync(&error) || entry.syncs().has_unsynced_changes() => {
                 record_failure(entry, &error)
             }
             _ => {}
@@ -183,7 +178,7 @@ impl Syncs {
     /// Syncs a file that has left its path, whether it was deleted or only renamed, by syncing all
     /// of its file system. `None` if no directory above the path is on that one.
     fn sync_file_system_of(&self, id: RelationId, entry: &RelationEntry) -> Option<()> {
-        let (path, device) = (self.slot.cluster().path_of(id), entry.identity.get().device);
+        let (path, device) = (self.slot.cluster().path_of(id), entry.identity().device);
         let mut above = path.ancestors().skip(1).filter_map(|dir| self.open_directory(dir).ok());
         let dir = above.find(|dir| dir.metadata().is_ok_and(|dir| dir.dev() == device))?;
         if let Err(errno) = self.slot.while_syncing(|| nix::unistd::syncfs(&dir)) {
@@ -205,15 +200,15 @@ pub(super) fn cannot_sync(error: &io::Error) -> bool {
 }
 
 pub(crate) fn ensure_no_sync_error(cluster: &Cluster, id: RelationId) -> Result<()> {
-    match cluster.segment().relations[id.index()].sync_error.load(SeqCst) {
-        0 => Ok(()),
-        errno => Err(Error::SyncFailed {
+    match cluster.segment().relations[id.index()].syncs().error() {
+        None => Ok(()),
+        Some(errno) => Err(Error::SyncFailed {
             relation: cluster.relation_label(id),
-            source: io::Error::from_raw_os_error(errno as i32),
+            source: io::Error::from_raw_os_error(errno),
         }),
     }
 }
 
 pub(crate) fn record_failure(entry: &RelationEntry, error: &io::Error) {
-    entry.sync_error.store(error.raw_os_error().unwrap_or(libc::EIO) as u32, SeqCst);
+    entry.syncs().fail(error.raw_os_error().unwrap_or(libc::EIO));
 }

@@ -168,10 +168,7 @@ impl WriteBack {
     }
 
     fn note_outcome(&self, page: Tag, is_written: bool) {
-        let is_failing = &self.slot.segment().relations[page.relation().index()].is_failing;
-        if is_failing.load(Relaxed) != u8::from(!is_written) {
-            is_failing.store((!is_written).into(), SeqCst);
-        }
+        self.slot.segment().relations[page.relation().index()].note_write(is_written);
     }
 
     /// For whoever has kept the page still since before its write, which has now ended.

@@ -99,7 +99,7 @@ impl<'a> LogFiles<'a> {
         // A replay that was cut off has taken its file back to an earlier state.
         let mut relations = self.slot.segment().used_relations().iter();
         if start <= log.start
-            || relations.any(|it| it.id().is_some() && it.needs_replay.load(SeqCst) != 0)
+            || relations.any(|it| it.id().is_some() && it.log().is_being_replayed())
         {
             return Ok(());
         }

@@ -34,9 +34,9 @@ pub enum Logging {
 impl Logging {
     /// That of the relation in `entry`.
     pub fn of(entry: &RelationEntry) -> Self {
-        match (entry.log_number.load(SeqCst), entry.has_sums.load(SeqCst)) {
-            (0, _) => Self::Unlogged,
-            (_, 0) => Self::Logged,
+        match (entry.log().number(), entry.log().has_sums()) {
+            (None, _) => Self::Unlogged,
+            (_, false) => Self::Logged,
             _ => Self::Checksummed,
         }
     }
@@ -87,8 +87,9 @@ impl Mark {
 
     /// Has `entry` follow its file's mark. None of its pages is in the pool, unless it does already.
     pub(crate) fn apply(mark: Option<Self>, cluster: &Cluster, entry: &RelationEntry) {
-        entry.has_sums.store(mark.is_some_and(|it| it.checksum_page_size.is_some()).into(), SeqCst);
-        entry.log_number.store(mark.map_or(0, |it| it.number), SeqCst);
+        entry
+            .log()
+            .mark(mark.map(|it| it.number), mark.is_some_and(|it| it.checksum_page_size.is_some()));
         if mark.is_some() && cluster.segment().header.redo.is_used.swap(1, SeqCst) == 0 {
             // It starts the log writer now, and otherwise at its next tick.
             let _ = control::notify(cluster.dir(), &BackendRequest::Status, &[]);

@@ -16,7 +16,6 @@ use std::cell::RefCell;
 use std::fs::File;
 use std::io;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::SeqCst;
 
 const HEADER_BYTES: u64 = 512;
 const SUM_BYTES: u64 = size_of::<u32>() as u64;
@@ -126,7 +125,7 @@ impl SumsFile {
 
 struct OpenSums {
     /// The number of the relation's mark.
-    mark: u64,
+    mark: Option<u64>,
     file: SumsFile,
     /// The relation's `syncs_begun` once the file was open.
     syncs_before: u64,
@@ -147,7 +146,7 @@ impl Sums {
 
     #[inline]
     pub(crate) fn are_kept(&self, id: RelationId) -> bool {
-        self.slot.segment().relations[id.index()].has_sums.load(SeqCst) != 0
+        self.slot.segment().relations[id.index()].log().has_sums()
     }
 
     fn relation_name(&self, id: RelationId) -> String {
@@ -168,13 +167,13 @@ impl Sums {
         work: impl FnOnce(&OpenSums) -> io::Result<T>,
     ) -> Result<T> {
         let entry = &self.slot.segment().relations[id.index()];
-        let (mark, mut open) = (entry.log_number.load(SeqCst), self.open.borrow_mut());
+        let (mark, mut open) = (entry.log().number(), self.open.borrow_mut());
         let sums = match open.iter().position(|it| it.mark == mark) {
             Some(index) => Ok(open.remove(index)),
             None => self.reopen(id).map(|file| OpenSums {
                 mark,
                 file: SumsFile(file),
-                syncs_before: entry.syncs_begun.load(SeqCst),
+                syncs_before: entry.syncs().begun(),
             }),
         };
         let outcome = sums.and_then(|sums| {
@@ -196,7 +195,7 @@ impl Sums {
     ) -> Result<()> {
         if self.are_kept(id) {
             self.with(id, "write", |sums| change(&sums.file))?;
-            self.slot.segment().relations[id.index()].writes.fetch_add(1, SeqCst);
+            self.slot.segment().relations[id.index()].syncs().count_write();
         }
         Ok(())
     }
