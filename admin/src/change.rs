@@ -43,6 +43,11 @@ pub enum Change {
         main: Option<Option<String>>,
         overflow: Option<Option<String>>,
     },
+    /// For a relation that has been renamed.
+    MoveAssignment {
+        relation: String,
+        to: String,
+    },
 }
 
 const UNDEFINED: &str = "42704";
@@ -169,6 +174,10 @@ pub(crate) fn apply(cluster: &Cluster, change: &Change, catalog: &mut Catalog) -
                 overflow: choose(overflow, old.overflow)?,
             };
             catalog.assignments.insert(relation.clone(), assignment);
+        }
+        Change::MoveAssignment { relation, to } => {
+            let assignment = catalog.assignments.remove(relation).unwrap_or_default();
+            catalog.assignments.insert(to.clone(), assignment);
         }
     }
     catalog.assignments.retain(|_, assignment| *assignment != Assignment::default());

@@ -37,6 +37,13 @@ enum Command {
     Get(relation::Target),
     /// Delete a relation and its file; with a path, drop its pages and keep the file
     Drop(relation::Target),
+    /// Give a relation another name, in place of any relation that has it
+    Rename {
+        /// The relation's name in the data directory
+        old: String,
+        /// The name that it gets
+        new: String,
+    },
     /// List the replacement policies; with -D, those of that daemon
     Policies {
         /// Print one JSON document
@@ -99,6 +106,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Put(args) => relation::put(&connect()?, &args),
         Command::Get(target) => relation::get(&connect()?, &target),
         Command::Drop(target) => Ok(target.drop_from(&connect()?)?),
+        Command::Rename { old, new } => Ok(connect()?.rename(&old, &new)?),
         Command::Policies { json } => policies::list(explicit_dir, json),
         Command::Replay(args) => replay::run(explicit_dir, &args),
         Command::Sim(args) => sim::run(explicit_dir, &args),

@@ -63,12 +63,12 @@ pub fn put(backend: &Backend, args: &PutArgs) -> Result<(), Failure> {
     let mut filled = read_input(&mut chunk)?;
     let mut relation = match &args.target.path {
         Some(path) => backend.open_path(path, Access::ReadWrite)?,
+        None if args.checksums => {
+            backend.create_logged(args.target.name(), Logging::Checksummed)?
+        }
+        None if args.logged => backend.create_logged(args.target.name(), Logging::Logged)?,
         None => backend.create(args.target.name())?,
     };
-    if args.logged || args.checksums {
-        let wanted = if args.checksums { Logging::Checksummed } else { Logging::Logged };
-        relation.set_logging(wanted.max(relation.logging()?))?;
-    }
     let (mut length, mut is_bulk) = (0, false);
     while filled > 0 {
         // The input's length is not known, so it takes a ring from the moment that it proves large.

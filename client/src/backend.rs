@@ -9,7 +9,7 @@ use pagepool_engine::pages::PageBatch;
 use pagepool_engine::pools::{Stats, stats};
 use pagepool_engine::relations::OpenRelation;
 use pagepool_engine::session::Session;
-use pagepool_engine::storage::{Access, Location};
+use pagepool_engine::storage::{Access, Location, Logging};
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
@@ -45,7 +45,13 @@ impl Backend {
 
     /// Opens the relation `name`, making it empty first if there is none.
     pub fn create(&self, name: &str) -> Result<Relation> {
-        Ok(self.wrap(self.session.relations.create(Location::name(name)?)?))
+        Ok(self.wrap(self.session.relations.create(Location::name(name)?)?.0))
+    }
+
+    /// As [`Backend::create`], for a relation that is to be protected by `logging` at least. It never
+    /// takes protection away, and if it fails it leaves no new file behind.
+    pub fn create_logged(&self, name: &str, logging: Logging) -> Result<Relation> {
+        Ok(self.wrap(self.session.relations.create_logged(Location::name(name)?, logging)?))
     }
 
     /// Opens an existing file, anywhere, as a relation. Two paths to one file are one relation.
@@ -92,6 +98,15 @@ impl Backend {
     /// loader relation has the name, only that is dropped.
     pub fn drop_relation(&self, name: &str) -> Result<()> {
         self.session.relations.remover.drop_named(&Location::name(name)?)
+    }
+
+    /// Gives the relation `old` the name `new`, with its overflow fork and its logging. A relation that
+    /// has that name is dropped in the same step, once nobody holds any of its pages.
+    ///
+    /// It happens whole or not at all, and is on disk when it returns, with all that was committed to
+    /// `old` before the call. Handles on the relation go on working, and its pages stay in the pool.
+    pub fn rename(&self, old: &str, new: &str) -> Result<()> {
+        self.session.relations.renamer.rename(&Location::name(old)?, &Location::name(new)?)
     }
 
     /// Drops the relation at `path` from the pool, and keeps any file that is there.

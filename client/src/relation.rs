@@ -1,6 +1,6 @@
 //! A backend's handle on a relation.
 
-use crate::Result;
+use crate::{Error, Result};
 use pagepool_engine::loaders::invalidate;
 use pagepool_engine::pages::{
     ExclusiveGuard, PageBatch, PinGuard, RelationPages, Scan, ShareGuard, Strategy, Stream, waited,
@@ -196,27 +196,38 @@ impl Relation {
     /// own; for all or nothing, use [`Batch::write_at`](crate::Batch::write_at).
     ///
     /// The pages that it adds get their disk space at once, so it fails if they do not fit. Whole
-    /// pages that it skips are a hole, as after [`Relation::set_len`].
+    /// pages that it skips are a hole, as after [`Relation::set_len`]. If it fails, the relation has its
+    /// old length, unless another backend has used the new pages meanwhile.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
         self.open.ensure_writable()?;
         self.session.pages.ensure_no_batch("write outside the batch")?;
+        let write = || self.grow_and_write(offset, bytes);
+        write().or_else(|error| match error {
+            // Another write has failed, and taken back the growth that this one counted on.
+            Error::BlockOutOfRange { .. } | Error::BytesOutOfRange { .. } => write(),
+            error => Err(error),
+        })
+    }
+
+    fn grow_and_write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        let (resizer, id) = (&self.session.relations.resizer, self.open.id());
         let end = offset.saturating_add(bytes.len() as u64);
+        let mut old = end;
         if !bytes.is_empty() && end > self.len()? {
             self.open.ensure_can_write_from(offset)?;
-            self.session
-                .relations
-                .resizer
-                .grow(self.open.id(), Space::From(offset), |length| length.max(end))?;
+            old = resizer.grow(id, Space::From(offset), |length| length.max(end))?;
         }
-        let mut rest = bytes;
-        for (block, range) in self.open.pieces(offset..end) {
-            let (piece, later) = rest.split_at(range.len());
-            let mut batch = PageBatch::begin(self.open.pages())?;
+        let mut done = 0;
+        let outcome = self.open.pieces(offset..end).try_for_each(|(block, range)| {
+            let (piece, mut batch) =
+                (&bytes[done..][..range.len()], PageBatch::begin(self.open.pages())?);
             batch.write(&self.open, block, Some(range))?.copy_from_slice(piece);
-            batch.commit()?;
-            rest = later;
+            batch.commit().map(|()| done += piece.len())
+        });
+        if outcome.is_err() && old < end {
+            resizer.undo_growth(id, old..end, (offset, &bytes[..done]));
         }
-        Ok(())
+        outcome
     }
 
     /// Fills up a partial last page, adds `pages` pages of zeros, and gives the first new block.
@@ -273,7 +284,7 @@ impl Relation {
     /// A change waits until nobody holds any of its pages, syncs the file, and takes the pages out of
     /// the pool. Turning checksums on reads the whole file.
     pub fn set_logging(&self, logging: crate::Logging) -> Result<()> {
-        self.session.relations.set_logging(&self.open, logging)
+        self.session.relations.set_logging(&self.open, &|_| logging)
     }
 
     /// Lets syncs succeed again after [`Error::SyncFailed`] or [`Error::SyncInterrupted`].

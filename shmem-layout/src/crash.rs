@@ -22,6 +22,7 @@ points! {
     ClaimPublished Claimed VisitorsSwapped VisitorsRestored ClaimReleased
     UndoCopied UndoPublished CommitLsnSet CommitMarkedDirty CommitLogCleared
     RedoCopied RedoNoted RedoCommitted RedoWritten RedoSynced MarkChanged
+    RegistryWritten NameChanged
     RollbackRecordApplied RollbackLogCleared
     LockTaken FreeFramePopped PolicyChoseVictim VictimInvalidated TableUnlinked TableTagged
     TableLinked PageRead PageValidated PolicyToldFreed FreeFramePushed

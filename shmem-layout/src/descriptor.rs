@@ -76,7 +76,7 @@ impl State {
 pub enum Flag {
     /// The last attempt to write it failed, so other victims go first.
     WriteFailed = 1,
-    /// It may lie in a hole of its file, so a change has to reserve disk space first.
+    /// It or its checksum may lack disk space of its own, so a change has to reserve that first.
     Unreserved = 2,
     /// It is in a spare frame, and only some of those may be dirty.
     InSpareFrame = 4,

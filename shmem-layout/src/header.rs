@@ -3,6 +3,7 @@
 use crate::allocator::Index;
 use crate::atomic::Ordering::SeqCst;
 use crate::atomic::{AtomicU32, AtomicU64};
+use crate::directory::DirectoryState;
 use crate::ids::SlotId;
 use crate::limits::{
     self, HIGH_RESERVED_SLOTS, LOW_RESERVED_SLOTS, MAX_LIBRARY_TEXT, MAX_TAPS, TABLE_PARTITIONS,
@@ -129,6 +130,8 @@ pub struct Header {
     pub is_slot_wanted: AtomicU32,
     /// The last number that was given to a load of a key, or to a process that loads.
     pub load_numbers: AtomicU64,
+    /// The names in the data directory.
+    pub directory: DirectoryState,
     /// The redo log.
     pub redo: RedoState,
     /// The recordings of accesses.

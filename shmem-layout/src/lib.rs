@@ -17,6 +17,7 @@ mod allocator;
 mod atomic;
 pub mod crash;
 mod descriptor;
+mod directory;
 mod dirty_map;
 mod file_times;
 mod frame_set;
@@ -49,6 +50,7 @@ mod ticket;
 mod undo;
 
 pub use descriptor::{ClaimKind, Descriptor, Flag, FrameExtra, State};
+pub use directory::{DirectoryState, ForkIds, NameChange};
 pub use dirty_map::DirtyMap;
 pub use file_times::{FileTimes, Times, Verdict};
 pub use frame_set::Entry;

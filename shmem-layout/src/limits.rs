@@ -38,6 +38,8 @@ pub const MIN_POOL_FRAMES: u32 = 16;
 pub const SPARE_FRAMES: u32 = 32;
 /// Bytes in the path of a relation.
 pub const MAX_PATH: usize = 1020;
+/// Bytes in the name of a file.
+pub const MAX_FILE_NAME: usize = 255;
 /// Bytes in the name of a pool or a policy.
 pub const MAX_NAME: usize = 63;
 /// Bytes in the list of policy libraries, and in that of their policies.

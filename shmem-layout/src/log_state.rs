@@ -1,6 +1,6 @@
 //! A relation's part in the redo log.
 
-use crate::atomic::Ordering::SeqCst;
+use crate::atomic::Ordering::{Release, SeqCst};
 use crate::atomic::{AtomicU8, AtomicU64};
 
 /// Whether a relation is logged, and what its next record has to say about its file.
@@ -9,6 +9,8 @@ pub struct LogState {
     number: AtomicU64,
     /// The block plus one, above the checksum; zero for none.
     last_page: AtomicU64,
+    least_length: AtomicU64,
+    last_end: AtomicU64,
     has_sums: AtomicU8,
     has_base: AtomicU8,
     is_mark_unsettled: AtomicU8,
@@ -75,6 +77,7 @@ impl LogState {
     pub fn forget_base(&self) {
         self.has_base.store(0, SeqCst);
         self.set_last_page(None);
+        self.set_least_length(0);
     }
 
     /// For the holder of the log's insert lock: the block and the checksum of the page that the
@@ -87,7 +90,27 @@ impl LogState {
     /// Sets that.
     pub fn set_last_page(&self, page: Option<(u32, u32)>) {
         let word = |(block, sum)| (u64::from(block) + 1) << 32 | u64::from(sum);
-        self.last_page.store(page.map_or(0, word), SeqCst);
+        self.last_page.store(page.map_or(0, word), Release);
+    }
+
+    /// For the same holder: bytes that the relation has, by its records so far.
+    pub fn least_length(&self) -> u64 {
+        self.least_length.load(SeqCst)
+    }
+
+    /// Sets that.
+    pub fn set_least_length(&self, length: u64) {
+        self.least_length.store(length, Release);
+    }
+
+    /// For the same holder: where the relation's last record ends.
+    pub fn last_end(&self) -> u64 {
+        self.last_end.load(SeqCst)
+    }
+
+    /// Sets that.
+    pub fn set_last_end(&self, end: u64) {
+        self.last_end.store(end, Release);
     }
 
     /// Says that the log is being replayed onto the file, until [`LogState::end_replay`].

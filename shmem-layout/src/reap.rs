@@ -33,6 +33,10 @@ impl Segment<'_> {
         unsafe { self.undo_log(dead).roll_back(self) };
         point(Point::ReapRolledBack);
 
+        if self.header.directory.lock().owner() == Some(dead) {
+            self.announce_name_change();
+            self.header.is_unsettled.store(1, SeqCst);
+        }
         // Before the claims go, or a writer could change bytes past the new end. The next holder of
         // the lock sees to the file.
         for (index, relation) in self.used_relations().iter().enumerate() {

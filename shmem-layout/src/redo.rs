@@ -20,8 +20,16 @@ pub struct RedoState {
     pub insert_lock: PaddedLock,
     /// Held to write the ring to the log's files and sync them.
     pub flush_lock: PaddedLock,
-    /// Held to make, recycle or describe those files, and to change a relation's mark.
+    /// Held to make, recycle or describe those files.
     pub files_lock: PaddedLock,
+    /// Held for the length of a backup.
+    pub backup_lock: PaddedLock,
+    /// While that is held, the log's files are kept from this position on.
+    pub backup_position: AtomicU64,
+    /// When the backup last moved on, in nanoseconds since 1970.
+    pub backup_moved: AtomicU64,
+    /// The tail when the last checkpoint began.
+    pub checkpoint_began: AtomicU64,
     /// The end of the last record. Storing it is the commit of a logged batch.
     pub tail: AtomicU64,
     /// All before it is on disk.

@@ -31,7 +31,7 @@ const GENERATIONS: u64 = u16::MAX as u64;
 pub type RelationPath = Text<MAX_PATH>;
 
 /// What tells one file from every other. Inode numbers alone are reused at once.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct FileIdentity {
     /// The file system.
     pub device: u64,
@@ -61,9 +61,7 @@ impl StoredIdentity {
 pub enum Intent {
     /// Shrink to this many bytes.
     Truncate(u64),
-    /// Remove the relation and its file.
-    Drop,
-    /// Remove the relation, whose pages are all written, and keep its file.
+    /// Remove the relation from the pool. What becomes of its file is the directory's matter.
     Forget,
 }
 
@@ -72,7 +70,7 @@ impl Intent {
     pub fn length(self) -> u64 {
         match self {
             Intent::Truncate(length) => length,
-            Intent::Drop | Intent::Forget => 0,
+            Intent::Forget => 0,
         }
     }
 }
@@ -294,9 +292,12 @@ impl RelationEntry {
         self.was_writable.load(SeqCst) != 0
     }
 
-    /// Whether `id` may be opened without its lock, since no transition is under way that ends it.
+    /// Whether `id` may be opened without its lock, since it is neither being removed nor renamed.
     pub fn is_settled(&self, id: RelationId) -> bool {
-        self.is_leaving.load(SeqCst) == 0 && self.intent().is_none() && self.id() == Some(id)
+        self.is_leaving.load(SeqCst) == 0
+            && self.renames().is_some()
+            && self.intent().is_none()
+            && self.id() == Some(id)
     }
 
     /// The header's `relation_clock` when it was last opened or closed.
@@ -365,18 +366,16 @@ impl RelationEntry {
     pub fn intent(&self) -> Option<Intent> {
         match self.intent.load(SeqCst) {
             0 => None,
-            1 => Some(Intent::Drop),
-            2 => Some(Intent::Forget),
-            word => Some(Intent::Truncate(word - 3)),
+            1 => Some(Intent::Forget),
+            word => Some(Intent::Truncate(word - 2)),
         }
     }
 
     /// Decides on a change, with one store.
     pub fn decide(&self, intent: Intent) {
         let word = match intent {
-            Intent::Drop => 1,
-            Intent::Forget => 2,
-            Intent::Truncate(length) => length + 3,
+            Intent::Forget => 1,
+            Intent::Truncate(length) => length + 2,
         };
         self.intent.store(word, SeqCst);
     }
@@ -397,7 +396,7 @@ impl RelationEntry {
         if self.holes_from.load(SeqCst) >= self.length() {
             self.holes_from.store(u64::MAX, SeqCst);
         }
-        if matches!(self.intent(), Some(Intent::Drop | Intent::Forget)) {
+        if self.intent() == Some(Intent::Forget) {
             self.id.store(0, SeqCst);
         }
         self.call_off();

@@ -400,12 +400,13 @@ impl<'s> Segment<'s> {
             .table_locks
             .iter()
             .chain([&self.header.relations_lock, &self.header.catalog_lock])
-            .chain([&redo.insert_lock, &redo.flush_lock, &redo.files_lock]);
+            .chain([&redo.insert_lock, &redo.flush_lock, &redo.files_lock, &redo.backup_lock]);
         let of_pools = self.pools.iter().map(|pool| &pool.lock);
         let of_relations =
             self.used_relations().iter().flat_map(|entry| [entry.lock(), entry.syncs().lock()]);
         let of_keys = self.key_locks.iter().map(|keys| &keys.lock);
-        global.map(|padded| &padded.0).chain(of_pools).chain(of_relations).chain(of_keys)
+        let global = global.map(|padded| &padded.0).chain([self.header.directory.lock()]);
+        global.chain(of_pools).chain(of_relations).chain(of_keys)
     }
 
     /// The slots that were ever taken.

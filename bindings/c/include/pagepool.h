@@ -133,6 +133,12 @@ pagepool_status pagepool_counter(const pagepool_backend *backend,
 // Drops the relation `relation` with its pages and its file.
 pagepool_status pagepool_drop(const pagepool_backend *backend, const char *relation);
 
+// Gives the relation `from` the name `to`, in place of any relation that has it. It happens whole or not
+// at all, and is on disk when it returns. Handles on the relation go on working.
+pagepool_status pagepool_rename(const pagepool_backend *backend,
+                                const char *from,
+                                const char *to);
+
 // Begins a batch. A backend that is not shared has one at a time.
 pagepool_status pagepool_begin(const pagepool_backend *backend, pagepool_batch **batch);
 
@@ -154,8 +160,8 @@ pagepool_status pagepool_batch_write(pagepool_batch *batch,
 // Makes the changes visible. The batch ends even if that fails.
 pagepool_status pagepool_commit(pagepool_batch *batch);
 
-// Commits, and returns once the changes are on disk. If only that wait fails, the message says that
-// the batch is committed.
+// Commits, and returns once the changes are on disk. If only that wait fails, the batch is committed
+// all the same, the status is PAGEPOOL_STORAGE, and pagepool_error_is_not_durable() is true.
 pagepool_status pagepool_commit_durable(pagepool_batch *batch);
 
 // Commits, and keeps the pages from their files until pagepool_log_flushed() has reached `lsn`.
@@ -317,6 +323,10 @@ pagepool_status pagepool_write_at(const pagepool_relation *relation,
 
 // The message of this thread's last failure, valid until its next one.
 const char *pagepool_error(void);
+
+// Whether this thread's last failure was that of pagepool_commit_durable() with a batch that is committed
+// all the same, and only not known to be on disk. After any other failure of a commit it is rolled back.
+bool pagepool_error_is_not_durable(void);
 
 // Loads those of `count` blocks, in any order, that are not in the pool. The disk gets many requests
 // at once. `loaded`, which may be null, gets how many pages that was.

@@ -131,3 +131,18 @@ pub unsafe extern "C" fn pagepool_drop(
         Ok(either!(&backend.0, it => it.drop_relation(relation))?)
     })
 }
+
+/// Gives the relation `from` the name `to`, in place of any relation that has it. It happens whole or not
+/// at all, and is on disk when it returns. Handles on the relation go on working.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagepool_rename(
+    backend: Option<&Backend>,
+    from: *const c_char,
+    to: *const c_char,
+) -> Status {
+    call(|| {
+        // SAFETY: the header's contract.
+        let (from, to) = unsafe { (name(from)?, name(to)?) };
+        Ok(either!(&given(backend)?.0, it => it.rename(from, to))?)
+    })
+}

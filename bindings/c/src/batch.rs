@@ -62,8 +62,8 @@ pub extern "C" fn pagepool_commit(batch: Option<Box<Batch>>) -> Status {
     call(|| Ok(either!(given(batch)?.0, it => it.commit())?))
 }
 
-/// Commits, and returns once the changes are on disk. If only that wait fails, the message says that
-/// the batch is committed.
+/// Commits, and returns once the changes are on disk. If only that wait fails, the batch is committed
+/// all the same, the status is PAGEPOOL_STORAGE, and pagepool_error_is_not_durable() is true.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagepool_commit_durable(batch: Option<Box<Batch>>) -> Status {
     call(|| Ok(either!(given(batch)?.0, it => it.commit_durable())?))

@@ -1,7 +1,7 @@
 //! The boundary: arguments are checked on the way in, errors and panics become a status on the way out.
 
 use pagepool_engine::error::ErrorClass;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, CString, OsStr, c_char};
 use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
@@ -36,6 +36,7 @@ pub enum Status {
 
 thread_local! {
     static MESSAGE: RefCell<CString> = RefCell::default();
+    static IS_COMMITTED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// The message of this thread's last failure, valid until its next one.
@@ -44,9 +45,17 @@ pub extern "C" fn pagepool_error() -> *const c_char {
     MESSAGE.try_with(|message| message.borrow().as_ptr()).unwrap_or(c"".as_ptr())
 }
 
+/// Whether this thread's last failure was that of pagepool_commit_durable() with a batch that is committed
+/// all the same, and only not known to be on disk. After any other failure of a commit it is rolled back.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagepool_error_is_not_durable() -> bool {
+    IS_COMMITTED.get()
+}
+
 #[cold]
 pub(crate) fn fail(status: Status, message: &str) -> Status {
     let message = CString::new(message.replace('\0', "\\0")).unwrap_or_default();
+    IS_COMMITTED.set(false);
     // A thread that is exiting has nowhere to keep it.
     let _ = MESSAGE.try_with(|last| last.replace(message));
     status
@@ -62,11 +71,13 @@ impl From<pagepool::Error> for Status {
             ErrorClass::Timeout => Self::PagepoolTimeout,
             ErrorClass::Exhausted => Self::PagepoolExhausted,
             ErrorClass::Usage => Self::PagepoolUsage,
-            ErrorClass::Storage => Self::PagepoolStorage,
+            ErrorClass::Storage | ErrorClass::NotDurable => Self::PagepoolStorage,
             ErrorClass::Loader => Self::PagepoolLoader,
             ErrorClass::Other => Self::PagepoolOther,
         };
-        fail(status, &error.to_string())
+        fail(status, &error.to_string());
+        IS_COMMITTED.set(ErrorClass::from(&error) == ErrorClass::NotDurable);
+        status
     }
 }
 

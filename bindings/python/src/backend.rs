@@ -6,7 +6,7 @@ use crate::calls::{self, call_in};
 use crate::connection::Connection;
 use crate::errors::{natural, translate, usage};
 use crate::relation::Relation;
-use pagepool::{Access, ConnectOptions, LoadError, SharedBackend, SharedLoader};
+use pagepool::{Access, ConnectOptions, LoadError, Logging, SharedBackend, SharedLoader};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyMapping, PyTuple};
 use std::ffi::OsString;
@@ -143,17 +143,12 @@ impl Backend {
         checksums: bool,
     ) -> PyResult<Relation> {
         let again = ("open", (&name,).into_pyobject(this.py())?);
-        Relation::open(this, again, true, |backend| {
-            let relation = if create { backend.create(&name) } else { backend.open(&name) }?;
-            if logged || checksums {
-                let wanted = if checksums {
-                    pagepool::Logging::Checksummed
-                } else {
-                    pagepool::Logging::Logged
-                };
-                relation.set_logging(wanted.max(relation.logging()?))?;
-            }
-            Ok(relation)
+        let logging = if checksums { Logging::Checksummed } else { Logging::Logged };
+        Relation::open(this, again, true, |backend| match (create, logged || checksums) {
+            (false, false) => backend.open(&name),
+            (true, false) => backend.create(&name),
+            (false, true) => backend.open_logged(&name, logging),
+            (true, true) => backend.create_logged(&name, logging),
         })
     }
 
@@ -204,6 +199,13 @@ impl Backend {
     /// Drops the relation `name`, with its pages and its file.
     fn drop(&self, py: Python<'_>, name: &str) -> PyResult<()> {
         self.blocking(py, |backend| backend.drop_relation(name))
+    }
+
+    /// Gives the relation `old` the name `new`, in place of any relation that has it.
+    ///
+    /// It happens whole or not at all, and is on disk when it returns. Handles on `old` go on working.
+    fn rename(&self, py: Python<'_>, old: &str, new: &str) -> PyResult<()> {
+        self.blocking(py, |backend| backend.rename(old, new))
     }
 
     /// Begins an all-or-nothing change. Any number may be open, and each can move between threads.

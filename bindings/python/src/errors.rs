@@ -13,6 +13,7 @@ pub fn exception(py: Python<'_>, class: ErrorClass, message: &str) -> PyErr {
         ErrorClass::Exhausted => "ExhaustedError",
         ErrorClass::Usage => "UsageError",
         ErrorClass::Storage => "StorageError",
+        ErrorClass::NotDurable => "NotDurableError",
         ErrorClass::Loader | ErrorClass::Other => "Error",
     };
     let made =

@@ -1,5 +1,6 @@
 //! `ctl`: administers the daemon of a data directory.
 
+mod backup;
 mod lifecycle;
 mod offline;
 mod relations;
@@ -72,9 +73,15 @@ enum Command {
     Checkpoint,
     /// Verify the segment's invariants; exit 1 and list them if any is broken
     Check,
-    /// With the daemon stopped, check files against their checksums; exit 1 if any page is damaged
+    /// Copy the data directory while others write; ctl start -D DIR opens the copy
+    Backup {
+        /// Where to put it: a new or an empty directory
+        #[arg(value_name = "DIR")]
+        target: PathBuf,
+    },
+    /// With the daemon stopped, check the files or a backup; exit 1 if any is damaged or missing
     Verify,
-    /// Give up a redo log that is damaged or missing, accepting a loss, so that the daemon can start
+    /// Give up the commits that cannot be recovered, and keep the others, so that the daemon can start
     DiscardLog,
     /// Let checkpoints succeed again after a failed sync or a change from outside, accepting a loss
     ClearError {
@@ -130,6 +137,7 @@ fn run(ctl: Ctl) -> Outcome {
             succeed("checkpoint complete")
         }
         Command::Check => report::check(dir),
+        Command::Backup { target } => backup::backup(dir, &target),
         Command::Verify => offline::verify(dir),
         Command::DiscardLog => offline::discard_log(dir),
         Command::ClearError { relation } => relations::clear_error(dir, &relation),

@@ -18,6 +18,7 @@ const NEEDS_RECOVERY: &str =
 /// Keeps a daemon from starting meanwhile.
 fn take_over(dir: &Path) -> Result<(DataDir, HeldLock), Failure> {
     let dir = open_data_dir(dir)?;
+    storage::backup::ensure_finished(&dir)?;
     let lock_file = LockFile::create(&dir)?;
     let lock = lock_file.try_lock_daemon()?.ok_or("the daemon is running; run ctl stop first")?;
     let has_clients = lock_file
@@ -33,6 +34,14 @@ fn take_over(dir: &Path) -> Result<(DataDir, HeldLock), Failure> {
 pub fn verify(dir: &Path) -> Outcome {
     let (dir, _lock) = take_over(dir)?;
     let files = storage::verify(&dir)?.ok_or(NEEDS_RECOVERY)?;
+    let backup = storage::backup::verify(&dir)?;
+    let mut problems = Vec::from_iter(files.iter().filter_map(|file| file.problem.clone()));
+    problems.extend(backup.iter().flat_map(|(_, problems)| problems.clone()));
+    problems.iter().try_for_each(|problem| say(problem))?;
+    if let Some((count, problems)) = backup {
+        say(&format!("a backup of {count} files, {} damaged or missing", problems.len()))?;
+    }
+    let files = Vec::from_iter(files.into_iter().filter(|file| file.problem.is_none()));
     for file in &files {
         for block in &file.damaged {
             say(&format!("block {block} of relation {:?} does not match its checksum", file.name))?;
@@ -41,19 +50,27 @@ pub fn verify(dir: &Path) -> Outcome {
     let pages: u64 = files.iter().map(|file| file.pages).sum();
     let damaged: usize = files.iter().map(|file| file.damaged.len()).sum();
     say(&format!("{} files with checksums, {pages} pages, {damaged} damaged", files.len()))?;
-    Ok(if damaged == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if damaged == 0 && problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 pub fn discard_log(dir: &Path) -> Outcome {
     let (dir, _lock) = take_over(dir)?;
-    // So that this never throws away a log that could have been used.
-    match storage::recover(&dir, &mut |_, _| ()) {
-        Ok(_) => return succeed("the log was sound and has been applied; nothing was discarded"),
-        Err(pagepool::Error::LogUnusable { .. }) => {}
-        Err(error) => return Err(error.into()),
-    }
-    for name in storage::discard_log(&dir)? {
-        say(&format!("relation {name:?} may have lost commits, or have torn pages"))?;
-    }
-    succeed("log discarded; the daemon can be started")
+    let losses = storage::discard_log(&dir)?;
+    losses.iter().try_for_each(|loss| say(loss))?;
+    succeed(match losses.is_empty() {
+        true => "the log was sound and has been applied; nothing was discarded",
+        false => "log discarded, and all other commits recovered; the daemon can be started",
+    })
+}
+
+/// `None` unless a start is refused because the file `name` does not look like the one in the log.
+pub fn recover_anyway(dir: &Path, name: &str) -> Option<Outcome> {
+    let (dir, _lock) = take_over(dir).ok()?;
+    let outcome =
+        storage::recover_anyway(&dir, name).map(|was_due| was_due.then_some(())).transpose()?;
+    Some(
+        outcome
+            .map_err(Failure::from)
+            .and_then(|()| succeed("the file has been given the log's commits")),
+    )
 }

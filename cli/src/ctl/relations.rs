@@ -10,7 +10,7 @@ use super::{Outcome, succeed};
 use crate::relation::Target;
 
 /// A reserved slot, so that these work when clients have taken all of theirs.
-fn attach(dir: &Path) -> pagepool::Result<Backend> {
+pub fn attach(dir: &Path) -> pagepool::Result<Backend> {
     pagepool_admin::attach(&Cluster::connect(dir)?, BackendKind::Maintenance)
 }
 
@@ -30,7 +30,13 @@ pub fn evict(dir: &Path, target: &Target) -> Outcome {
 }
 
 pub fn clear_error(dir: &Path, name: &str) -> Outcome {
-    let backend = attach(dir)?;
+    let backend = match attach(dir) {
+        Err(stopped @ pagepool::Error::NotRunning { .. }) => {
+            return super::offline::recover_anyway(dir, name)
+                .unwrap_or_else(|| Err(stopped.into()));
+        }
+        backend => backend?,
+    };
     // An overflow fork is named by its file, which no relation's name can be.
     let is_file = name.starts_with(['/', '.']);
     let open = || match is_file {

@@ -4,9 +4,10 @@ use super::batch::SharedBatch;
 use super::cache::Cache;
 use super::loader::SharedLoader;
 use super::relation::SharedRelation;
-use crate::{Access, Backend, Result, Stats};
+use crate::{Access, Backend, Error, Logging, Relation, Result, Stats};
 use pagepool_engine::error::io_error;
 use pagepool_engine::lending::{Lender, Need};
+use pagepool_engine::relations::RelationKey;
 use pagepool_engine::slots::Patience;
 use std::fmt;
 use std::path::Path;
@@ -53,15 +54,54 @@ impl SharedBackend {
 
     /// As [`Backend::open`].
     pub fn open(&self, name: &str) -> Result<SharedRelation> {
-        let name = name.to_owned();
-        SharedRelation::open(&self.0, None, move |backend, _| backend.open(&name))
+        self.open_named(name, Backend::open)
     }
 
     /// As [`Backend::create`].
     pub fn create(&self, name: &str) -> Result<SharedRelation> {
+        self.open_named(name, Backend::create)
+    }
+
+    /// As [`Backend::create_logged`].
+    pub fn create_logged(&self, name: &str, logging: Logging) -> Result<SharedRelation> {
+        self.open_named(name, move |backend, name| backend.create_logged(name, logging))
+    }
+
+    /// For the Python package: the same for a relation that must exist.
+    #[doc(hidden)]
+    pub fn open_logged(&self, name: &str, logging: Logging) -> Result<SharedRelation> {
+        self.open_named(name, move |backend, name| {
+            let relation = backend.open(name)?;
+            backend
+                .session
+                .relations
+                .set_logging(relation.as_ref(), &|now| now.max(logging))
+                .map(|()| relation)
+        })
+    }
+
+    /// Later slots open the relation under whatever name it has by then.
+    fn open_named(
+        &self,
+        name: &str,
+        first: impl Fn(&Backend, &str) -> Result<Relation> + Send + Sync + 'static,
+    ) -> Result<SharedRelation> {
         let name = name.to_owned();
-        SharedRelation::open(&self.0, None, move |backend, is_first| {
-            if is_first { backend.create(&name) } else { backend.open(&name) }
+        SharedRelation::open(&self.0, None, move |backend, known| {
+            let Some(key) = known else { return first(backend, &name) };
+            let open = |name: &str| match backend.open(name) {
+                Err(Error::NotFound { .. }) => Ok(None),
+                opened => opened
+                    .map(|it| Some(it).filter(|it| key.matches(&RelationKey::of(it.as_ref())))),
+            };
+            let (mut tried, mut next) = (None, Some(name.clone()));
+            while let Some(name) = next.filter(|name| Some(name) != tried.as_ref()) {
+                if let Some(relation) = open(&name)? {
+                    return Ok(relation);
+                }
+                (tried, next) = (Some(name), key.find_name(&backend.session.relations)?);
+            }
+            Err(Error::Dropped)
         })
     }
 
@@ -94,6 +134,12 @@ impl SharedBackend {
     /// As [`Backend::drop_relation`].
     pub fn drop_relation(&self, name: &str) -> Result<()> {
         self.call(|backend| backend.drop_relation(name))
+    }
+
+    /// As [`Backend::rename`].
+    pub fn rename(&self, old: &str, new: &str) -> Result<()> {
+        self.0.ensure_no_batch("rename a relation")?;
+        self.call(|backend| backend.rename(old, new))
     }
 
     /// As [`Backend::drop_path`].

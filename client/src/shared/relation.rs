@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 /// A [`Relation`] that any thread may use. Each slot opens it when it first needs it.
 ///
-/// If its name comes to mean another relation, its calls fail with [`Error::Dropped`].
+/// It follows the relation through a rename. Once that is dropped or replaced, its calls fail with [`Error::Dropped`].
 #[derive(Clone)]
 pub struct SharedRelation(Arc<Shared>);
 
@@ -39,9 +39,9 @@ impl Meaning {
     }
 
     /// Opens the relation, and makes sure that it is the one that the handle has meant.
-    fn open(&self, open: impl FnOnce(bool) -> Result<Relation>) -> Result<Relation> {
+    fn open(&self, open: impl FnOnce(Option<RelationKey>) -> Result<Relation>) -> Result<Relation> {
         let known = self.update(|known| *known);
-        let relation = match open(known.is_none()) {
+        let relation = match open(known.map(|(key, _)| key)) {
             Err(Error::NotFound { .. }) if known.is_some() => return Err(Error::Dropped),
             relation => relation?,
         };
@@ -60,15 +60,15 @@ impl Meaning {
 }
 
 impl SharedRelation {
-    /// `open` is told whether this is the first time.
+    /// After the first time, `open` is told which relation is meant.
     pub(super) fn open(
         lender: &Lender,
         fill: Option<Arc<Fill>>,
-        open: impl Fn(&Backend, bool) -> Result<Relation> + Send + Sync + 'static,
+        open: impl Fn(&Backend, Option<RelationKey>) -> Result<Relation> + Send + Sync + 'static,
     ) -> Result<Self> {
         let meaning = Meaning::default();
         let recipe = Recipe::new(lender, move |session| {
-            meaning.open(|is_first| open(&Backend { session: session.clone() }, is_first))
+            meaning.open(|known| open(&Backend { session: session.clone() }, known))
         });
         let describe = |visit: &Visit| {
             let relation = recipe.follow(visit)?;

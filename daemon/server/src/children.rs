@@ -20,6 +20,7 @@ use pagepool_engine::cluster::{BackendKind, Cluster};
 use pagepool_text::quoted;
 use tracing::{error, info, warn};
 
+use crate::checkpointer::checkpoint_every;
 use crate::process::{self, is_terminated_within};
 use crate::settings::PoolSettings;
 use crate::worker::{Job, WorkerContext};
@@ -30,10 +31,6 @@ pub const WRITE_SIGNALS: [Signal; 2] = [Signal::SIGPIPE, Signal::SIGXFSZ];
 /// The writer's shortest pause, and its longest when there is nothing to write.
 const WRITER_BUSY_PAUSE: Duration = Duration::from_micros(500);
 const WRITER_IDLE_PAUSE: Duration = Duration::from_secs(1);
-
-/// How often the checkpointer looks at the size of the redo log.
-const LOG_SIZE_LOOK: Duration = Duration::from_millis(50);
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
 /// Keeps the answer to a check within one message.
 const MAX_REPORTED_VIOLATIONS: usize = 1000;
@@ -117,25 +114,6 @@ impl Duty {
                 1
             }
         }
-    }
-}
-
-fn checkpoint_every(interval: Duration, max_log: Option<u64>, backend: &Backend) {
-    let look = if max_log.is_some() { LOG_SIZE_LOOK.min(interval) } else { interval };
-    // At half, since the log grows during the checkpoint too.
-    let is_long = |max: u64| admin::redo::stats(admin::cluster(backend)).replay_bytes > max / 2;
-    let (mut last, mut pause) = (Instant::now(), look);
-    while !is_terminated_within(std::mem::replace(&mut pause, look)) {
-        if last.elapsed() < interval && !max_log.is_some_and(is_long) {
-            continue;
-        }
-        // Writers do this sooner, unless they are turned off.
-        let _ = admin::named_pools::settle(backend);
-        if let Err(error) = backend.checkpoint() {
-            error!("checkpoint failed: {error}");
-            pause = look.max(interval.min(PAUSE_AFTER_FAILURE));
-        }
-        last = Instant::now();
     }
 }
 

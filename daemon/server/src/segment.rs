@@ -12,7 +12,8 @@ use pagepool_admin as admin;
 use pagepool_admin::Statistics;
 use pagepool_engine::cluster::{BackendKind, Cluster, DataDir, LockFile, Policies};
 use pagepool_engine::pools::{format_segment, segment_size};
-use pagepool_engine::storage::recover;
+use pagepool_engine::relations::Adoption;
+use pagepool_engine::storage::{backup, recover};
 use pagepool_shmem::Phase;
 use pagepool_text::rounded_size;
 use tracing::info;
@@ -23,6 +24,9 @@ use crate::settings::{MemoryType, Settings};
 
 /// How long the children of a killed daemon get to let go of their slots.
 const ORPHAN_GRACE: Duration = Duration::from_secs(2);
+
+/// How long the review of an adopted segment waits for a client.
+const REVIEW_PATIENCE: Duration = Duration::from_millis(100);
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -62,8 +66,9 @@ impl ServedSegment {
                 }
                 cluster.reap_dead();
                 cluster.set_lock_timeout(settings.lock_timeout.0);
-                cluster.set_phase(Phase::Open);
-                if cluster.geometry() == settings.geometry()
+                let log_is_sound = review_disk(&cluster, &name, force_adoption)?;
+                if log_is_sound
+                    && cluster.geometry() == settings.geometry()
                     && cluster.policies()?.libraries() == policies.libraries()
                     && settings.shared_memory_type == MemoryType::Named
                 {
@@ -73,9 +78,10 @@ impl ServedSegment {
                 }
                 retire(&cluster)?;
                 remove_name(&name)?;
-                info!("flushed and removed the segment {name}, whose settings were different");
+                info!("flushed and removed the segment {name}, which could not serve as it was");
             }
         }
+        backup::put_to_use(dir)?;
         recover_logged_relations(dir, warnings, progress)?;
         let created = Self::create(dir, lock_file, settings, policies, bytes, warnings);
         match &created {
@@ -212,6 +218,46 @@ fn find_leftover(
     Ok(None)
 }
 
+/// Opens a leftover segment to clients, unless the disk is not as its daemon left it. With `trusts_segment`
+/// that is no reason to fail, and it says whether the log can go on.
+fn review_disk(cluster: &Cluster, name: &str, trusts_segment: bool) -> Result<bool> {
+    let refuse = |problem: String| {
+        Error::start(format!(
+            "the data directory is not as the last daemon left it: {problem}; if it was rolled back or \
+             restored, run {} to take it as it is, or else run ctl start --adopt to write the segment's pages over it",
+            removal_command(name)
+        ))
+    };
+    // A client takes its slot and then looks at the phase, so one of us sees the other.
+    cluster.set_phase(Phase::Draining);
+    let backend = admin::attach(cluster, BackendKind::Maintenance)
+        .inspect_err(|_| cluster.set_phase(Phase::Open))?;
+    backend.set_lock_timeout(Some(REVIEW_PATIENCE));
+    let is_alone = cluster.backends().len() == 1;
+    if !is_alone {
+        cluster.set_phase(Phase::Open);
+    }
+    let adoption =
+        Adoption { storage: &backend.as_ref().storage, relations: &backend.as_ref().relations };
+    let log_is_sound = match adoption.check_log() {
+        Ok(()) => true,
+        Err(_) if trusts_segment => false,
+        Err(pagepool::Error::LogUnusable { problem, .. }) => return Err(refuse(problem)),
+        Err(pagepool::Error::Io { path, .. }) if path.ends_with("pagepool.registry") => {
+            return Err(refuse("pagepool.registry is older than the segment, or damaged".into()));
+        }
+        Err(error) => return Err(error.into()),
+    };
+    if is_alone && log_is_sound {
+        adoption.replay_unsynced()?;
+        if !trusts_segment && let Some(relation) = adoption.file_that_lost_writes()? {
+            return Err(refuse(format!("the file of relation {relation:?} has lost writes")));
+        }
+    }
+    cluster.set_phase(Phase::Open);
+    Ok(log_is_sound)
+}
+
 fn recover_logged_relations(
     dir: &DataDir,
     warnings: &mut Vec<String>,
@@ -227,6 +273,7 @@ fn recover_logged_relations(
             last_note = Instant::now();
         }
     })?;
+    warnings.extend(recovered.warnings);
     if recovered.records > 0 {
         let (records, size) = (recovered.records, rounded_size(recovered.bytes));
         warnings.push(format!(

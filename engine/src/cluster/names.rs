@@ -100,6 +100,10 @@ impl Cluster {
         Error::io(action, self.path_of(id), source)
     }
 
+    pub(crate) fn file_replaced(&self, id: RelationId) -> Error {
+        Error::FileReplaced { relation: self.relation_label(id), path: self.path_of(id) }
+    }
+
     pub(crate) fn file_changed(&self, id: RelationId) -> Error {
         Error::FileChanged { relation: self.relation_label(id), path: self.path_of(id) }
     }

@@ -19,6 +19,8 @@ pub enum ErrorClass {
     Usage,
     /// See to the disk.
     Storage,
+    /// See to the disk, and do not repeat the batch, which is committed.
+    NotDurable,
     /// See to the loader.
     Loader,
     /// Read the message.
@@ -54,10 +56,13 @@ impl From<&Error> for ErrorClass {
             | FileChanged { .. }
             | SyncFailed { .. }
             | ChecksumMismatch { .. }
-            | NotDurable { .. }
             | LogUnusable { .. }
+            | LoggedFile { .. }
+            | RecoveryRefused { .. }
+            | Backup { .. }
             | SyncInterrupted { .. }
             | LogFlushFailed { .. } => Self::Storage,
+            NotDurable { .. } => Self::NotDurable,
             LoaderFailed { .. } | LoadFailed { .. } => Self::Loader,
             _ => Self::Other,
         }

@@ -111,6 +111,21 @@ pub enum Error {
     #[non_exhaustive]
     LogUnusable { problem: String },
 
+    /// A file that the redo log has commits for is missing, or is not the one that they were made in.
+    #[error("the redo log has commits that cannot be recovered: {problem}; {way_out}")]
+    #[non_exhaustive]
+    RecoveryRefused { problem: String, way_out: String },
+
+    /// Something else has moved or removed a logged relation's file.
+    #[error("logged relation {relation:?} cannot be used: {problem}")]
+    #[non_exhaustive]
+    LoggedFile { relation: String, problem: String },
+
+    /// A backup cannot be taken, or is not whole.
+    #[error("the backup in {dir:?} {problem}")]
+    #[non_exhaustive]
+    Backup { dir: PathBuf, problem: String },
+
     /// There is no such file.
     #[error("relation {relation:?} does not exist")]
     #[non_exhaustive]

@@ -3,7 +3,7 @@
 use super::open_batch::OpenBatch;
 use crate::error::{Error, Result};
 use crate::slots::Patience;
-use crate::storage::{RecordBuilder, Room, page_sum};
+use crate::storage::{RecordBuilder, Room};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Flag, FrameId, Tag};
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,19 +15,17 @@ impl OpenBatch {
         pages.map(|page| (page.descriptor().tag(), page.frame.get()))
     }
 
-    fn record(&self) -> RecordBuilder {
-        let (segment, mut record) = (self.slot.segment(), RecordBuilder::new());
+    fn record(&self) -> RecordBuilder<'_> {
+        let (segment, mut record) = (self.slot.segment(), RecordBuilder::new(self.slot.segment()));
         // SAFETY: the undo log is this backend's, and does not change during this call.
         let mut saved = Vec::from_iter(unsafe { self.slot.undo_log().saved() });
         saved.sort_unstable_by_key(|&(frame, ..)| frame.0);
         for (tag, frame) in self.changed(true) {
             // SAFETY: the batch holds the latch, and a commit has ended every loan of the bytes.
             let page = unsafe { &*segment.page(frame) };
-            let entry = &segment.relations[tag.relation().index()];
-            let sum = if entry.log().has_sums() { page_sum(page) } else { 0 };
             let own = saved[saved.partition_point(|it| it.0.0 < frame.0)..].iter();
             let own = own.take_while(|it| it.0 == frame).map(|&(_, offset, old)| (offset, old));
-            record.add_page((entry.log().number().unwrap_or(0), tag.block(), sum), page, own);
+            record.add_page(tag, page, own);
         }
         record
     }

@@ -318,8 +318,11 @@ impl Misses {
             ensure_no_sync_error(self.slot.cluster(), tag.relation())?;
         }
         // SAFETY: the frame is claimed and invalid, and changing it takes `&mut` of the claim.
-        self.sums.verify(tag, unsafe { &*segment.page(claim.frame()) })?;
-        descriptor.set(Flag::Unreserved, relation.may_be_hole(offset));
+        let sum = self.sums.verify(tag, unsafe { &*segment.page(claim.frame()) })?;
+        // A checksum of zero may be in a hole of its own file.
+        let may_lack_space =
+            relation.may_be_hole(offset) || relation.may_share_blocks() || sum == Some(0);
+        descriptor.set(Flag::Unreserved, may_lack_space);
         descriptor.set(Flag::InSpareFrame, descriptor.pool() == PoolId::SPARE);
         descriptor.set(Flag::Partial, segment.bytes_in_page(tag) < segment.page_size());
         descriptor.set(Flag::Logged, is_logged);

@@ -51,6 +51,9 @@ pub struct Assignment {
 }
 
 impl Catalog {
+    /// Its name in the data directory.
+    pub const FILE: &str = NAME;
+
     /// Reads the catalog of `dir`. Without a file it is empty.
     pub fn read(dir: &DataDir) -> Result<Self> {
         let read = || {

@@ -8,14 +8,12 @@ use crate::pages::Pages;
 use crate::slots::{OwnedSlot, Patience, StillPage};
 use crate::storage::{
     Access, DirtyPages, Files, Location, LogFiles, RelationLocks, Syncs, Timestamps, WriteBack,
-    is_out_of_reach, record_failure,
+    is_file, is_out_of_reach, list, record_failure,
 };
-use crate::sys::standard_streams::StreamsPlugged;
 use nix::fcntl::OFlag;
 use pagepool_shmem::{RelationEntry, RelationId, Verdict};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::{fs, io};
 
 /// Writes and syncs relations.
 pub struct Checkpointer {
@@ -32,57 +30,81 @@ pub struct Checkpointer {
 }
 
 impl Checkpointer {
-    /// Does all that it can even after a failure, so that one bad file puts no other at risk.
-    pub fn checkpoint(&self) -> Result<()> {
+    /// Gives the position that the log's start will move to.
+    pub(super) fn begin(&self) -> Result<u64> {
         self.slot.ensure_live()?;
         self.pages.ensure_no_batch("checkpoint")?;
         // The dead would count as having their relations open.
         self.slot.cluster().reap_dead();
-        let (logged, log_end) = (&self.locks.logged, self.locks.logged.redo.tail());
+        Ok(self.locks.logged.redo.begin_checkpoint())
+    }
+
+    /// Does all that it can even after a failure, so that one bad file puts no other at risk.
+    pub fn checkpoint(&self) -> Result<()> {
+        let (logged, log_end) = (&self.locks.logged, self.begin()?);
         let pages =
             DirtyPages(&self.slot).among(self.slot.segment().frames().map(|(frame, _)| frame));
         let mut outcome = self.write_back.write_back(&pages, Patience::Wait).map(drop);
         let (were_all_written, mut covers_log) = (outcome.is_ok(), logged.redo.flush(log_end));
         for id in self.slot.segment().used_relations().iter().filter_map(RelationEntry::id) {
-            // A page that could not be written still needs its records.
-            let is_behind =
-                || logged.is_logged(id) && DirtyPages(&self.slot).first_of(id).is_some();
-            if (were_all_written || !is_behind()) && self.is_out_of_reach_and_not_ours(id) {
-                continue;
-            }
-            self.timestamps.catch_up_on_times(
-                id,
-                if self.slot.segment().is_open(id) { Verdict::Doubtful } else { Verdict::Changed },
-            );
-            let is_logged = logged.is_logged(id);
-            let sync = || {
-                self.locks.relation_length(id)?;
-                if is_logged {
-                    // A truncate whose record is before `log_end` may not have reached the file yet.
-                    drop(self.locks.lock_relation(id)?);
-                }
-                if is_logged && !were_all_written {
-                    // The failure may be another file's, which is no reason to let the log grow.
-                    self.write_back.write_back(&DirtyPages(&self.slot).of(id), Patience::Wait)?;
-                }
-                self.syncs.sync_file(id)
-            };
-            match sync() {
-                // A drop that is under way has taken the file away, and waiting for it shows that.
-                Err(Error::FileReplaced { .. })
-                    if matches!(self.locks.lock_relation(id), Err(Error::Dropped)) => {}
-                Err(Error::Dropped) => {}
-                synced if is_logged => covers_log = covers_log.and(synced),
-                synced => outcome = outcome.and(synced),
+            match logged.is_logged(id) {
+                // The failure may be another file's, which is no reason to let the log grow.
+                true => covers_log = covers_log.and(self.sync_written(id, !were_all_written)),
+                false => outcome = outcome.and(self.sync_written(id, false)),
             }
         }
-        outcome = outcome.and(self.sync_legacy());
+        outcome.and(self.sync_legacy()).and(self.end(log_end, covers_log))
+    }
+
+    /// Ends a checkpoint of the logged relations alone, whose pages are written or logged again.
+    pub(super) fn sync_logged(&self, log_end: u64) -> Result<()> {
+        let logged = &self.locks.logged;
+        let ids = self.slot.segment().used_relations().iter().filter_map(RelationEntry::id);
+        let synced = ids.filter(|&id| logged.is_logged(id)).map(|id| self.sync_written(id, false));
+        self.end(log_end, synced.fold(logged.redo.flush(log_end), Result::and))
+    }
+
+    fn end(&self, log_end: u64, mut covers_log: Result<()>) -> Result<()> {
         self.handles.close_idle_files();
         covers_log = covers_log.and(self.syncs.sync_directory());
         if log_end > 0 {
             covers_log = covers_log.and_then(|()| LogFiles::lock(&self.slot)?.advance(log_end));
         }
-        outcome.and(covers_log).and(self.slot.ensure_live())
+        covers_log.and(self.slot.ensure_live())
+    }
+
+    /// Syncs a relation for a checkpoint. With `writes_again` it first makes sure of its dirty pages.
+    fn sync_written(&self, id: RelationId, writes_again: bool) -> Result<()> {
+        // A page that could not be written still needs its records.
+        let is_behind = writes_again && DirtyPages(&self.slot).first_of(id).is_some();
+        if !is_behind && self.is_out_of_reach_and_not_ours(id) {
+            return Ok(());
+        }
+        self.timestamps.catch_up_on_times(
+            id,
+            if self.slot.segment().is_open(id) { Verdict::Doubtful } else { Verdict::Changed },
+        );
+        let sync = || {
+            self.locks.relation_length(id)?;
+            if self.locks.logged.is_logged(id) {
+                // A truncate whose record the checkpoint covers may not have reached the file yet.
+                drop(self.locks.lock_relation(id)?);
+            }
+            if is_behind {
+                self.write_back.write_back(&DirtyPages(&self.slot).of(id), Patience::Wait)?;
+            }
+            self.syncs.sync_file(id)
+        };
+        match sync() {
+            // A drop that is under way has taken the files away, and waiting for it shows that.
+            Err(Error::FileReplaced { .. } | Error::Io { .. })
+                if matches!(self.locks.lock_relation(id), Err(Error::Dropped)) =>
+            {
+                Ok(())
+            }
+            Err(Error::Dropped) => Ok(()),
+            synced => synced,
+        }
     }
 
     /// Whether the file cannot be opened any more, and this segment has nothing in it to sync.
@@ -110,24 +132,22 @@ impl Checkpointer {
             entry.syncs().inherit_changes();
         }
         self.syncs.sync_file(id)?;
+        // A recovery ends with the length that the log has.
+        if self.locks.logged.is_logged(id) {
+            self.locks.logged.flush_all()?;
+        }
         self.syncs.sync_directory()?;
         self.slot.ensure_live()
     }
 
     /// Once after a segment was lost: syncs every relation of the data directory, opened or not.
     fn sync_legacy(&self) -> Result<()> {
-        let (header, dir) = (self.slot.segment().header, self.slot.cluster().dir().path());
+        let (header, dir) = (self.slot.segment().header, self.slot.cluster().dir());
         if header.has_unsynced_legacy.load(SeqCst) == 0 {
             return Ok(());
         }
-        let plugged = StreamsPlugged::now();
-        let names = fs::read_dir(dir).and_then(Iterator::collect::<io::Result<Vec<_>>>);
-        let names = names.map_err(|source| Error::io("list", dir, source))?;
-        drop(plugged);
-        for file in names.iter().filter(|it| it.file_type().is_ok_and(|kind| kind.is_file())) {
-            if let Some(location) = file.file_name().to_str().and_then(Location::of_file) {
-                self.sync_unopened(&location)?;
-            }
+        for name in list(dir, "")?.iter().filter(|name| is_file(dir, name)) {
+            Location::of_file(name).iter().try_for_each(|location| self.sync_unopened(location))?;
         }
         header.directory_changes.fetch_add(1, SeqCst);
         header.has_unsynced_legacy.store(0, SeqCst);

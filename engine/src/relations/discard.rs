@@ -71,6 +71,16 @@ impl<'a> Doomed<'a> {
         self.frames.iter().copied()
     }
 
+    /// Copies of the pages that are in those frames.
+    pub(super) fn pages(&self) -> impl Iterator<Item = (Tag, Vec<u8>)> {
+        let slot = &self.pools.slot;
+        let valid = self.frames().filter(|&frame| slot.descriptor(frame).state().is_valid());
+        // SAFETY: the frames are claimed, and nobody holds them.
+        valid.map(|frame| {
+            (slot.descriptor(frame).tag(), unsafe { &*slot.segment().page(frame) }.to_vec())
+        })
+    }
+
     /// Discards every byte from `length` on.
     pub(super) fn cut(&self, length: u64) {
         for frame in self.frames() {

@@ -63,6 +63,12 @@ impl Handles {
         Opened { handles: self, id }
     }
 
+    /// For a relation that this backend has open already.
+    pub(super) fn keep_open(&self, id: RelationId) -> Opened<'_> {
+        self.add(id);
+        Opened { handles: self, id }
+    }
+
     /// Runs `after_last` if nobody has the relation open any more, and it still exists.
     pub(super) fn close(&self, id: RelationId, after_last: impl FnOnce()) {
         if !self.remove(id) {

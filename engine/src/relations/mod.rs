@@ -1,9 +1,11 @@
 //! Relations: plain files of pages.
 
+mod adoption;
 mod catalog;
 mod checkpoint;
 #[allow(unsafe_code)]
 mod discard;
+mod forks;
 mod handles;
 mod logging;
 mod open;
@@ -14,11 +16,14 @@ mod pool_lookup;
 mod reclaim;
 mod refresh;
 mod remove;
+mod rename;
 mod resize;
 #[allow(unsafe_code)]
 mod shutdown;
 mod table;
+mod trim;
 
+pub use adoption::Adoption;
 pub use catalog::{Assignment, Catalog, PoolRecord};
 pub(crate) use handles::Opened;
 pub use logging::Marker;

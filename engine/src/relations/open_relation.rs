@@ -1,10 +1,12 @@
 //! A relation that stays open for as long as its handle, or a clone of it, lives.
 
 use super::handles::Handles;
+use super::parts::Relations;
 use super::remove::Remover;
+use crate::error::Result;
 use crate::pages::{RelationPages, Strategy};
 use crate::slots::Patience;
-use crate::storage::DirtyPages;
+use crate::storage::{DirtyPages, Location};
 use pagepool_shmem::{CopyUp, FileIdentity, RelationId};
 use std::ops::Deref;
 use std::rc::Rc;
@@ -54,7 +56,11 @@ impl Drop for Lease {
         self.handles.close(id, || {
             // Other programs may use the file from now on. What fails here is left to a checkpoint.
             if self.is_by_path {
-                let _ = self.remover.write_back.write_back(&DirtyPages(slot).of(id), Patience::Try);
+                let _ = self
+                    .remover
+                    .namer
+                    .write_back
+                    .write_back(&DirtyPages(slot).of(id), Patience::Try);
             }
             timestamps.outlast_tick(id);
         });
@@ -83,6 +89,16 @@ impl RelationKey {
             file: entry.identity(),
             may_be_copied_up: entry.copy_up() != CopyUp::Never,
             reclaims: segment.header.reclaims.load(SeqCst),
+        }
+    }
+
+    /// The name that the relation has now, after a rename.
+    pub fn find_name(&self, relations: &Relations) -> Result<Option<String>> {
+        let cluster = relations.slot.cluster();
+        let known = cluster.relation_name(self.id).filter(|_| self.token == cluster.token());
+        match known.as_ref().and_then(|it| Location::file_name_at(cluster.dir(), it.as_bytes())) {
+            Some(name) => Ok(Some(name.to_owned())),
+            None => relations.handles.files.find_name(self.file),
         }
     }
 

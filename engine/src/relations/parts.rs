@@ -1,28 +1,28 @@
 //! The parts of the relations layer, put together.
 
 use super::checkpoint::Checkpointer;
+use super::forks::Namer;
 use super::handles::{Handles, Opened};
 use super::logging::Marker;
-use super::open::{Opener, Opening};
+use super::open::{Creation, Opener, Opening};
 use super::open_relation::{Lease, OpenRelation};
 use super::placement::Placement;
 use super::reclaim::Reclaimer;
 use super::refresh::Refresher;
 use super::remove::Remover;
+use super::rename::Renamer;
 use super::resize::Resizer;
 use super::table::RelationTable;
+use super::trim::Trimmer;
 use crate::error::{Error, Result};
 use crate::pages::{Filler, Pages, RelationPages};
 use crate::pools::{Evictor, Pools};
 use crate::slots::OwnedSlot;
-use crate::storage::{Access, Location, Logging, RelationLocks, Storage};
-use pagepool_shmem::{FileIdentity, NewRelation, RelationKind};
+use crate::storage::{Access, Location, Logging, MAX_LOGGED_NAME, RelationLocks, Storage};
+use pagepool_shmem::{FileIdentity, Intent, NewRelation, RelationKind};
 use std::cell::RefCell;
 use std::fs::File;
 use std::rc::Rc;
-
-/// It leaves room for the prefixes of a mark and of an overflow fork.
-const MAX_LOGGED_NAME: usize = 237;
 
 /// One backend's way to relations. Each part uses only those that are listed before it.
 pub struct Relations {
@@ -37,11 +37,15 @@ pub struct Relations {
     /// Says whether relations are logged.
     pub marker: Rc<Marker>,
     pub(crate) reclaimer: Rc<Reclaimer>,
-    opener: Rc<Opener>,
+    pub(super) opener: Rc<Opener>,
     /// Removes relations.
     pub remover: Rc<Remover>,
     /// Writes and syncs relations.
     pub checkpointer: Rc<Checkpointer>,
+    /// Renames relations.
+    pub renamer: Renamer,
+    /// Keeps the redo log short.
+    pub trimmer: Trimmer,
     /// Makes the pools follow the catalog.
     pub placement: Rc<Placement>,
 }
@@ -53,8 +57,21 @@ impl Relations {
         evictor: &Rc<Evictor>,
         pages: &Rc<Pages>,
     ) -> Self {
-        let (Storage { files, timestamps, io, syncs, logged, locks, write_back, .. }, slot) =
-            (storage, &pools.slot);
+        let (
+            Storage {
+                directory,
+                redo,
+                files,
+                timestamps,
+                io,
+                syncs,
+                logged,
+                locks,
+                write_back,
+                ..
+            },
+            slot,
+        ) = (storage, &pools.slot);
         let table = Rc::new(RelationTable { slot: slot.clone() });
         let handles = Rc::new(Handles {
             slot: slot.clone(),
@@ -65,6 +82,7 @@ impl Relations {
         });
         let resizer = Rc::new(Resizer {
             slot: slot.clone(),
+            files: files.clone(),
             io: io.clone(),
             write_back: write_back.clone(),
             locks: locks.clone(),
@@ -95,6 +113,7 @@ impl Relations {
         });
         let opener = Rc::new(Opener {
             slot: slot.clone(),
+            directory: directory.clone(),
             files: files.clone(),
             io: io.clone(),
             locks: locks.clone(),
@@ -103,15 +122,20 @@ impl Relations {
             reclaimer: reclaimer.clone(),
             refresher: refresher.clone(),
         });
-        let remover = Rc::new(Remover {
+        let namer = Rc::new(Namer {
             slot: slot.clone(),
+            directory: directory.clone(),
             files: files.clone(),
             syncs: syncs.clone(),
             write_back: write_back.clone(),
             locks: locks.clone(),
-            table: table.clone(),
             resizer: resizer.clone(),
             opener: opener.clone(),
+        });
+        let remover = Rc::new(Remover {
+            table: table.clone(),
+            handles: handles.clone(),
+            namer: namer.clone(),
         });
         let checkpointer = Rc::new(Checkpointer {
             slot: slot.clone(),
@@ -125,6 +149,13 @@ impl Relations {
             opener: opener.clone(),
             marker: marker.clone(),
         });
+        let renamer = Renamer { pages: pages.clone(), namer, checkpointer: checkpointer.clone() };
+        let trimmer = Trimmer {
+            slot: slot.clone(),
+            redo: redo.clone(),
+            write_back: write_back.clone(),
+            checkpointer: checkpointer.clone(),
+        };
         let placement = Rc::new(Placement {
             slot: slot.clone(),
             pools: pools.clone(),
@@ -143,6 +174,8 @@ impl Relations {
             opener,
             remover,
             checkpointer,
+            renamer,
+            trimmer,
             placement,
         }
     }
@@ -153,30 +186,79 @@ impl Relations {
         Ok(self.hand_out(opened, access, location, None))
     }
 
-    /// Opens a file of the data directory, making it empty first if there is none.
-    pub fn create(&self, location: Location) -> Result<OpenRelation> {
-        let opening = Opening::existing(Access::ReadWrite);
-        let clear_the_way = || self.clear_the_way(&location);
-        let opened = self.opener.open_or_create(&location, opening, Some(&clear_the_way))?;
-        Ok(self.hand_out(opened, Access::ReadWrite, location, None))
+    /// Opens a file of the data directory, making it empty first if there is none, and says whether it did.
+    pub fn create(&self, location: Location) -> Result<(OpenRelation, bool)> {
+        self.create_if(location, &|| Ok(()))
     }
 
-    /// Removes what a dropped relation may have left, so that a new one does not inherit it.
-    pub fn clear_the_way(&self, location: &Location) -> Result<()> {
-        self.remover.remove_widowed_fork(location)?;
-        self.locks.logged.remove_widowed_mark(&location.label)
+    fn create_if(
+        &self,
+        location: Location,
+        is_allowed: &dyn Fn() -> Result<()>,
+    ) -> Result<(OpenRelation, bool)> {
+        let creation =
+            Creation { is_allowed, remove_widow: &|| self.remover.remove_widow(&location) };
+        let (opened, is_new) = self.opener.open_or_create(
+            &location,
+            Opening::existing(Access::ReadWrite),
+            Some(creation),
+        )?;
+        Ok((self.hand_out(opened, Access::ReadWrite, location, None), is_new))
+    }
+
+    /// As [`Relations::create`], for a relation that is to have `logging` at least. If that is refused, it
+    /// leaves no new file behind.
+    pub fn create_logged(&self, location: Location, logging: Logging) -> Result<OpenRelation> {
+        let (relation, is_new) = self.create(location)?;
+        let raised = self.set_logging(&relation, &|now| now.max(logging));
+        if raised.is_err() && is_new {
+            self.remover.unmake(relation.id(), relation.location());
+        }
+        raised.map(|()| relation)
+    }
+
+    /// Runs `open` on the name of the overflow fork of `main`, again if a rename has overtaken it.
+    fn open_overflow(
+        &self,
+        main: &OpenRelation,
+        open: impl Fn(Location, &dyn Fn() -> Result<()>) -> Result<OpenRelation>,
+    ) -> Result<OpenRelation> {
+        let current = || self.handles.files.current_location(main.id(), main.location());
+        loop {
+            let name = current()?;
+            let is_current = || {
+                let is_dropped = self.slot.segment().relations[main.id().index()].intent()
+                    == Some(Intent::Forget);
+                if !is_dropped && current()?.bytes == name.bytes {
+                    Ok(())
+                } else {
+                    Err(Error::Dropped)
+                }
+            };
+            let fork = open(name.overflow()?, &is_current);
+            match is_current() {
+                Ok(()) if !matches!(fork, Err(Error::Dropped)) => return fork,
+                // This waits for a drop that is under way.
+                _ => drop(self.locks.lock_relation(main.id())?),
+            }
+        }
     }
 
     /// Opens the overflow fork of `main`, making it first if there is none.
     pub fn overflow(&self, main: &OpenRelation) -> Result<OpenRelation> {
-        let fork = self.create(main.location().overflow()?)?;
+        let fork =
+            self.open_overflow(main, |name, is_current| Ok(self.create_if(name, is_current)?.0))?;
         self.marker.follow(fork.id(), main.id()).map(|()| fork)
     }
 
-    /// Sets what both forks of `main` are protected against.
-    pub fn set_logging(&self, main: &OpenRelation, logging: Logging) -> Result<()> {
+    /// Sets what both forks of `main` are protected against, to what `choose` makes of it as it is.
+    pub fn set_logging(
+        &self,
+        main: &OpenRelation,
+        choose: &dyn Fn(Logging) -> Logging,
+    ) -> Result<()> {
         self.pages.ensure_no_batch("change a relation's logging")?;
-        let location = main.location();
+        let location = self.handles.files.current_location(main.id(), main.location())?;
         let is_named = Location::name(&location.label).is_ok() && location.is_name();
         if !is_named
             || main.has_loader()
@@ -188,8 +270,8 @@ impl Relations {
             );
             return Err(Error::Logging { relation: location.label.to_string(), reason });
         }
-        self.marker.set_logging(main.id(), logging)?;
-        match self.open(location.overflow()?, Access::ReadWrite) {
+        self.marker.set_logging(main.id(), choose)?;
+        match self.open_overflow(main, |name, _| self.open(name, Access::ReadWrite)) {
             Err(Error::NotFound { .. }) => Ok(()),
             fork => self.marker.follow(fork?.id(), main.id()),
         }

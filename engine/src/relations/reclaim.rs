@@ -75,7 +75,7 @@ impl Reclaimer {
     }
 
     /// `false` if the relation is in use after all.
-    fn reclaim(&self, id: RelationId) -> Result<bool> {
+    pub(super) fn reclaim(&self, id: RelationId) -> Result<bool> {
         let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
         let needs_sync = || entry.syncs().has_unsynced_changes() || entry.syncs().has_trouble();
         // With no lock held, since no checkpoint will come back to the file afterwards.

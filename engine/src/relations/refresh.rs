@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::slots::{OwnedSlot, Patience, StillPage};
 use crate::storage::{DirtyPages, LockedRelation, RelationLocks, Timestamps};
 use crate::sys::identity::{has_just_changed, times};
+use crate::sys::space::may_share_blocks;
 use crate::sys::transfer::read_up_to;
 use pagepool_shmem::{RelationEntry, RelationId, Verdict};
 use std::fs::{File, Metadata};
@@ -18,9 +19,13 @@ use std::os::unix::fs::MetadataExt;
 use std::rc::Rc;
 
 /// For an entry whose clean pages all agree with the file. `own_changes` was read before `file` was.
-pub(super) fn take_as_it_is(entry: &RelationEntry, file: &Metadata, own_changes: u32) {
+pub(super) fn take_as_it_is(
+    entry: &RelationEntry,
+    (opened, file): (&File, &Metadata),
+    own_changes: u32,
+) {
     let has_holes = file.blocks() * 512 < file.len();
-    entry.set_space(has_holes, false);
+    entry.set_space(has_holes, may_share_blocks(opened));
     entry.syncs().inherit_changes();
     entry.times().record(own_changes, times(file));
     let is_doubtful = file.len() > 0 && has_just_changed(file);
@@ -87,13 +92,19 @@ impl Refresher {
                 doomed.cut(start);
                 entry.follow_file(now.len().min(self.slot.segment().max_length()));
             }
-            take_as_it_is(entry, &now, own_changes);
+            self.locks.logged.redo.forget_base(id)?;
+            take_as_it_is(entry, (file, &now), own_changes);
             Ok(locked)
         })
     }
 
     /// The offset of the first clean page that is not as in `file`, which has `length` bytes.
-    fn first_difference(&self, id: RelationId, file: &File, length: u64) -> Result<Option<u64>> {
+    pub(super) fn first_difference(
+        &self,
+        id: RelationId,
+        file: &File,
+        length: u64,
+    ) -> Result<Option<u64>> {
         let size = self.slot.page_size() as u64;
         let known = self.slot.segment().relations[id.index()].length();
         let moved_end = (known != length).then(|| known.min(length) / size * size);

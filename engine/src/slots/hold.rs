@@ -4,6 +4,7 @@ use super::owned_slot::OwnedSlot;
 use super::wait::{Patience, Wait};
 use crate::error::{Error, Result};
 use pagepool_shmem::{Denial, Descriptor, Entry, FrameId, Mode, Tag};
+use std::time::Duration;
 
 /// Whether taking a page counts as a use of it. It is this wide so that a guard has no padding, which
 /// a hit would spend instructions on copying.
@@ -85,7 +86,17 @@ impl<'a> StillPage<'a> {
             (tag, frame),
             if is_shared { Mode::Share } else { Mode::Flush },
             patience,
+            Wait::default(),
         )
+    }
+
+    /// For a backend with no guards: as [`StillPage::take`], with a wait of `limit` at most.
+    pub(crate) fn within(
+        slot: &'a OwnedSlot,
+        page: (Tag, FrameId),
+        limit: Duration,
+    ) -> Result<Option<Self>> {
+        Self::in_mode(slot, page, Mode::Flush, Patience::Wait, Wait::at_most(limit))
     }
 
     /// As [`StillPage::take`], with a latch that this backend's other calls respect too.
@@ -94,7 +105,7 @@ impl<'a> StillPage<'a> {
         page: (Tag, FrameId),
         patience: Patience,
     ) -> Result<Option<Self>> {
-        Self::in_mode(slot, page, Mode::Share, patience)
+        Self::in_mode(slot, page, Mode::Share, patience, Wait::default())
     }
 
     fn in_mode(
@@ -102,8 +113,9 @@ impl<'a> StillPage<'a> {
         (tag, frame): (Tag, FrameId),
         mode: Mode,
         patience: Patience,
+        mut wait: Wait,
     ) -> Result<Option<Self>> {
-        let held = Hold::take(slot, frame, tag, mode, patience, &mut Wait::default())?;
+        let held = Hold::take(slot, frame, tag, mode, patience, &mut wait)?;
         Ok(held.ok().map(|hold| Self { slot, hold, mode }))
     }
 

@@ -1,18 +1,20 @@
 //! A backend's open descriptors: a small cache, so that any number of relations needs few.
 
+use super::directory::sums_file::read_padded;
+use super::directory::{Directory, Inode};
 use super::found_file::{FoundFile, leads_nowhere};
-use super::location::Access;
-use crate::error::{Error, Result};
+use super::location::{Access, Location};
+use crate::error::Result;
 use crate::slots::OwnedSlot;
 use crate::sys::write_out::start_write_out;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
-use pagepool_shmem::RelationId;
-use pagepool_shmem::limits::MAX_PATH;
+use pagepool_shmem::{FileIdentity, RelationId, Tag};
 use std::cell::{RefCell, RefMut};
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
+use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 
 pub(crate) struct OpenFile {
@@ -50,6 +52,7 @@ impl OpenFile {
 /// The descriptors of one backend.
 pub struct Files {
     slot: OwnedSlot,
+    directory: Rc<Directory>,
     /// Most recently used first.
     cache: RefCell<Vec<OpenFile>>,
     /// The files of temporary relations, which have no name to open them by.
@@ -57,10 +60,15 @@ pub struct Files {
 }
 
 impl Files {
-    pub(super) fn new(slot: &OwnedSlot) -> Self {
+    pub(super) fn new(slot: &OwnedSlot, directory: &Rc<Directory>) -> Self {
         let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
         let cache = RefCell::new(Vec::with_capacity((limit / 8).clamp(4, 128) as usize));
-        Self { slot: slot.clone(), cache, nameless: RefCell::default() }
+        Self {
+            slot: slot.clone(),
+            directory: directory.clone(),
+            cache,
+            nameless: RefCell::default(),
+        }
     }
 
     pub(crate) fn close(&self, id: RelationId) {
@@ -149,26 +157,21 @@ impl Files {
 
     /// Opens the relation's file afresh, and makes sure that it is still the same one.
     #[cold]
-    pub(super) fn reopen(&self, id: RelationId, access: Access) -> Result<File> {
+    pub(crate) fn reopen(&self, id: RelationId, access: Access) -> Result<File> {
         if let Some(file) = self.nameless.borrow().get(&id).map(File::try_clone) {
             return file.map_err(|source| self.slot.cluster().file_error("open", id, source));
         }
-        let segment = self.slot.segment();
-        let entry = segment.relation(id).ok_or(Error::Dropped)?;
-        let buffer = &mut [0; MAX_PATH];
-        let path = segment.paths[id.index()].get(buffer);
-        let opened = self.open_file(path, access.flags());
-        let opened = opened.and_then(|file| Ok((FoundFile::of(&file)?.belongs_to(entry), file)));
-        segment.relation(id).ok_or(Error::Dropped)?;
+        let entry = &self.slot.segment().relations[id.index()];
+        let opened = self.directory.with_path(id, |path| {
+            let file = self.open_file(path, access.flags())?;
+            Ok((FoundFile::of(&file)?.belongs_to(entry), file))
+        })?;
         match opened {
             Ok((true, file)) => Ok(file),
             Err(error) if !leads_nowhere(&error) => {
                 Err(self.slot.cluster().file_error("open", id, error))
             }
-            _ => Err(Error::FileReplaced {
-                relation: self.slot.cluster().relation_label(id),
-                path: self.slot.cluster().path_of(id),
-            }),
+            _ => Err(self.slot.cluster().file_replaced(id)),
         }
     }
 
@@ -180,8 +183,33 @@ impl Files {
 
     /// Whether the path that the relation is known by still leads to its file.
     pub(crate) fn is_at_its_path(&self, id: RelationId) -> bool {
-        let (segment, buffer) = (self.slot.segment(), &mut [0; MAX_PATH]);
-        let entry = &segment.relations[id.index()];
-        self.leads_to(segment.paths[id.index()].get(buffer), |found| found.belongs_to(entry))
+        let entry = &self.slot.segment().relations[id.index()];
+        let is_there = |path: &[u8]| self.leads_to(path, |found| found.belongs_to(entry));
+        self.directory.with_path(id, is_there).unwrap_or(true)
+    }
+
+    /// For a handle that was opened at `opened`: that, or the name that the relation has been given since.
+    pub fn current_location(&self, id: RelationId, opened: &Location) -> Result<Location> {
+        let (dir, entry) = (self.slot.cluster().dir(), &self.slot.segment().relations[id.index()]);
+        self.directory.with_path(id, |path| {
+            let is_renamed = opened.is_name()
+                && *opened.bytes != *path
+                && !self.leads_to(&opened.bytes, |it| it.belongs_to(entry));
+            let name = Location::file_name_at(dir, path).filter(|_| is_renamed);
+            name.and_then(Location::of_file).unwrap_or_else(|| opened.clone())
+        })
+    }
+
+    /// The name that the file `identity` has in the data directory, if any.
+    pub(crate) fn find_name(&self, identity: FileIdentity) -> Result<Option<String>> {
+        Inode::from(identity).find(self.slot.cluster().dir(), "")
+    }
+
+    /// The page `tag` as its file has it, which is not checked.
+    pub(crate) fn read_page(&self, tag: Tag) -> Result<Vec<u8>> {
+        let (id, mut page) = (tag.relation(), vec![0; self.slot.page_size()]);
+        let read = |file: &File| read_padded(file, self.slot.segment().offset_of(tag), &mut page);
+        let read = self.file(id, Access::ReadOnly)?.transfer(false, read);
+        read.map(|()| page).map_err(|source| self.slot.cluster().file_error("read", id, source))
     }
 }

@@ -1,7 +1,9 @@
 //! Whether the file that a path leads to is a relation's.
 
+use crate::cluster::DataDir;
+use crate::error::{Error, Result};
 use crate::sys::identity::{identity, is_on_overlayfs, times};
-use nix::fcntl::{FcntlArg, fcntl};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use pagepool_shmem::{CopyUp, FileIdentity, RelationEntry};
 use std::fs::{File, Metadata};
 use std::io;
@@ -11,6 +13,7 @@ use std::os::unix::fs::MetadataExt;
 pub(crate) struct FoundFile {
     pub(crate) identity: FileIdentity,
     pub(crate) metadata: Metadata,
+    pub(crate) is_on_overlayfs: bool,
 }
 
 /// Whether a path failed to open because it leads to no regular file.
@@ -20,7 +23,25 @@ pub(crate) fn leads_nowhere(error: &io::Error) -> bool {
 
 impl FoundFile {
     pub(crate) fn of(file: &File) -> io::Result<Self> {
-        Ok(Self { identity: identity(file)?, metadata: file.metadata()? })
+        Ok(Self {
+            identity: identity(file)?,
+            metadata: file.metadata()?,
+            is_on_overlayfs: is_on_overlayfs(file),
+        })
+    }
+
+    /// The regular file `name` of the data directory, if there is one.
+    pub(crate) fn at(dir: &DataDir, name: &str) -> Result<Option<Self>> {
+        match dir.open_file(name.as_bytes(), OFlag::O_RDONLY).and_then(|file| Self::of(&file)) {
+            Ok(found) => Ok(Some(found).filter(|found| found.metadata.is_file())),
+            Err(error) if leads_nowhere(&error) => Ok(None),
+            Err(error)
+                if matches!(error.raw_os_error(), Some(libc::ENAMETOOLONG | libc::ENXIO)) =>
+            {
+                Ok(None)
+            }
+            Err(error) => Err(Error::io("open", dir.path().join(name), error)),
+        }
     }
 
     /// What a copy-up would do to `file`.
@@ -30,7 +51,7 @@ impl FoundFile {
                 .is_ok_and(|flags| flags & libc::O_ACCMODE != libc::O_RDONLY)
         };
         match self.metadata.nlink() {
-            _ if !is_on_overlayfs(file) || is_writable() => CopyUp::Never,
+            _ if !self.is_on_overlayfs || is_writable() => CopyUp::Never,
             ..=1 => CopyUp::KeepsInode,
             _ => CopyUp::GetsNewInode,
         }

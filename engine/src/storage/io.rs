@@ -7,10 +7,9 @@ use crate::error::{Error, Result};
 use crate::slots::OwnedSlot;
 use crate::sys::faults;
 use crate::sys::faults::Operation;
-use crate::sys::identity::identity;
+use crate::sys::space;
 use crate::sys::transfer::repeat;
-use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, OFlag, fallocate, posix_fallocate};
+use nix::fcntl::OFlag;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use pagepool_shmem::RelationId;
 use pagepool_shmem::crash::{Point, point};
@@ -19,7 +18,7 @@ use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 
 fn read_exactly(file: &File, offset: u64, mut pieces: &mut [IoSliceMut<'_>]) -> io::Result<()> {
@@ -49,22 +48,6 @@ pub(super) fn write_all(
             .inspect(|&bytes| IoSlice::advance_slices(&mut pieces, bytes))
     })?;
     if done == length { Ok(()) } else { Err(ErrorKind::WriteZero.into()) }
-}
-
-/// Allocates `bytes` of the file, without a change to its length where the file system can.
-fn allocate(file: &File, bytes: &Range<u64>) -> io::Result<()> {
-    let (start, length) = (bytes.start as i64, (bytes.end - bytes.start) as i64);
-    loop {
-        match fallocate(file, FallocateFlags::FALLOC_FL_KEEP_SIZE, start, length) {
-            Err(Errno::EINTR) => {}
-            // The C library then writes to each block, if it can.
-            Err(Errno::EOPNOTSUPP) => match posix_fallocate(file, start, length) {
-                Err(Errno::EOPNOTSUPP) => return Ok(()),
-                allocated => return Ok(allocated?),
-            },
-            allocated => return Ok(allocated?),
-        }
-    }
 }
 
 /// Which of a relation's new bytes get disk space at once.
@@ -145,41 +128,29 @@ impl FileIo {
         Ok(())
     }
 
-    /// Gives `bytes` of the relation's file their disk space.
+    /// Fills the holes in `bytes` of the relation's file.
     pub(super) fn reserve_bytes(&self, id: RelationId, bytes: Range<u64>) -> Result<()> {
+        self.change_space(id, bytes, space::allocate)
+    }
+
+    /// Gives the relation's file blocks of its own for those of `bytes` that a copy shares.
+    pub(super) fn unshare_bytes(&self, id: RelationId, bytes: Range<u64>) -> Result<()> {
+        self.change_space(id, bytes, space::unshare)
+    }
+
+    fn change_space(
+        &self,
+        id: RelationId,
+        bytes: Range<u64>,
+        change: fn(&File, &Range<u64>) -> io::Result<()>,
+    ) -> Result<()> {
         if bytes.is_empty() {
             return Ok(());
         }
         let open = self.files.file(id, Access::ReadWrite)?;
-        let reserve =
-            |file: &File| faults::perform(Operation::Resize, file, || allocate(file, &bytes));
         self.timestamps
-            .own_change(id, || open.transfer(false, reserve))
+            .own_change(id, || open.transfer(false, |file| change(file, &bytes)))
             .map_err(|source| self.slot.cluster().file_error("reserve space in", id, source))
-    }
-
-    /// Deletes `name`, which leads to the relation's file. If that was its last name, its disk space
-    /// is freed now, and not when the last backend that ever read it closes its descriptor.
-    /// `may_empty` is asked in between.
-    pub(crate) fn delete_file(
-        &self,
-        id: RelationId,
-        name: &[u8],
-        may_empty: impl FnOnce() -> bool,
-    ) -> Result<()> {
-        let file = self.files.open_file(name, Access::ReadWrite.flags());
-        self.unlink_file(name)?;
-        if !may_empty() {
-            return Ok(());
-        }
-        let is_nameless = |file: &File| {
-            identity(file)
-                .is_ok_and(|found| found == self.slot.segment().relations[id.index()].identity())
-                && file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
-        };
-        // The relation is gone, whatever comes of this.
-        let _ = file.ok().filter(is_nameless).map(|file| file.set_len(0));
-        Ok(())
     }
 
     /// After the change, so that a sync that reads the new count also covers the change.

@@ -3,12 +3,13 @@
 use crate::cluster::{DataDir, TEMPORARY_LABEL};
 use crate::error::{Error, Result};
 use nix::fcntl::OFlag;
-use pagepool_shmem::limits::MAX_PATH;
+use pagepool_shmem::limits::{MAX_FILE_NAME, MAX_PATH};
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-const MAX_NAME: usize = 255;
+/// It leaves room for the prefixes of a mark and of an overflow fork.
+pub(crate) const MAX_LOGGED_NAME: usize = 237;
 const OVERFLOW_PREFIX: &str = ".overflow.";
 
 /// A name that stays inside the data directory, or an absolute path with no link in it.
@@ -22,7 +23,7 @@ pub struct Location {
 impl Location {
     /// A relation of the data directory, if `name` may be one's.
     pub fn name(name: &str) -> Result<Self> {
-        let reason = if name.is_empty() || name.len() > MAX_NAME {
+        let reason = if name.is_empty() || name.len() > MAX_FILE_NAME {
             "a name has 1 to 255 bytes"
         } else if name.contains('/') {
             "a name has no `/`; open a file outside the data directory by its path"
@@ -33,7 +34,7 @@ impl Location {
         } else {
             return Ok(Self { bytes: name.as_bytes().into(), label: name.into() });
         };
-        Err(Error::InvalidRelation { name: name.chars().take(MAX_NAME).collect(), reason })
+        Err(Error::InvalidRelation { name: name.chars().take(MAX_FILE_NAME).collect(), reason })
     }
 
     /// An existing file, anywhere.
@@ -83,13 +84,28 @@ impl Location {
         if !self.is_name() || self.bytes.starts_with(b".") {
             return Err(self.invalid("only a relation with a name has an overflow fork"));
         }
-        if OVERFLOW_PREFIX.len() + self.bytes.len() > MAX_NAME {
+        if OVERFLOW_PREFIX.len() + self.bytes.len() > MAX_FILE_NAME {
             return Err(
                 self.invalid("a relation with an overflow fork has a name of up to 245 bytes")
             );
         }
         let name = format!("{OVERFLOW_PREFIX}{}", self.label);
         Ok(Self { bytes: name.as_bytes().into(), label: name.into() })
+    }
+
+    /// The names of the files of both forks of the relation `name`.
+    pub(crate) fn fork_names(name: &str) -> [String; 2] {
+        [name.to_owned(), format!("{OVERFLOW_PREFIX}{name}")]
+    }
+
+    /// The relation that has the file `name` as one of its forks.
+    pub(crate) fn main_of(name: &str) -> &str {
+        name.strip_prefix(OVERFLOW_PREFIX).unwrap_or(name)
+    }
+
+    /// Whether a file of this name can be logged.
+    pub(crate) fn can_be_logged(name: &str) -> bool {
+        Self::of_file(name).is_some() && Self::main_of(name).len() <= MAX_LOGGED_NAME
     }
 
     /// The relation that has the file `path`, and whether that is its overflow fork. `None` for a

@@ -1,5 +1,6 @@
 //! The parts of the storage layer, put together.
 
+use super::directory::Directory;
 use super::files::Files;
 use super::io::FileIo;
 use super::log::Log;
@@ -14,6 +15,8 @@ use std::rc::Rc;
 
 /// One backend's way to files. Each part uses only those that are listed before it.
 pub struct Storage {
+    /// The names in the data directory.
+    pub directory: Rc<Directory>,
     /// Open descriptors.
     pub files: Rc<Files>,
     pub(crate) timestamps: Rc<Timestamps>,
@@ -31,21 +34,22 @@ pub struct Storage {
 
 impl Storage {
     pub(crate) fn new(slot: &OwnedSlot) -> Self {
-        let files = Rc::new(Files::new(slot));
+        let directory = Rc::new(Directory::new(slot));
+        let files = Rc::new(Files::new(slot, &directory));
         let timestamps = Rc::new(Timestamps { slot: slot.clone(), files: files.clone() });
         let io = Rc::new(FileIo {
             slot: slot.clone(),
             files: files.clone(),
             timestamps: timestamps.clone(),
         });
-        let sums = Rc::new(Sums::new(slot, &files));
+        let sums = Rc::new(Sums::new(slot, &directory));
         let syncs = Rc::new(Syncs { slot: slot.clone(), files: files.clone(), sums: sums.clone() });
         let redo = Rc::new(Redo::new(slot, &files, &syncs));
         let logged = Rc::new(LoggedFiles {
             slot: slot.clone(),
             files: files.clone(),
             io: io.clone(),
-            syncs: syncs.clone(),
+            directory: directory.clone(),
             sums: sums.clone(),
             redo: redo.clone(),
         });
@@ -53,6 +57,7 @@ impl Storage {
             slot: slot.clone(),
             files: files.clone(),
             io: io.clone(),
+            directory: directory.clone(),
             logged: logged.clone(),
         });
         let log = Rc::new(Log::new(slot));
@@ -63,6 +68,6 @@ impl Storage {
             sums,
             redo: redo.clone(),
         });
-        Self { files, timestamps, io, syncs, redo, logged, locks, log, write_back }
+        Self { directory, files, timestamps, io, syncs, redo, logged, locks, log, write_back }
     }
 }

@@ -2,19 +2,17 @@
 //!
 //! If the holder dies in a truncate or drop that is decided, the next holder sees to the file.
 
+use super::directory::Directory;
 use super::files::Files;
 use super::io::FileIo;
-use super::location::Location;
 use super::logged::LoggedFiles;
 use super::redo::Room;
 use crate::error::{Error, Result};
 use crate::slots::{Locked, OwnedSlot, Wait};
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::limits::MAX_PATH;
 use pagepool_shmem::{Intent, RelationEntry, RelationId, Verdict};
 use std::os::unix::fs::MetadataExt;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::SeqCst;
 
 /// Disk space past the end of a file that is not worth giving back.
 const SLACK: u64 = 64 << 10;
@@ -27,6 +25,7 @@ pub(crate) struct LockedRelation<'a> {
 /// Locks relations, and repairs what a dead holder left.
 pub struct RelationLocks {
     pub(super) slot: OwnedSlot,
+    pub(super) directory: Rc<Directory>,
     pub(super) files: Rc<Files>,
     pub(super) io: Rc<FileIo>,
     pub(crate) logged: Rc<LoggedFiles>,
@@ -49,8 +48,9 @@ impl RelationLocks {
         self.slot.try_lock(entry.lock()).map(|locked| self.repaired(id, entry, locked)).transpose()
     }
 
-    /// Completes the truncates and drops of dead backends, so that their disk space comes back.
+    /// Completes the truncates, drops and renames of dead backends, so that their disk space comes back.
     pub fn complete_abandoned_changes(&self) {
+        let _ = self.directory.settle();
         let decided =
             self.slot.segment().used_relations().iter().filter(|it| it.intent().is_some());
         // The relation's next user meets the same failure, and can report it.
@@ -64,7 +64,13 @@ impl RelationLocks {
         locked: Locked<'a>,
     ) -> Result<LockedRelation<'a>> {
         if entry.id() == Some(id) && locked.needs_repair() {
-            self.logged.settle(id)?;
+            // Nobody may see that the relation is gone or renamed before the disk says so.
+            if entry.intent() == Some(Intent::Forget) || entry.renames().is_none() {
+                self.directory.settle()?;
+            }
+            if entry.intent() != Some(Intent::Forget) {
+                self.logged.settle(id)?;
+            }
             match entry.intent() {
                 Some(intent) => {
                     self.change_file(id, intent)?;
@@ -121,35 +127,8 @@ impl RelationLocks {
     pub(crate) fn change_file(&self, id: RelationId, intent: Intent) -> Result<()> {
         match intent {
             Intent::Truncate(length) => return self.logged.truncate(id, length),
-            Intent::Drop => {
-                self.unlink(id, self.slot.segment().paths[id.index()].get(&mut [0; MAX_PATH]))?
-            }
-            Intent::Forget => {}
+            Intent::Forget => self.files.close(id),
         }
-        self.files.close(id);
-        Ok(())
-    }
-
-    /// Deletes `name`, if it leads to the relation's file.
-    pub(crate) fn unlink(&self, id: RelationId, name: &[u8]) -> Result<()> {
-        let identity = self.slot.segment().relations[id.index()].identity();
-        let is_logged = self.logged.is_logged(id);
-        let remove_mark = || {
-            let name =
-                Location::file_name_at(self.slot.cluster().dir(), name).filter(|_| is_logged);
-            // One that stays is removed before the name is used again.
-            name.is_none_or(|name| self.logged.remove_widowed_mark(name).is_ok())
-        };
-        if is_logged {
-            self.logged.flush_all()?;
-        }
-        if self.files.leads_to(name, |found| found.identity == identity) {
-            // That syncs the directory, so no power cut brings the name back with an empty file.
-            self.io.delete_file(id, name, remove_mark)?;
-        }
-        // Counted even if a dead backend had done it already.
-        self.slot.segment().header.directory_changes.fetch_add(1, SeqCst);
-        remove_mark();
         Ok(())
     }
 }

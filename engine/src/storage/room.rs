@@ -25,10 +25,17 @@ impl WriteBack {
         }
         if descriptor.has(Flag::Unreserved) {
             let inside = &bytes[..self.slot.segment().bytes_in_page(tag)];
-            if inside.chunks(SMALLEST_HOLE).any(|block| block.iter().all(|&byte| byte == 0)) {
-                let start = self.slot.segment().offset_of(tag);
-                self.io.reserve_bytes(tag.relation(), start..start + inside.len() as u64)?;
+            let (id, start) = (tag.relation(), self.slot.segment().offset_of(tag));
+            let (entry, range) =
+                (&self.slot.segment().relations[id.index()], start..start + inside.len() as u64);
+            let is_zero = |block: &[u8]| block.iter().all(|&byte| byte == 0);
+            if entry.may_be_hole(start) && inside.chunks(SMALLEST_HOLE).any(is_zero) {
+                self.io.reserve_bytes(id, range.clone())?;
             }
+            if entry.may_share_blocks() {
+                self.io.unshare_bytes(id, range)?;
+            }
+            self.sums.reserve(id, tag.block().into()..u64::from(tag.block()) + 1)?;
             descriptor.set(Flag::Unreserved, false);
         }
         Ok(())

@@ -179,6 +179,10 @@ impl WriteBack {
                 segment.pools[descriptor.pool().index()].diverted_misses.store(0, Relaxed);
             }
             segment.written_versions[frame.index()].store(descriptor.version(), Relaxed);
+            // The file may be copied before the page's next change.
+            if segment.relations[descriptor.tag().relation().index()].may_share_blocks() {
+                descriptor.set(Flag::Unreserved, true);
+            }
             descriptor.dirty.store(0, SeqCst);
             point(Point::DirtyCleared);
             self.slot.counters(descriptor.pool()).writes.add(1);

@@ -12,6 +12,7 @@ pub mod per_process;
 pub(crate) mod prefetch;
 pub mod shared_words;
 pub(crate) mod slot_view;
+pub(crate) mod space;
 pub mod standard_streams;
 pub(crate) mod system_v;
 pub mod transfer;

@@ -9,13 +9,14 @@ use pagepool_engine::sys::faults::{Fault, Operation, Point, Trap};
 use super::{PAGE, QUIET, logged, lose_segment, recovered, write};
 use crate::harness::*;
 
-pub const OF_LOG: [Point; 6] = [
+pub const OF_LOG: [Point; 7] = [
     Point::RedoCopied,
     Point::RedoNoted,
     Point::RedoCommitted,
     Point::RedoWritten,
     Point::RedoSynced,
     Point::MarkChanged,
+    Point::RegistryWritten,
 ];
 
 pub(super) fn fault(operation: Operation, errno: i32, inode: Option<u64>) -> Option<Fault> {

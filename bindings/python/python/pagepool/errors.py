@@ -31,3 +31,7 @@ class UsageError(Error, ValueError):
 
 class StorageError(Error, OSError):
     """A file could not be read, written or synced."""
+
+
+class NotDurableError(StorageError):
+    """The batch is committed and others see it, but it may not be on disk. Do not repeat it."""

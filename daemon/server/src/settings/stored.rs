@@ -1,7 +1,8 @@
 //! Changes to the settings on disk: `ctl set`, and the overrides kept for `ctl restart`.
 
 use std::collections::BTreeMap;
-use std::fs::File;
+use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::path::Path;
 
 use nix::fcntl::{Flock, FlockArg};
@@ -9,6 +10,8 @@ use nix::fcntl::{Flock, FlockArg};
 use super::{Override, Settings, canonical_name, file, find, read_text, setting_error};
 use crate::error::{Context, Error, Result};
 use crate::files::{self, Durability, OVERRIDES_FILE, SETTINGS_FILE};
+use pagepool_engine::cluster::{Cluster, DataDir};
+use pagepool_engine::relations::Catalog;
 
 const OVERRIDES_HEADING: &str = "# pagepool overrides, format 1";
 
@@ -90,4 +93,23 @@ pub fn remembered_overrides(dir: &Path) -> Result<Vec<Override>> {
     assignments
         .map(|read| read.map(|set| (set.name, set.value)).map_err(|_| unreadable()))
         .collect()
+}
+
+/// Gives a backup the settings and the catalog of the directory that `cluster` serves.
+pub fn copy_settings(cluster: &Cluster, to: &DataDir) -> Result<()> {
+    for name in [SETTINGS_FILE, OVERRIDES_FILE, Catalog::FILE] {
+        let (from, to) = (cluster.dir().path().join(name), to.path().join(name));
+        match fs::copy(&from, &to).and_then(|_| File::open(&to)?.sync_all()) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            copied => copied.trying_to(format!("copy {}", from.display()))?,
+        }
+    }
+    // Blocks and checksums mean nothing under another, and it may have come from the command line.
+    let page_size = cluster.geometry().page_size;
+    if !Settings::load(to.path(), &[], &mut Vec::new())
+        .is_ok_and(|it| it.geometry().page_size == page_size)
+    {
+        store_settings(to.path(), &[("page_size".into(), format!("{}kB", page_size / 1024))])?;
+    }
+    Ok(())
 }

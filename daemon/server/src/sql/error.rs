@@ -91,7 +91,9 @@ impl From<Error> for SqlError {
             Error::LockTimeout { .. } => state::LOCK_NOT_AVAILABLE,
             Error::LimitReached { .. } | Error::PoolFull { .. } => state::INSUFFICIENT_RESOURCES,
             Error::Stopping | Error::Stopped | Error::NotRunning { .. } => state::ADMIN_SHUTDOWN,
-            Error::Io { .. } | Error::SyncFailed { .. } => state::IO_ERROR,
+            Error::Io { .. } | Error::SyncFailed { .. } | Error::LoggedFile { .. } => {
+                state::IO_ERROR
+            }
             _ => state::SYSTEM_ERROR,
         };
         Self::new(sqlstate, error)

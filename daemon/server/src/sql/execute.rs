@@ -136,6 +136,10 @@ impl Executor {
                 let altered = tables::alter(&self.attach()?, name, options);
                 ("ALTER TABLE", skipping(altered, *if_exists, state::UNDEFINED_TABLE)?)
             }
+            Statement::RenameTable { name, if_exists, to } => {
+                let renamed = tables::rename(&self.attach()?, name, to);
+                ("ALTER TABLE", skipping(renamed, *if_exists, state::UNDEFINED_TABLE)?)
+            }
             Statement::DropTables { names, if_exists } => {
                 ("DROP TABLE", tables::drop_all(&self.attach()?, names, *if_exists)?)
             }

@@ -249,6 +249,9 @@ impl<'a> Parser<'a> {
 
     fn alter_table(&mut self) -> Result<Statement> {
         let (if_exists, name) = (self.take("if exists"), self.table_name()?);
+        if self.take("rename to") {
+            return Ok(Statement::RenameTable { name, if_exists, to: self.table_name()? });
+        }
         let actions = self.list(|this| match this.next_if(|it| it.is_any(&["set", "reset"])) {
             Some(action) if action.is("set") && this.take("logged") => {
                 Ok(TableOptions { is_logged: Some(true), ..TableOptions::default() })
@@ -257,7 +260,7 @@ impl<'a> Parser<'a> {
                 Ok(TableOptions { is_logged: Some(false), ..TableOptions::default() })
             }
             Some(action) => this.options(action.is("set")),
-            None => Err(this.expected("SET or RESET")),
+            None => Err(this.expected("SET or RESET, or RENAME TO")),
         })?;
         let options = actions.into_iter().fold(TableOptions::default(), |old, new| TableOptions {
             main: new.main.or(old.main),

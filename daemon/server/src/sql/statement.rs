@@ -39,6 +39,11 @@ pub enum Statement {
         if_exists: bool,
         options: TableOptions,
     },
+    RenameTable {
+        name: String,
+        if_exists: bool,
+        to: String,
+    },
     DropTables {
         names: Vec<String>,
         if_exists: bool,
@@ -77,7 +82,7 @@ impl Statement {
             Self::AlterPool { .. } => Some("ALTER BUFFER POOL"),
             Self::DropPool { .. } => Some("DROP BUFFER POOL"),
             Self::CreateTable { .. } => Some("CREATE TABLE"),
-            Self::AlterTable { .. } => Some("ALTER TABLE"),
+            Self::AlterTable { .. } | Self::RenameTable { .. } => Some("ALTER TABLE"),
             Self::DropTables { .. } => Some("DROP TABLE"),
             Self::DiscardAll => Some("DISCARD ALL"),
             Self::CreateExtension { .. }

@@ -1,9 +1,5 @@
-//! Creating, altering and dropping tables, which are relations.
+//! Creating, altering, renaming and dropping tables, which are relations.
 
-use nix::errno::Errno;
-use nix::fcntl::{OFlag, openat};
-use nix::sys::stat::Mode;
-use nix::unistd::fsync;
 use pagepool::{Backend, Error, Logging};
 use pagepool_admin::named_pools::Change;
 use pagepool_admin::{Statistics, cluster, named_pools};
@@ -19,22 +15,15 @@ pub fn create(
     has_columns: bool,
     options: &TableOptions,
 ) -> Result<Vec<String>> {
-    match backend.open(name) {
-        Err(Error::NotFound { .. }) => {}
-        opened => return Err(opened.map_or_else(SqlError::from, |_| duplicate(name))),
+    let (_, is_new) = backend.as_ref().relations.create(Location::name(name)?)?;
+    if !is_new {
+        return Err(duplicate(name));
     }
-    backend.as_ref().relations.clear_the_way(&Location::name(name)?)?;
-    // Exclusively, so that of two racing statements one fails, and removes no file but its own.
-    let dir = cluster(backend).dir();
-    let flags = OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_WRONLY | OFlag::O_CLOEXEC;
-    let created = openat(dir, name, flags, Mode::S_IRUSR | Mode::S_IWUSR);
-    created.and_then(|_| fsync(dir)).map_err(|errno| match errno {
-        Errno::EEXIST => duplicate(name),
-        _ => SqlError::new(state::IO_ERROR, format!("could not create {}: {errno}", quoted(name))),
-    })?;
-    let mut notices = set_logging(backend, name, options)
-        .and_then(|()| assign_afresh(backend, name, options))
-        .inspect_err(|_| _ = backend.drop_relation(name))?;
+    let mut notices =
+        (backend.open(name).and_then(|relation| relation.sync()).map_err(SqlError::from))
+            .and_then(|()| set_logging(backend, name, options))
+            .and_then(|()| assign_afresh(backend, name, options))
+            .inspect_err(|_| _ = backend.drop_relation(name))?;
     if has_columns {
         notices.push("the columns are ignored: a table stores only pages".to_owned());
     }
@@ -53,19 +42,36 @@ fn set_logging(backend: &Backend, name: &str, options: &TableOptions) -> Result<
     if (options.is_logged, options.has_checksums) == (None, None) {
         return Ok(());
     }
-    let relation = backend.open(name)?;
-    let logging = match (options.is_logged, options.has_checksums) {
+    let (least, most) = match (options.is_logged, options.has_checksums) {
         (Some(false), Some(true)) => {
             let message = "an unlogged table cannot have checksums";
             return Err(SqlError::new(state::INVALID_PARAMETER_VALUE, message));
         }
-        (Some(false), _) => Logging::Unlogged,
-        (_, Some(true)) => Logging::Checksummed,
-        (Some(true), Some(false)) => Logging::Logged,
-        (Some(true), None) => relation.logging()?.max(Logging::Logged),
-        (None, _) => relation.logging()?.min(Logging::Logged),
+        (Some(false), _) => (Logging::Unlogged, Logging::Unlogged),
+        (_, Some(true)) => (Logging::Checksummed, Logging::Checksummed),
+        (Some(true), Some(false)) => (Logging::Logged, Logging::Logged),
+        (Some(true), None) => (Logging::Logged, Logging::Checksummed),
+        (None, _) => (Logging::Unlogged, Logging::Logged),
     };
-    Ok(relation.set_logging(logging)?)
+    Ok(backend
+        .as_ref()
+        .relations
+        .set_logging(backend.open(name)?.as_ref(), &|now| now.clamp(least, most))?)
+}
+
+/// The table takes its pools along.
+pub fn rename(backend: &Backend, name: &str, to: &str) -> Result<Vec<String>> {
+    let replaces = name != to && !matches!(backend.open(to), Err(Error::NotFound { .. }));
+    backend.rename(name, to).map_err(with_hint)?;
+    let mut notices = Vec::from_iter(
+        replaces.then(|| format!("the table that was called {} is dropped", quoted(to))),
+    );
+    let assignments = named_pools::catalog(cluster(backend))?.assignments;
+    if assignments.contains_key(name) || assignments.contains_key(to) {
+        let change = Change::MoveAssignment { relation: name.to_owned(), to: to.to_owned() };
+        notices.extend(named_pools::alter(backend, &change)?);
+    }
+    Ok(notices)
 }
 
 pub fn drop_all(backend: &Backend, names: &[String], if_exists: bool) -> Result<Vec<String>> {

@@ -1,20 +1,25 @@
 //! Making and recycling the log's files. A file has its full size before it gets a record, so a full
 //! disk is noticed before a commit, and a flush changes no metadata.
 
-use super::control::Control;
-use super::small_file::{self, sync, sync_directory, write_at};
+use super::reader::Reader;
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
 use crate::slots::{Locked, OwnedSlot, Wait};
+use crate::storage::directory::control::{self, Control};
+use crate::storage::directory::small_file::{self, sync, sync_directory, write_at};
+use crate::sys::identity::now;
 use nix::fcntl::{OFlag, renameat};
 use pagepool_shmem::RedoState;
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 /// Files that a checkpoint keeps ready beyond the one in use. It deletes the others.
 const SPARE_FILES: u64 = 16;
 /// Zeros in one write. The kernel caches a larger write in larger pieces, and syncs each one whole.
 const ZEROS: usize = 4096;
+
+const BACKUP_PATIENCE: Duration = Duration::from_secs(60);
 
 /// The holder of the lock on the log's files. Each of its steps is safe to repeat after a death.
 pub struct LogFiles<'a> {
@@ -23,9 +28,10 @@ pub struct LogFiles<'a> {
 }
 
 /// The log as the segment has it now.
-pub(super) fn current(slot: &OwnedSlot) -> Control {
+pub(in crate::storage) fn current(slot: &OwnedSlot) -> Control {
     let state = &slot.segment().header.redo;
     Control {
+        is_format_1: false,
         token: slot.cluster().token(),
         page_size: slot.page_size() as u64,
         file_bytes: state.file_bytes.load(SeqCst),
@@ -49,7 +55,7 @@ impl<'a> LogFiles<'a> {
         &self.slot.segment().header.redo
     }
 
-    pub(super) fn dir(&self) -> &DataDir {
+    fn dir(&self) -> &DataDir {
         self.slot.cluster().dir()
     }
 
@@ -71,7 +77,7 @@ impl<'a> LogFiles<'a> {
                 let file =
                     self.dir().open_file(name.as_bytes(), OFlag::O_WRONLY | OFlag::O_CREAT)?;
                 for offset in (0..log.file_bytes).step_by(ZEROS) {
-                    let start = if offset == 0 { Control::file_header() } else { String::new() };
+                    let start = if offset == 0 { log.file_header() } else { String::new() };
                     let mut bytes = start.into_bytes();
                     bytes.resize(ZEROS.min((log.file_bytes - offset) as usize), 0);
                     write_at(&file, offset, &bytes)?;
@@ -98,15 +104,18 @@ impl<'a> LogFiles<'a> {
         let log = current(self.slot);
         // A replay that was cut off has taken its file back to an earlier state.
         let mut relations = self.slot.segment().used_relations().iter();
-        if start <= log.start
-            || relations.any(|it| it.id().is_some() && it.log().is_being_replayed())
-        {
+        if relations.any(|it| it.id().is_some() && it.log().is_being_replayed()) {
             return Ok(());
         }
-        let mut log = Control { start, ..log };
-        self.publish(log)?;
+        let mut log = Control { start: start.max(log.start), ..log };
+        if log.start > self.state().start.load(SeqCst) {
+            self.publish(log)?;
+        }
+        let backup =
+            self.state().backup_lock.0.owner().map(|_| self.state().backup_position.load(SeqCst));
+        let first_needed = log.start.min(backup.unwrap_or(u64::MAX)) / log.span();
         let (dir, in_use) = (self.dir(), self.state().tail.load(SeqCst) / log.span());
-        for number in self.state().oldest_file.load(SeqCst)..log.files().start {
+        for number in self.state().oldest_file.load(SeqCst)..first_needed {
             let (name, next) = (log.file_name(number), log.files().end);
             if next <= in_use + SPARE_FILES
                 && renameat(dir, &*name, dir, &*log.file_name(next)).is_ok()
@@ -124,9 +133,48 @@ impl<'a> LogFiles<'a> {
         Ok(())
     }
 
+    /// Takes its hold from a backup that has stood still for long, if it keeps more than `max_bytes`.
+    pub(crate) fn release_stalled_backup(slot: &OwnedSlot, max_bytes: u64) -> Result<()> {
+        let state = &slot.segment().header.redo;
+        let is_stalled = || {
+            let kept = state.tail.load(SeqCst).saturating_sub(state.backup_position.load(SeqCst));
+            let stood = Duration::from_nanos(now().saturating_sub(state.backup_moved.load(SeqCst)));
+            state.backup_lock.0.owner().is_some() && kept > max_bytes && stood > BACKUP_PATIENCE
+        };
+        if is_stalled() {
+            let _locked = LogFiles::lock(slot)?;
+            if is_stalled() {
+                state.backup_position.store(u64::MAX, SeqCst);
+            }
+        }
+        Ok(())
+    }
+
     /// Lets recovery tell damage to the latest records from a write that was cut off.
     pub(super) fn record_flushed(&self) -> Result<()> {
         self.publish(current(self.slot))
+    }
+
+    /// For a new daemon that finds the segment: fails unless the disk has all of the log that the segment
+    /// takes it to have.
+    pub fn ensure_as_left(&self) -> Result<()> {
+        let (log, found) = (current(self.slot), Control::read(self.dir())?.unwrap_or_default());
+        let recorded = self.state().recorded.load(SeqCst);
+        let is_current = found.token == log.token
+            && found.start >= log.start
+            && found.prepared >= log.prepared
+            && found.flushed >= recorded;
+        if log.is_empty() && (found.is_empty() || is_current) {
+            return Ok(());
+        }
+        if !is_current {
+            return Err(Error::LogUnusable {
+                problem: format!("{} is older than the segment, or of another", control::NAME),
+            });
+        }
+        let mut reader = Reader::open(self.dir(), Control { flushed: log.flushed, ..found })?;
+        let end = reader.each_change(|_, _, _| Ok(()))?;
+        if end >= log.flushed { Ok(()) } else { reader.ensure_ends_at(end) }
     }
 
     /// For a stop whose checkpoint has passed every record.

@@ -1,10 +1,10 @@
 //! Reading the log's records from its files, and telling its end from damage.
 
-use super::control::Control;
-use super::record::{HEADER_BYTES, Header};
-use super::small_file::sync;
+use super::record::{Change, HEADER_BYTES, Header, changes};
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
+use crate::storage::directory::control::Control;
+use crate::storage::directory::small_file::sync;
 use crate::sys::transfer::read_up_to;
 use nix::fcntl::OFlag;
 use std::io::{self, ErrorKind};
@@ -30,10 +30,10 @@ impl<'a> Reader<'a> {
         for name in log.files().map(|number| log.file_name(number)) {
             let examine = || -> io::Result<bool> {
                 let file = dir.open_file(name.as_bytes(), OFlag::O_RDONLY)?;
-                let mut header = vec![0; Control::file_header().len()];
+                let mut header = vec![0; log.file_header().len()];
                 read_up_to(&file, 0, &mut header)?;
                 sync(&file)?;
-                Ok(header == Control::file_header().as_bytes()
+                Ok(header == log.file_header().as_bytes()
                     && file.metadata()?.len() == log.file_bytes)
             };
             let problem = match examine() {
@@ -44,7 +44,11 @@ impl<'a> Reader<'a> {
             };
             return Err(Error::LogUnusable { problem });
         }
-        Ok(Self { dir, log, buffer: Vec::new(), buffered: log.start })
+        Ok(Self::new(dir, log))
+    }
+
+    pub(super) fn new(dir: &'a DataDir, log: Control) -> Self {
+        Self { dir, log, buffer: Vec::new(), buffered: log.start }
     }
 
     /// `None` if they would reach past the last file.
@@ -86,22 +90,27 @@ impl<'a> Reader<'a> {
             .map(|changes| (header, changes)))
     }
 
-    /// Calls `visit` with the end and the changes of each record, and gives the end of the last.
-    pub(super) fn each_record(
+    /// Calls `visit` with the end of each record, and the relation's number and the change for each of its
+    /// changes. Gives the end of the last.
+    pub(super) fn each_change(
         &mut self,
-        mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
+        mut visit: impl FnMut(u64, u64, Change<'_>) -> Result<()>,
     ) -> Result<u64> {
         let mut position = self.log.start;
-        while let Some((_, changes)) = self.record(position)? {
-            position += (HEADER_BYTES + changes.len()) as u64;
-            visit(position, changes)?;
+        while let Some((_, record)) = self.record(position)? {
+            position += (HEADER_BYTES + record.len()) as u64;
+            for change in changes(record) {
+                let malformed = || Error::LogUnusable { problem: "a record is malformed".into() };
+                change
+                    .ok_or_else(malformed)
+                    .and_then(|(number, it)| visit(position, number, it))?;
+            }
         }
         Ok(position)
     }
 
-    /// The end of the last record. It fails if anything says that the log was on disk beyond that.
-    pub(super) fn find_end(&mut self) -> Result<u64> {
-        let end = self.each_record(|_, _| Ok(()))?;
+    /// Fails if anything says that the log was on disk beyond `end`.
+    pub(super) fn ensure_ends_at(&mut self, end: u64) -> Result<()> {
         let mut flushed = self.log.flushed;
         for start in (end..self.log.prepared).step_by(READ_AHEAD / 2) {
             // A record starts with its own position.
@@ -119,6 +128,6 @@ impl<'a> Reader<'a> {
             let problem = format!("{} is damaged at byte {offset}", self.log.file_name(number));
             return Err(Error::LogUnusable { problem });
         }
-        Ok(end)
+        Ok(())
     }
 }

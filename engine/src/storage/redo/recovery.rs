@@ -1,169 +1,265 @@
-//! Applying the log to the relations' files. It can be repeated, wherever it was cut off.
+//! For a directory that no segment serves: recovering its logged relations, and the ways out if that is refused.
 
-use super::control::{self, Control};
-use super::log_files::{LogFiles, current};
-use super::mark::{Mark, is_gone};
-use super::reader::Reader;
-use super::record::{Change, changes};
-use super::small_file::{sync, sync_directory, write_at};
-use super::sums::SumsFile;
+use super::replay::Replay;
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
-use crate::slots::OwnedSlot;
+use crate::storage::directory::RegistryEntry;
+use crate::storage::directory::control::{self, Control};
+use crate::storage::directory::inventory::{Inventory, Item, Trouble};
+use crate::storage::directory::mark::Mark;
+use crate::storage::directory::registry;
+use crate::storage::directory::small_file::{self, sync, sync_directory};
+use crate::storage::directory::sums_file::SumsFile;
+use crate::storage::found_file::FoundFile;
 use nix::fcntl::OFlag;
-use std::collections::{BTreeSet, HashMap};
-use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::collections::HashSet;
 
-/// Relations that are open at a time.
-const MAX_OPEN: usize = 32;
+/// Relations whose troubles one message names.
+const MAX_NAMED: usize = 5;
 
-/// What a recovery has applied.
-#[derive(Clone, Copy, Debug, Default)]
+/// What a recovery has done.
+#[derive(Clone, Debug, Default)]
 pub struct Recovered {
     /// Batches and changes of length.
     pub records: u64,
     /// Their bytes.
     pub bytes: u64,
+    /// What is wrong with relations that the log had nothing for.
+    pub warnings: Vec<String>,
 }
 
-struct Target {
-    pages: File,
-    sums: Option<SumsFile>,
+/// The log, and the files that it is for.
+struct Recovery<'a> {
+    inventory: Inventory,
+    log: Option<Control>,
+    /// `None` if the log is empty.
+    replay: Option<Replay<'a>>,
 }
 
-impl Target {
-    fn open(dir: &DataDir, name: &str, mark: Mark) -> io::Result<Self> {
-        let sums = mark.checksum_page_size.map(|_| SumsFile::open(dir, name)).transpose()?;
-        Ok(Self { pages: dir.open_file(name.as_bytes(), OFlag::O_RDWR)?, sums })
+fn sound_files(inventory: &Inventory) -> Vec<RegistryEntry> {
+    inventory
+        .items
+        .iter()
+        .filter(|item| item.trouble.is_none())
+        .map(|item| item.entry.clone())
+        .collect()
+}
+
+impl<'a> Recovery<'a> {
+    fn without_log(dir: &'a DataDir) -> Result<Self> {
+        Ok(Self { inventory: Inventory::take(dir)?, log: None, replay: None })
     }
 
-    /// The checksums are the record's. To compute them here would bless damage to the other bytes.
-    fn apply(&self, change: &Change<'_>, page_size: u64) -> io::Result<()> {
-        match *change {
-            Change::Page { block, sum, ref pieces } => {
-                for &(offset, bytes) in pieces {
-                    write_at(&self.pages, u64::from(block) * page_size + offset as u64, bytes)?;
-                }
-                self.sums.iter().try_for_each(|sums| sums.set(block.into(), sum))
+    /// Reads the log, and compares the files with it. It fails if the log is damaged or missing.
+    fn prepare(dir: &'a DataDir) -> Result<Self> {
+        let mut this = Self { log: Control::read(dir)?, ..Self::without_log(dir)? };
+        match this.log {
+            None if !this.inventory.items.is_empty() => {
+                return Err(Error::LogUnusable {
+                    problem: format!("{} is missing", control::NAME),
+                });
             }
-            Change::Grow { length } if length > self.pages.metadata()?.len() => {
-                self.pages.set_len(length)
+            Some(log) if !log.is_empty() => {
+                // The names that are acted on must be the ones that a power cut would leave.
+                sync_directory(dir)?;
+                let (mut replay, files) = (Replay::read(dir, log)?, sound_files(&this.inventory));
+                let strangers = HashSet::<&str>::from_iter(
+                    replay.strangers(&files)?.iter().map(|it| &*it.name),
+                );
+                let changed = this
+                    .inventory
+                    .items
+                    .iter_mut()
+                    .filter(|it| strangers.contains(&*it.entry.name));
+                changed.for_each(|item| item.trouble = Some(Trouble::Changed));
+                this.replay = Some(replay);
             }
-            Change::Grow { .. } => Ok(()),
-            Change::Truncate { length, sum } => {
-                self.pages.set_len(length)?;
-                self.sums.iter().try_for_each(|sums| sums.cut(length, page_size, sum))
+            _ => {}
+        }
+        Ok(this)
+    }
+
+    fn has_commits_for(&self, item: &Item) -> bool {
+        self.replay.as_ref().is_some_and(|replay| replay.has_commits_for(&item.entry))
+    }
+
+    /// Whether the log has commits for a file that nothing names, and that may not have been dropped. The
+    /// first release had no registry, and it left no trace of a dropped file.
+    fn has_unclaimed_commits(&self) -> bool {
+        let claimed = HashSet::<u64>::from_iter(
+            self.inventory.items.iter().map(|item| item.entry.mark.number),
+        );
+        self.replay.as_ref().is_some_and(|replay| {
+            let is_complete = self.inventory.has_registry()
+                || replay.log.is_format_1 && self.inventory.has_marks();
+            !is_complete && replay.histories.keys().any(|number| !claimed.contains(number))
+        })
+    }
+
+    fn ensure_every_commit_has_its_file(&self) -> Result<()> {
+        let blocked = Vec::from_iter(
+            self.inventory
+                .items
+                .iter()
+                .filter(|it| it.trouble.is_some() && self.has_commits_for(it)),
+        );
+        let (problem, remedy) = match blocked.first() {
+            Some(first) => {
+                let mut problems =
+                    Vec::from_iter(blocked.iter().take(MAX_NAMED).filter_map(|it| it.describe()));
+                problems.extend(
+                    (blocked.len() > MAX_NAMED)
+                        .then(|| format!("{} more are in trouble", blocked.len() - MAX_NAMED)),
+                );
+                let remedy = match first.trouble {
+                    Some(Trouble::Moved(_)) => "move it back".to_owned(),
+                    Some(Trouble::SharesNumber(_)) => "remove the mark that is the copy".to_owned(),
+                    Some(Trouble::Replaced | Trouble::Changed) => format!(
+                        "put the right file back, or if this is it, run ctl clear-error {:?}",
+                        first.entry.name
+                    ),
+                    _ => "put it back (`cp DIR/*` leaves out the names that start with a dot)"
+                        .to_owned(),
+                };
+                (problems.join(", and "), remedy)
             }
-        }
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        sync(&self.pages).and_then(|()| self.sums.iter().try_for_each(|sums| sync(&sums.0)))
-    }
-}
-
-/// Applies the changes to the files `names`, and syncs them. `progress` gets the bytes done and due.
-fn replay(
-    dir: &DataDir,
-    log: Control,
-    names: Vec<String>,
-    progress: &mut dyn FnMut(u64, u64),
-) -> Result<Recovered> {
-    let mut marks = HashMap::new();
-    for name in names {
-        let Some(mark) = Mark::read(dir, &name)? else { continue };
-        let is_lost =
-            |error: io::Error| matches!(error.kind(), ErrorKind::NotFound | ErrorKind::InvalidData);
-        if mark.checksum_page_size.is_some() && SumsFile::open(dir, &name).is_err_and(is_lost) {
-            let problem = format!("{:?} is missing or damaged", SumsFile::name(&name));
-            return Err(Error::LogUnusable { problem });
-        }
-        marks.insert(mark.number, (name, mark));
-    }
-    let mut reader = Reader::open(dir, log)?;
-    let mut done = Recovered { records: 0, bytes: reader.find_end()? - log.start };
-    let (mut open, mut changed) = (HashMap::new(), BTreeSet::new());
-    let mut with_target = |number: u64, work: &dyn Fn(&Target) -> io::Result<()>| {
-        let (name, mark) = &marks[&number];
-        if open.len() >= MAX_OPEN && !open.contains_key(&number) {
-            open.clear();
-        }
-        let target = open.remove(&number).map_or_else(|| Target::open(dir, name, *mark), Ok);
-        let outcome =
-            target.and_then(|target| work(&target).map(|()| _ = open.insert(number, target)));
-        outcome.map_err(|source| Error::io("recover", dir.path().join(name), source))
-    };
-    reader.each_record(|end, record| {
-        for change in changes(record) {
-            let malformed = || Error::LogUnusable { problem: "a record is malformed".into() };
-            let (number, change) = change.ok_or_else(malformed)?;
-            // Any other has been dropped, or was synced when it lost its mark.
-            if marks.contains_key(&number) {
-                with_target(number, &|target| target.apply(&change, log.page_size))?;
-                changed.insert(number);
-            }
-        }
-        done.records += 1;
-        progress(end - log.start, done.bytes);
-        Ok(())
-    })?;
-    changed.into_iter().try_for_each(|number| with_target(number, &Target::sync)).map(|()| done)
-}
-
-/// The files that are marked, once the marks of those that were dropped are gone.
-fn marked_files(dir: &DataDir) -> Result<Vec<String>> {
-    let (gone, there): (Vec<_>, _) = Mark::names(dir)?.into_iter().partition(|it| is_gone(dir, it));
-    gone.iter().try_for_each(|name| Mark::remove(dir, name)).map(|()| there)
-}
-
-/// For a directory that no segment serves: gives its logged relations every change that their log has,
-/// and empties the log. If the log is damaged, it changes no relation.
-pub fn recover(dir: &DataDir, progress: &mut dyn FnMut(u64, u64)) -> Result<Recovered> {
-    let (log, names) = (Control::read(dir)?, marked_files(dir)?);
-    match log {
-        None if names.is_empty() => Ok(Recovered::default()),
-        None => Err(Error::LogUnusable { problem: format!("{} is missing", control::NAME) }),
-        Some(log) if log.is_empty() => {
-            // A damaged mark is found here, where the way out can be taken at once.
-            names.iter().try_for_each(|name| Mark::read(dir, name).map(drop))?;
-            Control::remove_files(dir).map(|()| Recovered::default())
-        }
-        Some(log) => {
-            // The names that are acted on must be the ones that a power cut would leave.
-            sync_directory(dir)?;
-            let recovered = replay(dir, log, names, progress)?;
-            Control::empty(dir).map(|()| recovered)
-        }
-    }
-}
-
-/// Gives the file `name` all its changes since the last checkpoint again, in case a failed sync has lost
-/// some. They are flushed, and nobody uses the file meanwhile.
-pub(in crate::storage) fn replay_one(slot: &OwnedSlot, name: &str) -> Result<()> {
-    let (files, log) = (LogFiles::lock(slot)?, current(slot));
-    if log.is_empty() {
-        return Ok(());
-    }
-    // Other relations' records may be half written beyond this.
-    let log = Control { prepared: log.flushed, ..log };
-    slot.while_syncing(|| replay(files.dir(), log, vec![name.to_owned()], &mut |_, _| ()).map(drop))
-}
-
-/// For a directory that no segment serves: gives up the log, and takes the files as they are. It gives
-/// the names of those that are logged.
-pub fn discard_log(dir: &DataDir) -> Result<Vec<String>> {
-    let names = marked_files(dir)?;
-    for name in &names {
-        let page_size = match Mark::read(dir, name) {
-            Err(Error::LogUnusable { .. }) => None,
-            mark => mark?.and_then(|mark| mark.checksum_page_size),
+            None if self.has_unclaimed_commits() => (
+                format!(
+                    "neither {} nor a mark, .logged.NAME, says which file they are for",
+                    registry::NAME
+                ),
+                "put those back (`cp DIR/*` leaves out the names that start with a dot)".to_owned(),
+            ),
+            None => return Ok(()),
         };
-        let file = dir.open_file(name.as_bytes(), OFlag::O_RDONLY);
-        file.and_then(|file| sync(&file))
-            .map_err(|it| Error::io("sync", dir.path().join(name), it))?;
-        page_size.map_or(Ok(()), |page_size| SumsFile::make(dir, name, page_size))?;
-        Mark::write_new(dir, name, page_size)?;
+        let way_out = format!(
+            "{remedy}; or else run ctl discard-log, which keeps the commits of all other relations"
+        );
+        Err(Error::RecoveryRefused { problem, way_out })
     }
-    Control::empty(dir).map(|()| names)
+
+    fn apply(&mut self, files: &[RegistryEntry], progress: &mut dyn FnMut(u64, u64)) -> Result<()> {
+        self.replay.iter_mut().try_for_each(|replay| replay.apply(files, progress))
+    }
+
+    /// Takes the file of `entry` as it is, under a number that no record has. `false` if there is none.
+    fn take_as_it_is(dir: &DataDir, entry: &mut RegistryEntry) -> Result<bool> {
+        let Some(found) = FoundFile::at(dir, &entry.name)? else { return Ok(false) };
+        let file = dir.open_file(entry.name.as_bytes(), OFlag::O_RDONLY);
+        file.and_then(|file| sync(&file))
+            .map_err(|it| Error::io("sync", dir.path().join(&entry.name), it))?;
+        let page_size = entry.mark.checksum_page_size;
+        page_size.map_or(Ok(()), |page_size| SumsFile::make(dir, &entry.name, page_size))?;
+        (entry.inode, entry.mark) = (found.identity.into(), Mark::new(page_size));
+        Ok(true)
+    }
+}
+
+/// Gives the logged relations every change that the log has, and empties the log. If it cannot, it changes
+/// no relation. `progress` gets the bytes done and due.
+pub fn recover(dir: &DataDir, progress: &mut dyn FnMut(u64, u64)) -> Result<Recovered> {
+    let mut recovery = Recovery::prepare(dir)?;
+    recovery.ensure_every_commit_has_its_file()?;
+    let Some(log) = recovery.log else { return Ok(Recovered::default()) };
+    recovery.apply(&sound_files(&recovery.inventory), progress)?;
+    // An earlier release refuses the new format, and so cannot make the registry wrong.
+    if log.is_empty() && !log.is_format_1 {
+        Control::remove_files(dir)
+    } else {
+        Control::empty(dir)
+    }?;
+    let Recovery { mut inventory, replay, .. } = recovery;
+    // A file that was replaced after its last commit is taken as it is when it is opened.
+    let lasts = |item: &&Item| {
+        matches!(item.trouble, Some(Trouble::Missing | Trouble::Moved(_) | Trouble::LostSums))
+    };
+    let mut warnings =
+        Vec::from_iter(inventory.items.iter().filter(lasts).filter_map(Item::describe));
+    // On a full disk it is better to serve, so that something can be dropped.
+    warnings.extend(inventory.store(dir).err().map(|error| error.to_string()));
+    let (records, bytes) = replay.map_or((0, 0), |replay| (replay.records, replay.bytes));
+    Ok(Recovered { records, bytes, warnings })
+}
+
+/// Gives the file `name` the log's changes, although it does not look like the one that they were made in.
+/// `false` if that was not in question.
+pub fn recover_anyway(dir: &DataDir, name: &str) -> Result<bool> {
+    let mut recovery = Recovery::prepare(dir)?;
+    let is_in_question = |item: &Item| {
+        item.entry.name == name
+            && matches!(item.trouble, Some(Trouble::Replaced | Trouble::Changed))
+            && recovery.has_commits_for(item)
+    };
+    let Some(index) = recovery.inventory.items.iter().position(is_in_question) else {
+        return Ok(false);
+    };
+    let mut entry = recovery.inventory.items[index].entry.clone();
+    recovery.apply(std::slice::from_ref(&entry), &mut |_, _| ())?;
+    // Its checksums stay, so that they go on showing what is wrong with it.
+    entry.inode = FoundFile::at(dir, name)?.map_or(entry.inode, |found| found.identity.into());
+    entry.mark = Mark::new(entry.mark.checksum_page_size);
+    recovery.inventory.items[index] = Item { entry, trouble: None };
+    recovery.inventory.store(dir).map(|()| true)
+}
+
+/// Recovers what can be, takes the other files as they are, and empties the log. It says what that has
+/// cost each relation.
+pub fn discard_log(dir: &DataDir) -> Result<Vec<String>> {
+    let (mut recovery, has_log) = match Recovery::prepare(dir) {
+        Err(Error::LogUnusable { .. }) => (Recovery::without_log(dir)?, false),
+        recovery => (recovery?, true),
+    };
+    let mut losses = Vec::from_iter(
+        recovery
+            .has_unclaimed_commits()
+            .then(|| "commits for a file with no mark were given up".to_owned()),
+    );
+    let lacks_only_sums =
+        recovery.inventory.items.iter().filter(|it| it.trouble == Some(Trouble::LostSums));
+    let without_sums = |item: &Item| RegistryEntry {
+        mark: Mark { checksum_page_size: None, ..item.entry.mark },
+        ..item.entry.clone()
+    };
+    let mut files = Vec::from_iter(lacks_only_sums.map(without_sums));
+    let strangers =
+        recovery.replay.as_mut().map_or(Ok(Vec::new()), |replay| replay.strangers(&files))?;
+    let strangers =
+        HashSet::<String>::from_iter(strangers.into_iter().map(|file| file.name.clone()));
+    files.retain(|file| !strangers.contains(&file.name));
+    recovery.apply(&[files, sound_files(&recovery.inventory)].concat(), &mut |_, _| ())?;
+
+    let mut gone = Vec::new();
+    for mut item in std::mem::take(&mut recovery.inventory.items) {
+        let (name, has_commits) =
+            (item.entry.name.clone(), !has_log || recovery.has_commits_for(&item));
+        let loss = match item.trouble.take() {
+            None if has_log => None,
+            Some(Trouble::Replaced | Trouble::SharesNumber(_)) if !has_commits => None,
+            Some(Trouble::LostSums) if has_log && !strangers.contains(&name) => Some(
+                "has all its commits, and new checksums, which cannot show earlier damage"
+                    .to_owned(),
+            ),
+            Some(Trouble::Moved(to)) => {
+                Some(format!("is given up, and {to:?} is no longer logged"))
+            }
+            Some(Trouble::Missing) => Some("is given up, since its file is missing".to_owned()),
+            _ => Some("may have lost commits, or have torn pages".to_owned()),
+        };
+        if loss.is_none() || Recovery::take_as_it_is(dir, &mut item.entry)? {
+            recovery.inventory.items.push(item);
+        } else {
+            gone.extend([Mark::name(&name), SumsFile::name(&name)]);
+        }
+        losses.extend(loss.map(|loss| format!("relation {name:?} {loss}")));
+    }
+    if has_log && recovery.log.is_none() {
+        return Ok(losses);
+    }
+    losses.extend(
+        (!has_log && losses.is_empty())
+            .then(|| "the log was given up; no relation is logged".to_owned()),
+    );
+    gone.iter().try_for_each(|name| small_file::remove(dir, name))?;
+    recovery.inventory.store(dir)?;
+    Control::empty(dir).map(|()| losses)
 }

@@ -1,15 +1,17 @@
 //! Adding records to the ring, and flushing it. Any backend does both, so neither needs the daemon.
 
 use super::log_files::{LogFiles, current};
-use super::record::{Change, RecordBuilder};
-use super::small_file::write_at;
+use super::record::{Change, FileState, RecordBuilder};
 use crate::error::{Error, Result};
 use crate::slots::{Locked, OwnedSlot, Wait};
+use crate::storage::directory::small_file::write_at;
+use crate::storage::directory::sums_file::page_sum;
+use crate::storage::dirty::DirtyPages;
 use crate::storage::files::Files;
 use crate::storage::sync::Syncs;
 use nix::fcntl::OFlag;
-use pagepool_shmem::RedoState;
 use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::{RedoState, RelationId, Tag};
 use std::cell::Cell;
 use std::fs::File;
 use std::io;
@@ -34,7 +36,7 @@ pub(crate) enum Room {
 
 /// One backend's way to the redo log.
 pub struct Redo {
-    slot: OwnedSlot,
+    pub(super) slot: OwnedSlot,
     files: Rc<Files>,
     syncs: Rc<Syncs>,
     /// The file of the log that it wrote last, with its number.
@@ -44,6 +46,7 @@ pub struct Redo {
 /// A record that is in the ring, past the tail. Unless it is committed, the next one overwrites it.
 pub(crate) struct Insertion<'a> {
     slot: &'a OwnedSlot,
+    record: &'a RecordBuilder<'a>,
     pub(crate) end: u64,
     _locked: Locked<'a>,
 }
@@ -52,6 +55,7 @@ impl Insertion<'_> {
     /// Makes the record a part of the log, and empties the undo log if it is that of a batch.
     pub(crate) fn commit(self, is_of_batch: bool) -> u64 {
         let note = &self.slot.latches().slot().redo_end;
+        self.record.forget_states();
         // With this a reaper can tell which side of the next store the backend died on.
         note.store(if is_of_batch { self.end } else { 0 }, SeqCst);
         point(Point::RedoNoted);
@@ -61,6 +65,7 @@ impl Insertion<'_> {
             self.slot.undo_log().clear();
         }
         note.store(0, SeqCst);
+        self.record.note_states(self.end);
         self.end
     }
 }
@@ -84,21 +89,43 @@ impl Redo {
         self.state().tail.load(SeqCst)
     }
 
+    /// The end of the last record, for a checkpoint that begins now.
+    pub(crate) fn begin_checkpoint(&self) -> u64 {
+        let tail = self.tail();
+        self.state().checkpoint_began.fetch_max(tail, SeqCst);
+        tail
+    }
+
+    pub(super) fn lock_insertions(&self) -> Result<Locked<'_>> {
+        let (lock, what) = (&self.state().insert_lock.0, || "the redo log".into());
+        self.slot.lock_without_repair(&mut Wait::default(), lock, &what)
+    }
+
     /// Copies a record into the ring. It waits for the disk if need be, but never for a checkpoint.
-    pub(crate) fn insert(&self, record: &mut RecordBuilder, room: Room) -> Result<Insertion<'_>> {
+    pub(crate) fn insert<'a>(
+        &'a self,
+        record: &'a mut RecordBuilder<'_>,
+        room: Room,
+    ) -> Result<Insertion<'a>> {
         let kept_free = if room == Room::Ordinary { RESERVE_BYTES } else { 0 };
         let (state, ring) = (self.state(), self.slot.segment().redo_ring());
-        assert!(record.size() <= ring.size());
         loop {
-            let (lock, what) = (&state.insert_lock.0, || "the redo log".into());
-            let _locked = self.slot.lock_without_repair(&mut Wait::default(), lock, &what)?;
+            let _locked = self.lock_insertions()?;
+            if let Some(id) = record.lacks_base() {
+                drop(_locked);
+                self.ensure_base(id, room)?;
+                continue;
+            }
             let (tail, flushed) = (self.tail(), state.flushed.load(SeqCst));
-            let end = tail + record.size();
+            let checkpoint = state.checkpoint_began.load(SeqCst);
+            let end = tail + record.size_with_states(checkpoint);
+            assert!(end - tail <= ring.size());
             if end + kept_free <= state.prepared.load(SeqCst) && end - flushed <= ring.size() {
+                record.add_states(checkpoint);
                 // SAFETY: the lock is held, and the room was just checked.
                 unsafe { ring.put(tail, record.seal(tail, flushed, self.slot.cluster().token())) };
                 point(Point::RedoCopied);
-                return Ok(Insertion { slot: &self.slot, end, _locked });
+                return Ok(Insertion { slot: &self.slot, record, end, _locked });
             }
             drop(_locked);
             self.prepare(end + kept_free)?;
@@ -107,10 +134,45 @@ impl Redo {
     }
 
     /// Adds a record with one change, and gives its end.
-    pub(crate) fn append(&self, relation: u64, change: &Change<'_>, room: Room) -> Result<u64> {
-        let mut record = RecordBuilder::new();
-        record.add(relation, change);
+    pub(crate) fn append(&self, id: RelationId, change: &Change<'_>, room: Room) -> Result<u64> {
+        let mut record = RecordBuilder::new(self.slot.segment());
+        record.add(id, change);
         Ok(self.insert(&mut record, room)?.commit(false))
+    }
+
+    /// Syncs the relation's file and logs its state, unless that has been done since another program
+    /// could have changed it.
+    pub(crate) fn ensure_base(&self, id: RelationId, room: Room) -> Result<()> {
+        let entry = self.slot.segment().relation(id).ok_or(Error::Dropped)?;
+        if entry.log().has_base() {
+            return Ok(());
+        }
+        self.syncs.sync_file(id)?;
+        let page = Some((0, page_sum(&self.files.read_page(Tag::new(id, 0))?)));
+        let mut record = RecordBuilder::new(self.slot.segment());
+        record.add(id, &Change::Base(FileState { length: entry.length(), page }));
+        let insertion = self.insert(&mut record, room)?;
+        // A second one would make void the commits since the first.
+        if !entry.log().has_base() {
+            insertion.commit(false);
+        }
+        Ok(())
+    }
+
+    /// For a logged relation whose file another program may have changed: has its next change begin with a
+    /// base record, unless the file may lack a commit.
+    pub(crate) fn forget_base(&self, id: RelationId) -> Result<()> {
+        let entry = &self.slot.segment().relations[id.index()];
+        let is_clean = || DirtyPages(&self.slot).first_of(id).is_none();
+        let is_synced = || !entry.syncs().has_unsynced_changes() && !entry.syncs().has_trouble();
+        if entry.log().has_base() && is_clean() && (is_synced() || self.syncs.sync_file(id).is_ok())
+        {
+            let _locked = self.lock_insertions()?;
+            if is_clean() && is_synced() {
+                entry.log().forget_base();
+            }
+        }
+        Ok(())
     }
 
     /// Makes sure that the reserve is there.

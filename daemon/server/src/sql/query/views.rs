@@ -5,7 +5,7 @@ use std::fs;
 
 use pagepool_admin::{Census, Statistics, is_relation_name, named_pools};
 use pagepool_engine::cluster::Cluster;
-use pagepool_engine::storage::Mark;
+use pagepool_engine::storage::{Logging, stored_logging};
 use rusqlite::{Connection, Statement, params};
 
 use crate::sql::error::{Result, SqlError, state};
@@ -166,8 +166,9 @@ pub struct Table {
 }
 
 fn relations(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
+    let logging_of = stored_logging(cluster.dir());
     for table in tables(cluster)? {
-        let mark = Mark::read(cluster.dir(), &table.name).ok().flatten();
+        let logging = logging_of(&table.name);
         insert.execute(params![
             table.name,
             table.bytes,
@@ -178,8 +179,8 @@ fn relations(cluster: &Cluster, insert: &mut Statement) -> Result<()> {
             table.resident,
             table.dirty,
             table.pool.is_some(),
-            mark.is_some(),
-            mark.is_some_and(|mark| mark.checksum_page_size.is_some()),
+            logging != Logging::Unlogged,
+            logging == Logging::Checksummed,
         ])?;
     }
     Ok(())
