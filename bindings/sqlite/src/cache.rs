@@ -6,6 +6,7 @@ use pagepool_engine::error::io_error;
 use pagepool_engine::lending::{Holding, Kept, Lender, Need, Recipe, Terms, Visit};
 use pagepool_engine::loaders::Mirror;
 use pagepool_engine::slots::Patience;
+use pagepool_engine::sys::gentle_file::GentleFile;
 use pagepool_engine::sys::per_process::PerProcess;
 use std::fs::File;
 use std::ops::Range;
@@ -47,7 +48,7 @@ pub struct Cache {
     fetched: Vec<(*const u8, Kept<ShareGuard<'static>>)>,
     mirror: Recipe<Mirror>,
     _lender: Arc<Lender>,
-    file: Arc<File>,
+    file: Arc<GentleFile>,
     trust: Trust,
     /// The file has changes of ours that the stamp does not cover yet.
     is_writing: bool,
@@ -60,7 +61,7 @@ impl Cache {
         lender: Arc<Lender>,
         pool: Option<&str>,
         path: &Path,
-        file: Arc<File>,
+        file: Arc<GentleFile>,
     ) -> Result<Self> {
         let (path, pool, borrowed) =
             (path.to_owned(), pool.map(str::to_owned), Arc::downgrade(&file));

@@ -6,14 +6,16 @@
 use crate::failure::{OrCode, Result};
 use crate::ffi::{IOERR_LOCK, IOERR_UNLOCK, PERM};
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, fcntl};
+use nix::fcntl::{AT_FDCWD, FcntlArg, OFlag, fcntl};
+use nix::sys::stat::Mode;
 use pagepool_engine::sys::fork::hold_off_forks;
-use pagepool_engine::sys::standard_streams::above_streams;
-use std::fs::{File, Metadata, Permissions};
+use pagepool_engine::sys::gentle_file::GentleFile;
+use std::fs::{File, Permissions};
 use std::io;
 use std::mem::ManuallyDrop;
 use std::ops::Range;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -31,6 +33,8 @@ pub struct Conflict {
     pub is_exclusive: bool,
     /// Taken by a connection of this library, as against plain SQLite's POSIX locks.
     pub is_ours: bool,
+    /// Taken by a [`GentleFile`], for as long as it takes to close a descriptor.
+    pub is_fence: bool,
 }
 
 fn request(hold: Hold, bytes: Range<i64>) -> libc::flock {
@@ -44,40 +48,30 @@ fn request(hold: Hold, bytes: Range<i64>) -> libc::flock {
     }
 }
 
-fn conflict(file: &File, bytes: Range<i64>) -> nix::Result<Option<Conflict>> {
-    let mut lock = request(Hold::Exclusive, bytes);
-    fcntl(file, FcntlArg::F_OFD_GETLK(&mut lock))?;
-    let is_exclusive = lock.l_type == Hold::Exclusive as libc::c_short;
-    Ok((lock.l_type != Hold::None as libc::c_short)
-        .then_some(Conflict { is_exclusive, is_ours: lock.l_pid == -1 }))
+/// Opens a file that plain SQLite, or the program itself, may have POSIX locks on.
+pub fn open_gently(
+    path: &Path,
+    is_writable: bool,
+    may_create: bool,
+    mode: u32,
+) -> io::Result<GentleFile> {
+    let mut flags = OFlag::O_NOFOLLOW | if is_writable { OFlag::O_RDWR } else { OFlag::O_RDONLY };
+    flags.set(OFlag::O_CREAT, is_writable && may_create);
+    GentleFile::open(AT_FDCWD, path.as_os_str().as_bytes(), flags, Mode::from_bits_truncate(mode))
 }
 
-pub struct Descriptor(ManuallyDrop<Arc<File>>);
+pub struct Descriptor(ManuallyDrop<Arc<GentleFile>>);
 
 impl Descriptor {
     pub fn open(path: &Path, is_writable: bool, may_create: bool, mode: u32) -> io::Result<Self> {
         let mut uninherited = hold_off_forks();
-        let identity = |file: io::Result<Metadata>| file.ok().map(|file| (file.dev(), file.ino()));
-        let serves = |file: &File| {
-            let access = if is_writable { libc::O_RDWR } else { libc::O_RDONLY };
-            identity(file.metadata()) == identity(path.metadata())
-                && fcntl(file, FcntlArg::F_GETFL)
-                    .is_ok_and(|flags| flags & libc::O_ACCMODE == access)
-        };
-        let file = match uninherited.parked.iter().position(serves) {
-            Some(index) => uninherited.parked.swap_remove(index),
-            None => above_streams(|| {
-                let mut options = File::options();
-                options.read(true).write(is_writable).create(is_writable && may_create);
-                options.mode(mode).custom_flags(libc::O_NOFOLLOW).open(path)
-            })?,
-        };
+        let file = open_gently(path, is_writable, may_create, mode)?;
         // SAFETY: only `drop` lets go of the file, and it has it forgotten first.
         unsafe { uninherited.disable_in_children(&file) };
         Ok(Self(ManuallyDrop::new(Arc::new(file))))
     }
 
-    pub fn file(&self) -> &Arc<File> {
+    pub fn file(&self) -> &Arc<GentleFile> {
         &self.0
     }
 
@@ -113,27 +107,24 @@ impl Descriptor {
 
     /// One of the locks that others have on `bytes`.
     pub fn conflict(&self, bytes: Range<i64>) -> Result<Option<Conflict>> {
-        conflict(&self.0, bytes).or_code(IOERR_LOCK)
+        let mut lock = request(Hold::Exclusive, bytes);
+        fcntl(&**self.0, FcntlArg::F_OFD_GETLK(&mut lock)).or_code(IOERR_LOCK)?;
+        Ok((lock.l_type != Hold::None as libc::c_short).then_some(Conflict {
+            is_exclusive: lock.l_type == Hold::Exclusive as libc::c_short,
+            is_ours: lock.l_pid == -1,
+            is_fence: (lock.l_pid, lock.l_start, lock.l_len) == (-1, 0, 0),
+        }))
     }
 }
 
 impl Drop for Descriptor {
     fn drop(&mut self) {
-        let is_in_plain_use = |file: &File| {
-            conflict(file, crate::locks::PLAIN_SHARED)
-                .is_ok_and(|lock| lock.is_some_and(|lock| !lock.is_ours))
-        };
+        self.release_quietly(EVERY_BYTE);
+        // Until the file is closed or parked, or a child would share the locks of its next user.
         let mut uninherited = hold_off_forks();
-        uninherited.parked.retain(is_in_plain_use);
         uninherited.forget(&self.0);
         // SAFETY: `self` is not used again.
-        let file = Arc::into_inner(unsafe { ManuallyDrop::take(&mut self.0) });
-        // Closing it would drop the POSIX locks of a plain connection in this process, so it is parked.
-        // Otherwise the close itself drops our locks, so no plain connection gets in before it.
-        if let Some(file) = file.filter(is_in_plain_use) {
-            let _ = fcntl(&file, FcntlArg::F_OFD_SETLK(&request(Hold::None, EVERY_BYTE)));
-            uninherited.parked.push(file);
-        }
+        unsafe { ManuallyDrop::drop(&mut self.0) };
     }
 }
 

@@ -9,6 +9,10 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::time::{Duration, Instant};
+
+/// How long the close of another descriptor is waited for, so that it makes no reader fail.
+const FENCE_PATIENCE: Duration = Duration::from_millis(20);
 
 /// The database's device and inode, the byte of its data directory, and whether it may be written.
 type Key = (u64, u64, i64, bool);
@@ -44,12 +48,7 @@ pub fn take(file: &Arc<Descriptor>, is_writable: bool, daemon: i64) -> Result<Se
 }
 
 fn sit_down(file: &Descriptor, is_writable: bool, daemon: i64) -> Result<()> {
-    if is_writable {
-        take_free_seat(file)?;
-    } else {
-        // A read-only descriptor can only share a byte, which is enough to keep plain writers out.
-        busy_unless(file.hold(Hold::Shared, byte(PLAIN_SHARED.start))?)?;
-    }
+    take_free_seat(file, is_writable)?;
     file.hold(Hold::Shared, byte(daemon))?;
     if file.conflict(DAEMONS.start..daemon)?.or(file.conflict(daemon + 1..DAEMONS.end)?).is_some() {
         return Err("the database is open through another data directory, or another release")
@@ -58,12 +57,25 @@ fn sit_down(file: &Descriptor, is_writable: bool, daemon: i64) -> Result<()> {
     Ok(())
 }
 
-fn take_free_seat(file: &Descriptor) -> Result<()> {
-    for seat in PLAIN_SHARED.skip(1).map(byte) {
-        if file.hold(Hold::Exclusive, seat.clone())? {
-            return Ok(());
+fn take_free_seat(file: &Descriptor, is_writable: bool) -> Result<()> {
+    // A read-only descriptor can only share a byte, which is enough to keep plain writers out.
+    let (hold, seats) = match is_writable {
+        true => (Hold::Exclusive, PLAIN_SHARED.start + 1..PLAIN_SHARED.end),
+        false => (Hold::Shared, byte(PLAIN_SHARED.start)),
+    };
+    for seat in seats.map(byte) {
+        let began = Instant::now();
+        loop {
+            if file.hold(hold, seat.clone())? {
+                return Ok(());
+            }
+            match file.conflict(seat.clone())? {
+                Some(lock) if !lock.is_ours => return Err(ffi::BUSY),
+                Some(lock) if !lock.is_fence => break,
+                _ => busy_unless(began.elapsed() < FENCE_PATIENCE)?,
+            }
+            std::thread::sleep(FENCE_PATIENCE / 200);
         }
-        busy_unless(file.conflict(seat)?.is_none_or(|lock| lock.is_ours))?;
     }
     Err("509 processes can have a database open").or_code(ffi::BUSY)
 }

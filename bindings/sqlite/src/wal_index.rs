@@ -1,7 +1,7 @@
 //! The WAL index: the usual `-shm` file, which only our connections map while they have seats. The
 //! board of the read marks lies between its first two regions.
 
-use crate::descriptor::{Descriptor, Hold, set_mode_if_empty};
+use crate::descriptor::{Descriptor, Hold, open_gently, set_mode_if_empty};
 use crate::failure::{OrCode, Result, busy_unless};
 use crate::ffi;
 use crate::locks::WAL_USERS;
@@ -9,12 +9,12 @@ use crate::read_marks::{BOARD_BYTES, MARKS, ReadMarks, kernel_bytes};
 use memmap2::{MmapOptions, MmapRaw};
 use nix::time::{ClockId, clock_gettime};
 use nix::unistd::geteuid;
-use pagepool_engine::sys::standard_streams::above_streams;
+use pagepool_engine::sys::gentle_file::GentleFile;
 use std::collections::BTreeMap;
 use std::ffi::c_int;
 use std::fs::{self, File};
 use std::ops::Range;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -27,7 +27,7 @@ pub struct Moment {
 }
 
 pub struct WalIndex {
-    file: File,
+    file: GentleFile,
     path: PathBuf,
     is_writable: bool,
     has_joined: bool,
@@ -44,10 +44,7 @@ impl WalIndex {
         let owner = database.metadata().or_code(ffi::IOERR_FSTAT)?;
         let mode = owner.mode() & 0o777;
         let open = |is_writable| {
-            let mut options = File::options();
-            options.read(true).write(is_writable).create(is_writable);
-            options.mode(mode).custom_flags(libc::O_NOFOLLOW);
-            above_streams(|| options.open(&path)).map(|file| (file, is_writable))
+            open_gently(path.as_ref(), is_writable, true, mode).map(|file| (file, is_writable))
         };
         let (file, is_writable) =
             open(!is_read_only).or_else(|_| open(false)).or_code(ffi::CANTOPEN)?;
@@ -122,9 +119,9 @@ impl WalIndex {
         let mut options = MmapOptions::new();
         options.offset(bytes.start as u64).len(bytes.len());
         let mapping = if self.is_writable {
-            options.map_raw(&self.file)
+            options.map_raw(&*self.file)
         } else {
-            options.map_raw_read_only(&self.file)
+            options.map_raw_read_only(&*self.file)
         };
         mapping.or_code(ffi::IOERR_SHMMAP)
     }

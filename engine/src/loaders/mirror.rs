@@ -10,6 +10,7 @@ use crate::slots::Patience;
 use crate::storage::Location;
 use crate::sys::transfer::read_up_to;
 use pagepool_shmem::RelationEntry;
+use std::borrow::Borrow;
 use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
@@ -25,20 +26,21 @@ pub struct Mirror {
 
 impl Mirror {
     /// Mirrors `file`, which is open at `path`, and which its owner may close at any time.
-    pub fn open(
+    pub fn open<F: Borrow<File> + 'static>(
         relations: &Relations,
         path: &Path,
-        file: &Arc<File>,
+        file: &Arc<F>,
         pool: Option<&str>,
     ) -> Result<Self> {
         let location = Location::path(path)?;
         let borrowed = Arc::downgrade(file);
         let loader = Loader::new(relations.slot.segment().max_length(), move |block, page| {
             let file = borrowed.upgrade().ok_or("the file is closed")?;
-            Ok(read_up_to(&file, u64::from(block) * page.len() as u64, page).map(drop)?)
+            Ok(read_up_to((*file).borrow(), u64::from(block) * page.len() as u64, page)
+                .map(drop)?)
         });
         let loader = Loader { pool: pool.map(Into::into), ..loader };
-        Ok(Self { relation: open_loader(relations, loader, location, Some(file))? })
+        Ok(Self { relation: open_loader(relations, loader, location, Some((**file).borrow()))? })
     }
 
     /// Fills `buffer` through the pool. `false` if that would take a wait, as the file does not.

@@ -3,6 +3,7 @@
 //! the process holds are copied there, so that inherited guards keep their bytes. Descriptors that
 //! carry a lock of the parent's are closed or disabled.
 
+use super::gentle_file::Parked;
 use pagepool_shmem::{Segment, SlotId};
 use std::cell::RefCell;
 use std::fs::File;
@@ -21,8 +22,6 @@ pub struct Uninherited {
     pub(super) descriptors: Vec<RawFd>,
     /// Replaced in the child by one on which all I/O fails, since its owner will use the number.
     disabled: Vec<RawFd>,
-    /// Files that nobody uses now but the parent may use again. They are closed in the child.
-    pub parked: Vec<File>,
 }
 
 impl Uninherited {
@@ -53,15 +52,16 @@ static UNINHERITED: Mutex<Uninherited> = Mutex::new(Uninherited {
     slots: Vec::new(),
     descriptors: Vec::new(),
     disabled: Vec::new(),
-    parked: Vec::new(),
 });
+static PARKED: Mutex<Parked> = Mutex::new(Parked::EMPTY);
 static PLUGS: Mutex<Plugs> = Mutex::new(Plugs { open: Vec::new(), users: 0 });
 
 static GENERATION: AtomicU64 = AtomicU64::new(0);
 
 /// Where a page is, and its bytes.
 type PageCopy = (*mut u8, Vec<u8>);
-type Guards = (MutexGuard<'static, Uninherited>, MutexGuard<'static, Plugs>, Vec<PageCopy>);
+type Guard<T> = MutexGuard<'static, T>;
+type Guards = (Guard<Uninherited>, Guard<Parked>, Guard<Plugs>, Vec<PageCopy>);
 
 thread_local! {
     static HELD_ACROSS_FORK: RefCell<Option<Guards>> = const { RefCell::new(None) };
@@ -98,6 +98,12 @@ pub fn hold_off_forks() -> MutexGuard<'static, Uninherited> {
     lock(&UNINHERITED)
 }
 
+/// No thread forks while the guard lives, so no child inherits a fence.
+pub(super) fn parked() -> MutexGuard<'static, Parked> {
+    install_handlers();
+    lock(&PARKED)
+}
+
 pub(super) fn plugs() -> MutexGuard<'static, Plugs> {
     install_handlers();
     lock(&PLUGS)
@@ -128,7 +134,7 @@ fn copy_held_pages((segment, slot): &(Segment<'_>, SlotId)) -> Vec<PageCopy> {
 extern "C" fn before() {
     let uninherited = lock(&UNINHERITED);
     let pages = uninherited.slots.iter().flat_map(copy_held_pages).collect();
-    HELD_ACROSS_FORK.set(Some((uninherited, lock(&PLUGS), pages)));
+    HELD_ACROSS_FORK.set(Some((uninherited, lock(&PARKED), lock(&PLUGS), pages)));
 }
 
 extern "C" fn in_parent() {
@@ -137,14 +143,17 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     GENERATION.fetch_add(1, Relaxed);
-    let Some((mut uninherited, mut plugs, pages)) = HELD_ACROSS_FORK.take() else { return };
+    let Some((mut uninherited, mut parked, mut plugs, pages)) = HELD_ACROSS_FORK.take() else {
+        return;
+    };
     plugs.users = 0;
     plugs.pull();
     for fd in uninherited.descriptors.drain(..) {
         // SAFETY: its owner sees the new generation, and never uses the number again.
         unsafe { libc::close(fd) };
     }
-    uninherited.parked.clear();
+    // A child begins with no POSIX lock.
+    *parked = Parked::EMPTY;
     if !uninherited.disabled.is_empty() {
         // SAFETY: each number stays open, so its owner keeps a valid descriptor.
         unsafe {

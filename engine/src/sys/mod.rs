@@ -5,6 +5,7 @@ pub mod faults;
 pub mod file_lock;
 pub mod fork;
 pub(crate) mod futex;
+pub mod gentle_file;
 pub mod identity;
 pub mod mapping;
 pub(crate) mod passing;
