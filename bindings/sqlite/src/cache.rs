@@ -22,7 +22,8 @@ const READS_PAST_THE_POOL: u32 = 32;
 /// The lender of a data directory, which lasts as long as any connection that uses it.
 pub fn lender_of(data_dir: &Path) -> Result<Arc<Lender>> {
     static LENDERS: PerProcess<Mutex<Vec<Weak<Lender>>>> = PerProcess::new();
-    let made = Arc::new(Lender::new(data_dir, Terms::default())?);
+    let terms = Terms { is_pool_optional: true, ..Terms::default() };
+    let made = Arc::new(Lender::new(data_dir, terms)?);
     let lenders = LENDERS.get_or_make(|_| Mutex::default());
     let mut lenders = lenders.lock().unwrap_or_else(PoisonError::into_inner);
     lenders.retain(|lender| lender.strong_count() > 0);

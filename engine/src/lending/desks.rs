@@ -189,6 +189,9 @@ impl Desks {
     }
 
     fn add(self: &Arc<Self>, slot: OwnedSlot, terms: &Terms) -> Result<Visit> {
+        if terms.is_pool_optional {
+            slot.make_impatient();
+        }
         let visit = Desk::open(Session::new(slot.clone()), &self.room);
         let (desk, is_interrupted) = (Arc::downgrade(&visit.desk), terms.is_interrupted);
         slot.set_interruption(move || {

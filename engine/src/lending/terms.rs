@@ -16,6 +16,9 @@ pub struct Terms {
     pub lock_timeout: Option<Duration>,
     /// Whether a forked child gets an error, and does not attach afresh.
     pub refuses_forks: bool,
+    /// Whether the user can do without the pool, as one that has the file to read can. Then no call
+    /// waits long for another backend.
+    pub is_pool_optional: bool,
     /// Starts a daemon, when none is running.
     pub start: Option<Arc<Starter>>,
     /// Whether the calling thread should give up a wait.

@@ -1,5 +1,6 @@
 //! A backend's slot in the segment.
 
+use super::wait::Impatience;
 use crate::cluster::{BackendKind, Cluster, LockedSlot};
 use crate::error::{Error, Result};
 use crate::sys::file_lock::HeldLock;
@@ -31,6 +32,7 @@ struct Tenure {
     /// `None` in a local segment.
     _directory_lock: Option<HeldLock>,
     lock_timeout: Cell<Option<Duration>>,
+    impatience: OnceCell<Impatience>,
     interruption: OnceCell<Box<dyn Fn() -> bool>>,
     is_callers: OnceCell<Box<dyn Fn(SlotId) -> bool>>,
 }
@@ -107,6 +109,7 @@ impl OwnedSlot {
             cluster: cluster.clone(),
             _directory_lock: directory_lock,
             lock_timeout: Cell::new(None),
+            impatience: OnceCell::new(),
             interruption: OnceCell::new(),
             is_callers: OnceCell::new(),
         };
@@ -176,7 +179,18 @@ impl OwnedSlot {
 
     /// How long this backend waits for another.
     pub(crate) fn lock_timeout(&self) -> Duration {
-        self.tenure.lock_timeout.get().unwrap_or_else(|| self.cluster().lock_timeout())
+        let timeout =
+            self.tenure.lock_timeout.get().unwrap_or_else(|| self.cluster().lock_timeout());
+        if self.impatience().is_some() { timeout.min(Impatience::LIMIT) } else { timeout }
+    }
+
+    /// For a backend whose user can do without the pool: has every wait end soon.
+    pub(crate) fn make_impatient(&self) {
+        self.tenure.impatience.get_or_init(Impatience::default);
+    }
+
+    pub(super) fn impatience(&self) -> Option<&Impatience> {
+        self.tenure.impatience.get()
     }
 
     /// Whether the backend's user wants it to stop waiting, as if the time were up.

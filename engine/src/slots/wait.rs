@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::sys::futex;
 use crate::sys::standard_streams::StreamsPlugged;
 use pagepool_shmem::{Descriptor, Entry, FrameId, Holder, Lock, Slot, SlotId, State, Tag};
+use std::cell::RefCell;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU32};
 use std::time::{Duration, Instant};
@@ -42,6 +43,29 @@ pub enum Patience {
     Wait,
     /// It gives up at once.
     Try,
+}
+
+/// Whom an impatient backend has lately waited for in vain, and when. Such a holder is most likely
+/// suspended, and many calls that each waited for it would add up to a long delay.
+#[derive(Default)]
+pub(super) struct Impatience(RefCell<Vec<(SlotId, Instant)>>);
+
+impl Impatience {
+    /// The longest wait. A holder that only lacks a core nearly always gets one in this time.
+    pub(super) const LIMIT: Duration = Duration::from_millis(20);
+    const MEMORY: Duration = Duration::from_secs(1);
+
+    fn note_stalled(&self, holder: SlotId) {
+        self.0.borrow_mut().push((holder, Instant::now()));
+    }
+
+    /// Whether `holder` has stalled lately, and `has_moved` does not show that it runs again.
+    fn is_still_stalled(&self, holder: SlotId, has_moved: impl Fn() -> bool) -> bool {
+        let mut stalled = self.0.borrow_mut();
+        stalled
+            .retain(|&(slot, at)| at.elapsed() < Self::MEMORY && !(slot == holder && has_moved()));
+        stalled.iter().any(|&(slot, _)| slot == holder)
+    }
 }
 
 /// The time that one call has spent waiting.
@@ -221,12 +245,16 @@ impl OwnedSlot {
         if page == Tag::NONE
             && wait.has_slept
             && wait.limit.is_none()
+            && self.impatience().is_none()
             && wait.excused < LONGEST_SYNC
             && self.is_in_sync(holder)
         {
             (wait.excused, wait.late_tries) = (wait.elapsed(), 0);
         }
-        if wait.is_over(self) {
+        let has_moved = || changes_soon(word, seen) || self.cluster().reap_if_dead(holder);
+        let is_stalled = self.impatience().is_some_and(|it| it.is_still_stalled(holder, has_moved));
+        if is_stalled || wait.is_over(self) {
+            self.impatience().filter(|_| !is_stalled).inspect(|it| it.note_stalled(holder));
             return Err(wait.timed_out(what(), self.cluster().describe_backend(holder)));
         }
         let _awaiting = self.awaiting(page, holder);
