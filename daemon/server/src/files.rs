@@ -2,10 +2,11 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use nix::unistd::geteuid;
+use nix::unistd::{User, geteuid};
 use pagepool_engine::cluster::{DataDir, LockFile};
 
 use crate::error::{Context, Error, Result};
@@ -21,9 +22,62 @@ pub const PID_FILE: &str = "pagepool.pid";
 
 /// Opens a data directory to write in it, creating it for its owner alone if need be.
 pub fn create_data_dir(path: &Path) -> Result<DataDir> {
+    ensure_locks_nobody_out(path)?;
     create_durably(path).trying_to(format!("create the data directory {}", path.display()))?;
     ensure_is_ours(path)?;
     Ok(DataDir::open(path)?)
+}
+
+/// What root creates in a user's directory, as under `sudo -E`, that user can neither use nor remove.
+/// Missing parents such as `~/.local` would be closed to the user's other programs too.
+fn ensure_locks_nobody_out(path: &Path) -> Result<()> {
+    if !geteuid().is_root() || path.exists() {
+        return Ok(());
+    }
+    // If there is none, the creation fails and says why.
+    let Some((parent, found)) = nearest_existing(path) else { return Ok(()) };
+    let (owner, is_public) = (found.uid(), found.mode() & 0o002 != 0);
+    let is_for_anybody =
+        || (is_public || is_in_volume(&parent, owner)) && !is_in_home(&parent, owner);
+    if owner == 0 || !found.is_dir() || is_for_anybody() || gives_files_away(&parent) {
+        return Ok(());
+    }
+    Err(Error::start(format!(
+        "{parent:?} belongs to user {owner}, who could not use the data directory {path:?} if root \
+         created it; run this as that user, choose another directory with -D, or, if it is meant for \
+         root, create it first with mkdir -p"
+    )))
+}
+
+fn nearest_existing(path: &Path) -> Option<(PathBuf, fs::Metadata)> {
+    let dir =
+        std::path::absolute(path).ok()?.ancestors().find_map(|dir| dir.canonicalize().ok())?;
+    dir.metadata().ok().map(|found| (dir, found))
+}
+
+/// `dir` and those above it, for as far as they belong to `owner`.
+fn owned_ancestors(dir: &Path, owner: u32) -> impl Iterator<Item = &Path> {
+    dir.ancestors().take_while(move |dir| dir.metadata().is_ok_and(|found| found.uid() == owner))
+}
+
+fn is_in_home(dir: &Path, owner: u32) -> bool {
+    let listed = User::from_uid(owner.into()).ok().flatten().map(|user| user.dir);
+    let inherited = ["HOME", "XDG_DATA_HOME", "XDG_RUNTIME_DIR"].map(std::env::var_os);
+    let homes = listed.into_iter().chain(inherited.into_iter().flatten().map(PathBuf::from));
+    let homes = Vec::from_iter(homes.filter_map(|home| home.canonicalize().ok()));
+    owned_ancestors(dir, owner).any(|dir| homes.iter().any(|home| home == dir))
+}
+
+/// Whether all of a mount belongs to `owner`, as a container's volume does to a user of the host.
+fn is_in_volume(dir: &Path, owner: u32) -> bool {
+    // Device numbers would not show a bind mount.
+    let mount_of = |dir: &Path| {
+        let dir = File::open(dir).ok()?;
+        let info =
+            fs::read_to_string(format!("/proc/thread-self/fdinfo/{}", dir.as_raw_fd())).ok()?;
+        info.lines().find(|line| line.starts_with("mnt_id:")).map(str::to_owned)
+    };
+    owned_ancestors(dir, owner).any(|dir| mount_of(dir) != mount_of(dir.parent().unwrap_or(dir)))
 }
 
 /// A checkpoint syncs the data directory itself, and none of those above it.
