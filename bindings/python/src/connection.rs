@@ -5,6 +5,7 @@ use crate::task;
 use pagepool::{ConnectOptions, SharedBackend};
 use pyo3::prelude::*;
 use std::cell::{Cell, RefCell};
+use std::ops::Deref;
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -23,11 +24,53 @@ thread_local! {
     static CALLING: RefCell<Option<Arc<Connection>>> = const { RefCell::new(None) };
     /// What a signal handler raised during that call.
     static INTERRUPTION: RefCell<Option<PyErr>> = const { RefCell::new(None) };
-    static IS_IN_SIGNAL_HANDLER: Cell<bool> = const { Cell::new(false) };
+    /// It is in a signal handler already, or in a close, which could not raise what a handler does.
+    static DEFERS_SIGNALS: Cell<bool> = const { Cell::new(false) };
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A handle whose close may write the dirty pages of a relation that was opened by path.
+pub struct ClosedWithoutGil<T: Send>(Option<T>);
+
+/// If the interpreter ends meanwhile, pyo3 leaves a daemon thread hanging where it would take the GIL
+/// again. The close is complete by then, so it holds nothing.
+fn close_without_gil(close: impl FnOnce() + Send) {
+    let (mut close, outer) = (Some(close), DEFERS_SIGNALS.replace(true));
+    let mut run = || close.take().into_iter().for_each(|close| close());
+    if Python::try_attach(|py| py.detach(&mut run)).is_none() {
+        run();
+    }
+    DEFERS_SIGNALS.set(outer);
+}
+
+impl ClosedWithoutGil<SharedBackend> {
+    pub fn close(&self) {
+        close_without_gil(|| SharedBackend::close(self));
+    }
+}
+
+impl<T: Send> From<T> for ClosedWithoutGil<T> {
+    fn from(handle: T) -> Self {
+        Self(Some(handle))
+    }
+}
+
+impl<T: Send> Deref for ClosedWithoutGil<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        self.0.as_ref().expect("only the drop takes the handle")
+    }
+}
+
+impl<T: Send> Drop for ClosedWithoutGil<T> {
+    fn drop(&mut self) {
+        close_without_gil(|| self.0 = None);
+    }
 }
 
 /// Work that would keep the daemon from stopping.
@@ -37,7 +80,7 @@ pub trait Unfinished: Send + Sync {
 }
 
 pub struct Connection {
-    pub backend: SharedBackend,
+    pub backend: ClosedWithoutGil<SharedBackend>,
     pub open_batches: AtomicUsize,
     /// Locked only with the GIL held.
     batches: Mutex<Vec<Weak<dyn Unfinished>>>,
@@ -47,9 +90,9 @@ pub struct Connection {
 
 fn is_interrupted() -> bool {
     let is_raised = || INTERRUPTION.with_borrow(Option::is_some);
-    if task::is_main_thread() && !is_raised() && !IS_IN_SIGNAL_HANDLER.replace(true) {
+    if task::is_main_thread() && !is_raised() && !DEFERS_SIGNALS.replace(true) {
         let raised = Python::try_attach(|py| py.check_signals().err()).flatten();
-        IS_IN_SIGNAL_HANDLER.set(false);
+        DEFERS_SIGNALS.set(false);
         INTERRUPTION.set(raised);
     }
     is_raised()
@@ -64,7 +107,7 @@ impl Connection {
     pub fn open(py: Python<'_>, options: ConnectOptions, dir: &Path) -> PyResult<Arc<Self>> {
         let options = options.interrupt_when(is_interrupted).task_id(task::current);
         let connection = Arc::new(Self {
-            backend: finish(py, py.detach(|| options.connect(dir)))?,
+            backend: finish(py, py.detach(|| options.connect(dir)))?.into(),
             open_batches: 0.into(),
             batches: Mutex::default(),
             is_abandoned: false.into(),

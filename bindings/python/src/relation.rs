@@ -3,7 +3,7 @@
 use crate::backend::Backend;
 use crate::buffer::Buffer;
 use crate::calls::call_in;
-use crate::connection::Connection;
+use crate::connection::{ClosedWithoutGil, Connection};
 use crate::errors::natural;
 use crate::page::Page;
 use crate::stream::Stream;
@@ -22,7 +22,7 @@ const QUICK_COPY: usize = 64 << 10;
 #[pyclass(frozen, module = "pagepool")]
 pub struct Relation {
     pub connection: Arc<Connection>,
-    pub shared: SharedRelation,
+    pub shared: ClosedWithoutGil<SharedRelation>,
     /// The call that opens it again, for `pickle`.
     again: Py<PyTuple>,
     /// Its loader. The pool only borrows it, so that the collector can free a cycle through it.
@@ -40,7 +40,7 @@ impl Relation {
         open: impl FnOnce(&SharedBackend) -> pagepool::Result<SharedRelation> + Send,
     ) -> PyResult<Self> {
         let (py, connection) = (backend.py(), backend.get().connection.clone());
-        let shared = backend.get().blocking(py, open)?;
+        let shared = ClosedWithoutGil::from(backend.get().blocking(py, open)?);
         backend.get().page_size.store(shared.page_size(), Relaxed);
         let again = (backend.getattr(method)?, arguments).into_pyobject(py)?.unbind();
         Ok(Self { connection, shared, again, load: None, writable })

@@ -106,6 +106,9 @@ impl Lender {
     /// Gives up the slots, each when its work has ended. Every later call fails.
     pub fn close(&self) {
         self.0.is_closed.store(true, SeqCst);
+        // Closing a relation may write its pages, which is not left to whoever drops the last view.
+        let desks = self.0.desks().open_ones();
+        desks.iter().filter(|desk| !desk.has_batch()).for_each(|desk| desk.close_opened(None));
         self.0.desks().close();
     }
 
