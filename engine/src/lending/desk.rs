@@ -12,6 +12,7 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 const NOBODY: u64 = 0;
 
@@ -51,7 +52,18 @@ pub enum Holding {
 #[derive(Default)]
 pub(super) struct Room {
     pub(super) open_desks: AtomicUsize,
+    /// How many stay open however idle they are.
+    pub(super) kept_desks: usize,
+    /// When the last desk was closed because another process wanted its slot.
+    pub(super) gave_way_at: Mutex<Option<Instant>>,
     pub(super) queue: SlotQueue,
+}
+
+impl Room {
+    #[inline]
+    pub(super) fn has_spare_desk(&self) -> bool {
+        self.open_desks.load(SeqCst) > self.kept_desks
+    }
 }
 
 /// What other threads have left for the one that is at a desk.
@@ -300,8 +312,9 @@ impl Visit {
 
     fn close_if_spare(&self) {
         let Desk { room, is_closed, .. } = &*self.desk;
-        let is_spare =
-            room.open_desks.fetch_update(SeqCst, SeqCst, |open| (open > 1).then(|| open - 1));
+        let is_spare = room
+            .open_desks
+            .fetch_update(SeqCst, SeqCst, |open| (open > room.kept_desks).then(|| open - 1));
         if is_spare.is_ok() && is_closed.swap(true, SeqCst) {
             room.open_desks.fetch_add(1, SeqCst);
         }
@@ -311,11 +324,18 @@ impl Visit {
     #[inline]
     fn is_wanted_elsewhere(&self) -> bool {
         self.desk.inside.session.borrow().as_ref().is_some_and(|session| {
-            let is_wanted = &session.slot.segment().header.is_slot_wanted;
-            is_wanted.load(Relaxed) != 0
-                && self.desk.room.open_desks.load(Relaxed) > 1
-                && is_wanted.swap(0, Relaxed) != 0
+            session.slot.segment().header.is_slot_wanted.load(Relaxed) != 0
+                && self.desk.room.has_spare_desk()
+                && session.slot.take_request_for_one()
         })
+    }
+
+    #[cold]
+    fn give_way(&self) {
+        self.close_if_spare();
+        if self.desk.room.open_desks.load(SeqCst) == 0 {
+            *lock(&self.desk.room.gave_way_at) = Some(Instant::now());
+        }
     }
 
     #[cold]
@@ -349,7 +369,7 @@ impl Drop for Visit {
         }
         let is_idle = self.is_idle();
         if is_idle && self.is_wanted_elsewhere() {
-            self.close_if_spare();
+            self.give_way();
         }
         if is_idle && desk.is_closed() {
             self.give_up_slot();

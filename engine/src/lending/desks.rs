@@ -9,8 +9,9 @@ use crate::session::Session;
 use crate::slots::{OwnedSlot, no_slot};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use pagepool_shmem::{Phase, SlotId};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, Weak};
+use std::thread::{self, Thread};
 use std::time::Duration;
 
 /// How often the first thread in the queue looks for a slot that another process has given up.
@@ -22,16 +23,17 @@ const POLLS_PER_REAPING: u32 = 128;
 const JANITOR_TICK: Duration = Duration::from_millis(20);
 /// A spare slot is given up after it has been idle for so many ticks, and up to twice as many.
 const IDLE_TICKS: u32 = 16;
+/// How long a process that has given its last slot away takes none, so that whoever asked gets it.
+const ABSTENTION: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
 struct List {
     /// The segment of all the desks.
     cluster: Option<Cluster>,
     desks: Vec<Arc<Desk>>,
-    has_janitor: bool,
+    janitor: Option<Thread>,
 }
 
-#[derive(Default)]
 pub(super) struct Desks {
     list: Mutex<List>,
     room: Arc<Room>,
@@ -39,7 +41,19 @@ pub(super) struct Desks {
     connecting: Mutex<()>,
 }
 
+impl Drop for Desks {
+    fn drop(&mut self) {
+        // So that a program which connects for each request does not collect sleeping threads.
+        lock(&self.list).janitor.iter().for_each(Thread::unpark);
+    }
+}
+
 impl Desks {
+    pub(super) fn new(terms: &Terms) -> Self {
+        let room = Room { kept_desks: (!terms.is_pool_optional).into(), ..Room::default() };
+        Self { list: Mutex::default(), room: room.into(), connecting: Mutex::default() }
+    }
+
     /// Whether a desk that the calling thread has entered can take this work at once.
     #[inline]
     pub(super) fn fits(&self, visit: &Visit, need: Need) -> bool {
@@ -174,8 +188,16 @@ impl Desks {
         if let Some(visit) = entered.find(|visit| visit.is_idle() && visit.begin_work()) {
             return Ok(Some(visit));
         }
+        if lock(&self.room.gave_way_at).is_some_and(|then| then.elapsed() < ABSTENTION) {
+            return Ok(None);
+        }
         match OwnedSlot::try_attach(cluster, BackendKind::Client) {
-            Ok(slot) => slot.map(|slot| self.add(slot, terms)).transpose(),
+            Ok(Some(slot)) => self.add(slot, terms).map(Some),
+            Ok(None) if terms.is_pool_optional => Ok(None),
+            Ok(None) => {
+                OwnedSlot::ask_for_one(cluster);
+                Ok(None)
+            }
             Err(Error::Stopped) => {
                 self.leave(cluster);
                 Err(Error::Stopped)
@@ -214,8 +236,8 @@ impl Desks {
             return Err(Error::Stopped);
         }
         list.desks.push(visit.desk.clone());
-        if self.room.open_desks.load(SeqCst) > 1 && !list.has_janitor {
-            list.has_janitor = start_janitor(Arc::downgrade(self));
+        if self.room.has_spare_desk() && list.janitor.is_none() {
+            list.janitor = start_janitor(Arc::downgrade(self));
         }
         Ok(visit)
     }
@@ -242,17 +264,17 @@ impl Desks {
 
     fn keeps_janitor(&self) -> bool {
         let mut list = lock(&self.list);
-        list.has_janitor = self.room.open_desks.load(SeqCst) > 1;
-        list.has_janitor
+        list.janitor.take_if(|_| !self.room.has_spare_desk());
+        list.janitor.is_some()
     }
 }
 
 /// Starts a thread that gives spare slots back, since a process that has fallen idle makes no call
-/// that could. It ends when one slot is left. `false` if there is no thread to be had.
-fn start_janitor(desks: Weak<Desks>) -> bool {
+/// that could. It ends when none is spare. `None` if there is no thread to be had.
+fn start_janitor(desks: Weak<Desks>) -> Option<Thread> {
     let work = move || {
         for tick in (0..=u32::MAX).cycle() {
-            std::thread::sleep(JANITOR_TICK);
+            thread::park_timeout(JANITOR_TICK);
             if !desks.upgrade().is_some_and(|desks| desks.sweep(tick)) {
                 return;
             }
@@ -260,7 +282,7 @@ fn start_janitor(desks: Weak<Desks>) -> bool {
     };
     // The thread inherits the mask, so the program's signals go to the program's threads.
     let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK);
-    let started = std::thread::Builder::new().name("pagepool janitor".into()).spawn(work);
+    let started = thread::Builder::new().name("pagepool janitor".into()).spawn(work);
     let _ = mask.and_then(|mask| mask.thread_set_mask());
-    started.is_ok()
+    started.ok().map(|janitor| janitor.thread().clone())
 }

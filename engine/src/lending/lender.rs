@@ -41,7 +41,7 @@ impl Shared {
     fn desks(&self) -> &Arc<Desks> {
         self.desks.get_or_make(|inherited| {
             inherited.inspect(|inherited| inherited.disinherit());
-            Arc::default()
+            Arc::new(Desks::new(&self.terms))
         })
     }
 }

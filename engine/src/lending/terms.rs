@@ -17,7 +17,7 @@ pub struct Terms {
     /// Whether a forked child gets an error, and does not attach afresh.
     pub refuses_forks: bool,
     /// Whether the user can do without the pool, as one that has the file to read can. Then no call
-    /// waits long for another backend.
+    /// waits long for another backend, and the process neither asks for a slot nor keeps an idle one.
     pub is_pool_optional: bool,
     /// Starts a daemon, when none is running.
     pub start: Option<Arc<Starter>>,

@@ -37,7 +37,7 @@ struct Tenure {
     is_callers: OnceCell<Box<dyn Fn(SlotId) -> bool>>,
 }
 
-/// Takes the lowest free slot of its class. If there is none, it asks others to give one up.
+/// Takes the lowest free slot of its class.
 fn take_slot(cluster: &Cluster, kind: BackendKind) -> Result<Option<LockedSlot>> {
     let segment = cluster.segment();
     let clients = segment.geometry.client_slots();
@@ -49,7 +49,6 @@ fn take_slot(cluster: &Cluster, kind: BackendKind) -> Result<Option<LockedSlot>>
             return Ok(Some(locked));
         }
     }
-    segment.header.is_slot_wanted.fetch_or(kind.is_client().into(), Relaxed);
     Ok(None)
 }
 
@@ -72,6 +71,9 @@ impl OwnedSlot {
             if let Some(slot) = Self::try_attach(cluster, kind)? {
                 return Ok(slot);
             }
+            if kind.is_client() {
+                Self::ask_for_one(cluster);
+            }
             if cluster.reap_dead() == 0 {
                 if Instant::now() >= deadline {
                     return Err(no_slot(cluster, kind));
@@ -79,6 +81,19 @@ impl OwnedSlot {
                 std::thread::sleep(Duration::from_millis(5));
             }
         }
+    }
+
+    /// Asks other processes to give up a client's slot that they can spare.
+    pub(crate) fn ask_for_one(cluster: &Cluster) {
+        cluster.segment().header.is_slot_wanted.store(1, Relaxed);
+    }
+
+    /// Whether somebody has asked for a slot and there is still none. Only one caller is told so.
+    #[cold]
+    pub(crate) fn take_request_for_one(&self) -> bool {
+        let segment = self.segment();
+        segment.header.is_slot_wanted.swap(0, Relaxed) != 0
+            && segment.geometry.client_slots().all(|slot| segment.slots[slot as usize].is_taken())
     }
 
     /// `None` if no slot is free.
