@@ -1,6 +1,7 @@
 //! A `GentleFile` costs the process no POSIX lock, and the kernel behaves as that relies on.
 
 use nix::fcntl::{AT_FDCWD, FcntlArg, OFlag, fcntl};
+use nix::sched::{CloneFlags, unshare};
 use nix::sys::stat::Mode;
 use pagepool_engine::sys::gentle_file::GentleFile;
 use std::fs::{self, File, Permissions};
@@ -8,6 +9,7 @@ use std::io::{self, Seek, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
@@ -196,6 +198,24 @@ fn a_file_that_cannot_be_fenced_is_parked_until_it_is_deleted() {
     fs::remove_file(&path).unwrap();
     GentleFile::close_parked();
     assert_eq!(descriptors(&scratch.dir), 0);
+}
+
+#[test]
+fn a_close_makes_overlayfs_copy_nothing_up() {
+    let scratch = Scratch::new();
+    let script = "mkdir lower upper work both && echo bytes >lower/a && mount --make-rprivate / && \
+                  mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work overlay both";
+    let run = |script| {
+        let status = Command::new("sh").args(["-c", script]).current_dir(&scratch.dir).status();
+        status.unwrap().success()
+    };
+    // Only this thread, and what it starts, sees the mount.
+    if unshare(CloneFlags::CLONE_NEWNS).is_err() || !run(script) {
+        return eprintln!("skipped: no privilege to mount");
+    }
+    drop(gently(&scratch.dir.join("both/a"), OFlag::O_RDONLY).unwrap());
+    let is_copied = scratch.dir.join("upper/a").exists();
+    assert!(run("rm both/a && umount -l both") && !is_copied);
 }
 
 #[test]

@@ -6,6 +6,7 @@ import os
 import sqlite3
 import struct
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from pathlib import Path
@@ -21,7 +22,9 @@ BYTE = 7
 
 def is_locked(file):
     request = struct.pack("hhqqi4x", fcntl.F_WRLCK, 0, BYTE, 1, 0)
-    return struct.unpack_from("h", fcntl.fcntl(file, fcntl.F_OFD_GETLK, request)) != (fcntl.F_UNLCK,)
+    return struct.unpack_from("h", fcntl.fcntl(file, fcntl.F_OFD_GETLK, request)) != (
+        fcntl.F_UNLCK,
+    )
 
 
 def descriptors(name):
@@ -91,8 +94,13 @@ def test_a_lock_that_is_taken_during_a_close_holds(start):
         churning.result()
 
 
-def test_the_close_of_one_reader_makes_no_other_fail(start):
+def test_a_reader_waits_briefly_for_the_lock_of_a_close(start):
     start()
     filled("delete").close()
-    with closing(connect("other.db")), ThreadPoolExecutor(2) as threads:
-        assert set(threads.map(read, [""] * 2000)) == {200}
+    with Path("app.db").open("r+b") as file:
+        fcntl.fcntl(file, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", fcntl.F_WRLCK, 0, 0, 0, 0))
+        ours, began = connect(), time.monotonic()
+        with pytest.raises(sqlite3.OperationalError, match="locked"):
+            value(ours, SUM)
+        assert 0.02 <= time.monotonic() - began < 5
+    assert value(ours, SUM) == 200

@@ -36,8 +36,17 @@ for _ in sys.stdin:
     print(*sums, value(db, "{SUM}"), flush=True)
 """
 # Crash points at which a reader holds a lock, a claim, a ticket or a latch.
-POINTS = """Claimed PolicyChoseVictim VictimInvalidated TableUnlinked TableTagged TableLinked
-    PageValidated ClaimReleased EntryPublished""".split()
+POINTS = [
+    "Claimed",
+    "PolicyChoseVictim",
+    "VictimInvalidated",
+    "TableUnlinked",
+    "TableTagged",
+    "TableLinked",
+    "PageValidated",
+    "ClaimReleased",
+    "EntryPublished",
+]
 TRAPS = [(point, 3) for point in POINTS] + [("LockTaken", skip) for skip in range(8)]
 
 
@@ -48,7 +57,7 @@ def number_of(point):
 
 @contextmanager
 def suspendable_reader(mmap_size=0):
-    """Gives a context manager that keeps a reader suspended at a crash point, and then has its sums."""
+    """Gives a way to keep a reader suspended at a crash point, and then to get its sums."""
     Path("plan").write_bytes(bytes(4096))
     with Path("plan").open("r+b") as file:
         trap = memoryview(mmap.mmap(file.fileno(), 0)).cast("Q")
@@ -100,6 +109,23 @@ def test_a_suspended_reader_delays_nobody_and_leaves_no_stale_page(start, policy
             assert value(keeper, "PRAGMA wal_checkpoint(TRUNCATE)") == 0
             assert value(keeper, SUM) == total
     ctl("check")
+
+
+def test_a_page_that_a_suspended_reader_has_loaded_is_not_served_after_a_checkpoint(start):
+    start(shared_buffers="2MB")
+    ours = filled("wal")
+    # A frame has two of SQLite's pages, so the reader loads the old bytes of one with the other.
+    ours.execute("UPDATE t SET n = 2 WHERE rowid % 8 = 0")
+    # This empties the cache, once the change is old enough for the file to be trusted again.
+    Path("app.db").touch()
+    wait_until(lambda: time.time() - Path("app.db").stat().st_ctime > 0.1)
+    with suspendable_reader() as suspended_at:
+        with suspended_at("PageValidated", 5) as sums:
+            ((_, logged, written),) = promptly(ours, "PRAGMA wal_checkpoint(PASSIVE)")
+            assert logged == written > 0
+        assert sums == [225, 225]
+    assert value(ours, "PRAGMA wal_checkpoint(TRUNCATE)") == 0
+    assert value(ours, SUM) == value(connect(), SUM) == 225
 
 
 def test_hits_do_not_wait_again_and_again_for_one_suspended_reader(start):

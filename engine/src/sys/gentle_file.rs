@@ -169,7 +169,7 @@ impl Parked {
             self.close(inode);
             return true;
         }
-        let may_write = is_writable(&&*idle) || may_open_for_writing(&idle.file, &found);
+        let may_write = is_writable(&idle) || may_open_for_writing(&idle.file, &found);
         let Some(fence) = may_write.then(|| second_description(&idle.file)).flatten() else {
             return false;
         };
