@@ -6,6 +6,7 @@ use pagepool_engine::error::io_error;
 use pagepool_engine::lending::{Holding, Kept, Lender, Need, Recipe, Terms, Visit};
 use pagepool_engine::loaders::Mirror;
 use pagepool_engine::slots::Patience;
+use pagepool_engine::sys::gentle_file::GentleFile;
 use pagepool_engine::sys::per_process::PerProcess;
 use std::fs::File;
 use std::ops::Range;
@@ -21,7 +22,8 @@ const READS_PAST_THE_POOL: u32 = 32;
 /// The lender of a data directory, which lasts as long as any connection that uses it.
 pub fn lender_of(data_dir: &Path) -> Result<Arc<Lender>> {
     static LENDERS: PerProcess<Mutex<Vec<Weak<Lender>>>> = PerProcess::new();
-    let made = Arc::new(Lender::new(data_dir, Terms::default())?);
+    let terms = Terms { is_pool_optional: true, ..Terms::default() };
+    let made = Arc::new(Lender::new(data_dir, terms)?);
     let lenders = LENDERS.get_or_make(|_| Mutex::default());
     let mut lenders = lenders.lock().unwrap_or_else(PoisonError::into_inner);
     lenders.retain(|lender| lender.strong_count() > 0);
@@ -47,7 +49,7 @@ pub struct Cache {
     fetched: Vec<(*const u8, Kept<ShareGuard<'static>>)>,
     mirror: Recipe<Mirror>,
     _lender: Arc<Lender>,
-    file: Arc<File>,
+    file: Arc<GentleFile>,
     trust: Trust,
     /// The file has changes of ours that the stamp does not cover yet.
     is_writing: bool,
@@ -60,7 +62,7 @@ impl Cache {
         lender: Arc<Lender>,
         pool: Option<&str>,
         path: &Path,
-        file: Arc<File>,
+        file: Arc<GentleFile>,
     ) -> Result<Self> {
         let (path, pool, borrowed) =
             (path.to_owned(), pool.map(str::to_owned), Arc::downgrade(&file));

@@ -1,5 +1,6 @@
 //! A backend's slot in the segment.
 
+use super::wait::Impatience;
 use crate::cluster::{BackendKind, Cluster, LockedSlot};
 use crate::error::{Error, Result};
 use crate::sys::file_lock::HeldLock;
@@ -31,11 +32,12 @@ struct Tenure {
     /// `None` in a local segment.
     _directory_lock: Option<HeldLock>,
     lock_timeout: Cell<Option<Duration>>,
+    impatience: OnceCell<Impatience>,
     interruption: OnceCell<Box<dyn Fn() -> bool>>,
     is_callers: OnceCell<Box<dyn Fn(SlotId) -> bool>>,
 }
 
-/// Takes the lowest free slot of its class. If there is none, it asks others to give one up.
+/// Takes the lowest free slot of its class.
 fn take_slot(cluster: &Cluster, kind: BackendKind) -> Result<Option<LockedSlot>> {
     let segment = cluster.segment();
     let clients = segment.geometry.client_slots();
@@ -47,7 +49,6 @@ fn take_slot(cluster: &Cluster, kind: BackendKind) -> Result<Option<LockedSlot>>
             return Ok(Some(locked));
         }
     }
-    segment.header.is_slot_wanted.fetch_or(kind.is_client().into(), Relaxed);
     Ok(None)
 }
 
@@ -70,6 +71,9 @@ impl OwnedSlot {
             if let Some(slot) = Self::try_attach(cluster, kind)? {
                 return Ok(slot);
             }
+            if kind.is_client() {
+                Self::ask_for_one(cluster);
+            }
             if cluster.reap_dead() == 0 {
                 if Instant::now() >= deadline {
                     return Err(no_slot(cluster, kind));
@@ -77,6 +81,19 @@ impl OwnedSlot {
                 std::thread::sleep(Duration::from_millis(5));
             }
         }
+    }
+
+    /// Asks other processes to give up a client's slot that they can spare.
+    pub(crate) fn ask_for_one(cluster: &Cluster) {
+        cluster.segment().header.is_slot_wanted.store(1, Relaxed);
+    }
+
+    /// Whether somebody has asked for a slot and there is still none. Only one caller is told so.
+    #[cold]
+    pub(crate) fn take_request_for_one(&self) -> bool {
+        let segment = self.segment();
+        segment.header.is_slot_wanted.swap(0, Relaxed) != 0
+            && segment.geometry.client_slots().all(|slot| segment.slots[slot as usize].is_taken())
     }
 
     /// `None` if no slot is free.
@@ -107,6 +124,7 @@ impl OwnedSlot {
             cluster: cluster.clone(),
             _directory_lock: directory_lock,
             lock_timeout: Cell::new(None),
+            impatience: OnceCell::new(),
             interruption: OnceCell::new(),
             is_callers: OnceCell::new(),
         };
@@ -176,7 +194,18 @@ impl OwnedSlot {
 
     /// How long this backend waits for another.
     pub(crate) fn lock_timeout(&self) -> Duration {
-        self.tenure.lock_timeout.get().unwrap_or_else(|| self.cluster().lock_timeout())
+        let timeout =
+            self.tenure.lock_timeout.get().unwrap_or_else(|| self.cluster().lock_timeout());
+        if self.impatience().is_some() { timeout.min(Impatience::LIMIT) } else { timeout }
+    }
+
+    /// For a backend whose user can do without the pool: has every wait end soon.
+    pub(crate) fn make_impatient(&self) {
+        self.tenure.impatience.get_or_init(Impatience::default);
+    }
+
+    pub(super) fn impatience(&self) -> Option<&Impatience> {
+        self.tenure.impatience.get()
     }
 
     /// Whether the backend's user wants it to stop waiting, as if the time were up.
