@@ -82,6 +82,12 @@ impl DirectoryState {
         })
     }
 
+    /// Whether that change removes or renames `id`, whose entry may not show it yet.
+    pub fn is_changing(&self, id: RelationId) -> bool {
+        self.is_decided.load(SeqCst) != 0
+            && [&self.removed, &self.moved].into_iter().flat_map(load).any(|it| it == Some(id))
+    }
+
     /// Ends that change, or takes it back.
     pub fn conclude(&self) {
         self.is_decided.store(0, SeqCst);

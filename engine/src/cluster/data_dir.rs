@@ -1,6 +1,7 @@
 //! The data directory.
 
 use crate::error::{Error, Result};
+use crate::sys::gentle_file::GentleFile;
 use crate::sys::standard_streams::above_streams;
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
@@ -15,6 +16,10 @@ use std::sync::Arc;
 
 /// Bytes of path that a socket address holds.
 const MAX_SOCKET_PATH: usize = 107;
+
+const USUAL_FLAGS: OFlag =
+    OFlag::O_CLOEXEC.union(OFlag::O_NOFOLLOW).union(OFlag::O_NONBLOCK).union(OFlag::O_NOCTTY);
+const MODE: Mode = Mode::S_IRUSR.union(Mode::S_IWUSR);
 
 /// `$PAGEPOOL_DATA`, else `pagepool` under the XDG data home.
 pub fn default_data_dir() -> Result<PathBuf> {
@@ -72,9 +77,12 @@ impl DataDir {
     /// Opens a name in the directory, or an absolute path. It follows no link at the last step and
     /// does not wait for the other end of a pipe.
     pub fn open_file(&self, path: &[u8], flags: OFlag) -> io::Result<File> {
-        let flags =
-            flags | OFlag::O_CLOEXEC | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
-        above_streams(|| openat(self, path, flags, Mode::S_IRUSR | Mode::S_IWUSR)).map(File::from)
+        above_streams(|| openat(self, path, flags | USUAL_FLAGS, MODE)).map(File::from)
+    }
+
+    /// The same for a file that the program may have locks on, as it may on any relation's.
+    pub(crate) fn open_users_file(&self, path: &[u8], flags: OFlag) -> io::Result<GentleFile> {
+        GentleFile::open(self, path, flags | USUAL_FLAGS, MODE)
     }
 }
 

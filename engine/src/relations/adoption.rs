@@ -6,9 +6,9 @@
 use super::parts::Relations;
 use crate::error::{Error, Result};
 use crate::storage::{Access, LogFiles, Storage};
+use crate::sys::gentle_file::GentleFile;
 use crate::sys::identity::times;
 use pagepool_shmem::{RelationEntry, RelationId, RelationKind, Verdict};
-use std::fs::File;
 
 /// Compares the disk with an adopted segment.
 pub struct Adoption<'a> {
@@ -30,7 +30,7 @@ impl Adoption<'_> {
     }
 
     /// The files that the pool has written lately, and no other program since.
-    fn written_files(&self) -> impl Iterator<Item = (RelationId, &RelationEntry, File)> {
+    fn written_files(&self) -> impl Iterator<Item = (RelationId, &RelationEntry, GentleFile)> {
         let entries = self.relations.slot.segment().used_relations().iter();
         entries
             .filter(|entry| entry.kind() == RelationKind::File && entry.was_writable())

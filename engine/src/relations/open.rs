@@ -13,6 +13,7 @@ use crate::storage::{
     Access, Directory, FileIo, Files, FoundFile, Location, LockedDirectory, RegistryEntry,
     RelationLocks, ensure_page_size, follow_registry, is_file,
 };
+use crate::sys::gentle_file::GentleFile;
 use nix::fcntl::OFlag;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{CopyUp, Intent, NewRelation, RelationEntry, RelationId, RelationKind};
@@ -53,11 +54,11 @@ pub(super) struct Creation<'a> {
 enum Entered<'a> {
     Open {
         opened: Opened<'a>,
-        file: File,
+        file: GentleFile,
         is_new: bool,
     },
     /// Only the holder of its lock can tell whether it may be used as it is.
-    Unsettled(RelationId, File),
+    Unsettled(RelationId, GentleFile),
     /// This logged relation has the path, and another file.
     Taken(RelationId),
     /// See [`Creation::remove_widow`].
@@ -137,7 +138,7 @@ impl Opener {
         }
     }
 
-    fn open_file(&self, location: &Location, flags: OFlag) -> Result<Option<File>> {
+    fn open_file(&self, location: &Location, flags: OFlag) -> Result<Option<GentleFile>> {
         match self.files.open_file(&location.bytes, flags) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             file => file.map(Some).map_err(|error| self.open_failure(location, error)),
@@ -172,7 +173,7 @@ impl Opener {
     }
 
     /// For the holder of the table's lock: opens an entry that is there.
-    fn join(&self, id: RelationId, file: File, opening: Opening) -> Entered<'_> {
+    fn join(&self, id: RelationId, file: GentleFile, opening: Opening) -> Entered<'_> {
         if opening.access == Access::ReadWrite {
             self.slot.segment().relations[id.index()].set_copy_up(CopyUp::Never);
         }
@@ -181,7 +182,10 @@ impl Opener {
         }
         // First, so that a reclaim either sees us or is seen here.
         let opened = self.note_opened_with(id, opening.access);
-        match self.slot.segment().relations[id.index()].is_settled(id) {
+        let segment = self.slot.segment();
+        match !segment.header.directory.is_changing(id)
+            && segment.relations[id.index()].is_settled(id)
+        {
             true => Entered::Open { opened, file, is_new: false },
             false => Entered::Unsettled(id, file),
         }
@@ -250,7 +254,7 @@ impl Opener {
         &self,
         directory: &mut LockedDirectory<'_>,
         location: &Location,
-        file: File,
+        file: GentleFile,
         opening: Opening,
     ) -> Result<Entered<'_>> {
         let (cluster, locked) =
@@ -304,10 +308,10 @@ impl Opener {
     fn add(
         &self,
         location: &Location,
-        file: File,
+        file: GentleFile,
         opening: Opening,
         logged: Option<&RegistryEntry>,
-    ) -> Result<(Opened<'_>, File)> {
+    ) -> Result<(Opened<'_>, GentleFile)> {
         let _locked = self.slot.lock_relation_table(&mut Wait::default())?;
         // Afresh: an entry that has just gone may have changed the file's length.
         let found = self.examine(location, &file)?;

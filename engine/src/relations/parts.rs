@@ -19,9 +19,9 @@ use crate::pages::{Filler, Pages, RelationPages};
 use crate::pools::{Evictor, Pools};
 use crate::slots::OwnedSlot;
 use crate::storage::{Access, Location, Logging, MAX_LOGGED_NAME, RelationLocks, Storage};
+use crate::sys::gentle_file::GentleFile;
 use pagepool_shmem::{FileIdentity, Intent, NewRelation, RelationKind};
 use std::cell::RefCell;
-use std::fs::File;
 use std::rc::Rc;
 
 /// One backend's way to relations. Each part uses only those that are listed before it.
@@ -280,7 +280,7 @@ impl Relations {
     /// In a local segment: makes an empty file with no name a temporary relation.
     pub(crate) fn adopt_nameless(
         &self,
-        file: File,
+        file: GentleFile,
         identity: FileIdentity,
     ) -> Result<OpenRelation> {
         let location = Location::temporary();

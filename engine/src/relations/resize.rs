@@ -90,7 +90,7 @@ impl Resizer {
                 Ok(())
             };
             let read = each_with_data(
-                &self.files.reopen(id, Access::ReadOnly)?,
+                &*self.files.reopen(id, Access::ReadOnly)?,
                 added.clone(),
                 size as usize,
                 check,

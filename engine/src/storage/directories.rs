@@ -19,7 +19,7 @@ pub(crate) fn is_out_of_reach(error: &io::Error) -> bool {
 
 impl Syncs {
     pub(super) fn open_directory(&self, path: &Path) -> io::Result<File> {
-        self.files.open_file(path.as_os_str().as_bytes(), OFlag::O_RDONLY | OFlag::O_DIRECTORY)
+        self.files.open_own_file(path.as_os_str().as_bytes(), OFlag::O_RDONLY | OFlag::O_DIRECTORY)
     }
 
     /// Makes sure that the names made in or removed from the data directory so far are on disk.

@@ -6,6 +6,7 @@ use super::found_file::{FoundFile, leads_nowhere};
 use super::location::{Access, Location};
 use crate::error::Result;
 use crate::slots::OwnedSlot;
+use crate::sys::gentle_file::GentleFile;
 use crate::sys::write_out::start_write_out;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
@@ -22,7 +23,7 @@ pub(crate) struct OpenFile {
     /// Of the entry, since an id can come round again.
     serial: u64,
     access: Access,
-    pub(crate) file: File,
+    pub(crate) file: GentleFile,
     /// Syncs that had begun when it was opened. It hears of the failure of any later one.
     pub(super) syncs_before: u64,
     pub(super) is_direct: bool,
@@ -56,7 +57,7 @@ pub struct Files {
     /// Most recently used first.
     cache: RefCell<Vec<OpenFile>>,
     /// The files of temporary relations, which have no name to open them by.
-    nameless: RefCell<HashMap<RelationId, File>>,
+    nameless: RefCell<HashMap<RelationId, GentleFile>>,
 }
 
 impl Files {
@@ -76,16 +77,26 @@ impl Files {
     }
 
     /// Keeps the file of a temporary relation open, or with `None` lets it go.
-    pub(crate) fn set_nameless(&self, id: RelationId, file: Option<File>) {
+    pub(crate) fn set_nameless(&self, id: RelationId, file: Option<GentleFile>) {
         let mut nameless = self.nameless.borrow_mut();
         nameless.remove(&id);
         nameless.extend(file.map(|file| (id, file)));
     }
 
-    /// Opens a file, giving up cached descriptors if the process has run out.
-    pub(crate) fn open_file(&self, path: &[u8], flags: OFlag) -> io::Result<File> {
+    /// Opens a file that is or may be a relation's.
+    pub(crate) fn open_file(&self, path: &[u8], flags: OFlag) -> io::Result<GentleFile> {
+        self.making_room(|| self.slot.cluster().dir().open_users_file(path, flags))
+    }
+
+    /// Opens a file that only pagepool uses, or a directory.
+    pub(super) fn open_own_file(&self, path: &[u8], flags: OFlag) -> io::Result<File> {
+        self.making_room(|| self.slot.cluster().dir().open_file(path, flags))
+    }
+
+    /// Gives up cached descriptors if the process has run out.
+    fn making_room<T>(&self, open: impl Fn() -> io::Result<T>) -> io::Result<T> {
         loop {
-            match self.slot.cluster().dir().open_file(path, flags) {
+            match open() {
                 Err(error)
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
                         && self.cache.borrow_mut().pop().is_some() => {}
@@ -101,6 +112,7 @@ impl Files {
     /// Closes the files of all relations that are not `wanted`.
     pub(crate) fn close_unless(&self, wanted: impl Fn(RelationId) -> bool) {
         self.cache.borrow_mut().retain(|open| self.is_current(open) && wanted(open.id));
+        GentleFile::close_parked();
     }
 
     /// Has the kernel begin to write to disk what this backend has written to files.
@@ -113,7 +125,7 @@ impl Files {
     }
 
     /// Caches `file`, unless a descriptor that is as good is there.
-    pub(crate) fn remember_file(&self, id: RelationId, file: File, access: Access) {
+    pub(crate) fn remember_file(&self, id: RelationId, file: GentleFile, access: Access) {
         if self.cached_file(id, access).is_none() {
             let entry = &self.slot.segment().relations[id.index()];
             let (serial, syncs_before) = (entry.serial(), entry.syncs().begun());
@@ -157,8 +169,8 @@ impl Files {
 
     /// Opens the relation's file afresh, and makes sure that it is still the same one.
     #[cold]
-    pub(crate) fn reopen(&self, id: RelationId, access: Access) -> Result<File> {
-        if let Some(file) = self.nameless.borrow().get(&id).map(File::try_clone) {
+    pub(crate) fn reopen(&self, id: RelationId, access: Access) -> Result<GentleFile> {
+        if let Some(file) = self.nameless.borrow().get(&id).map(GentleFile::duplicate) {
             return file.map_err(|source| self.slot.cluster().file_error("open", id, source));
         }
         let entry = &self.slot.segment().relations[id.index()];

@@ -32,7 +32,8 @@ impl FoundFile {
 
     /// The regular file `name` of the data directory, if there is one.
     pub(crate) fn at(dir: &DataDir, name: &str) -> Result<Option<Self>> {
-        match dir.open_file(name.as_bytes(), OFlag::O_RDONLY).and_then(|file| Self::of(&file)) {
+        match dir.open_users_file(name.as_bytes(), OFlag::O_RDONLY).and_then(|file| Self::of(&file))
+        {
             Ok(found) => Ok(Some(found).filter(|found| found.metadata.is_file())),
             Err(error) if leads_nowhere(&error) => Ok(None),
             Err(error)

@@ -7,6 +7,7 @@ use crate::error::{Error, Result};
 use crate::slots::OwnedSlot;
 use crate::sys::faults;
 use crate::sys::faults::Operation;
+use crate::sys::gentle_file::GentleFile;
 use crate::sys::space;
 use crate::sys::transfer::repeat;
 use nix::fcntl::OFlag;
@@ -198,7 +199,7 @@ impl FileIo {
     }
 
     /// A file in the data directory that the kernel removes with its last descriptor.
-    pub(crate) fn nameless_file(&self) -> io::Result<File> {
+    pub(crate) fn nameless_file(&self) -> io::Result<GentleFile> {
         self.files.open_file(b".", OFlag::O_TMPFILE | OFlag::O_RDWR).or_else(|_| {
             // Not every file system can, and the next best leaves an empty file if killed in between.
             let name =

@@ -90,11 +90,13 @@ impl Syncs {
     fn leave_witnesses(&self, sync: SyncId) {
         let id = RelationId(sync.relation);
         let reopen = |_| match Part::of_sync(sync.number) {
-            Part::Pages => self.files.reopen(id, Access::ReadOnly).ok(),
-            Part::Sums => self.sums.reopen(id).ok(),
+            Part::Pages => {
+                Some(Box::new(self.files.reopen(id, Access::ReadOnly).ok()?) as Box<dyn AsFd>)
+            }
+            Part::Sums => Some(Box::new(self.sums.reopen(id).ok()?) as _),
         };
-        let files: Vec<File> = (0..WITNESSES).map_while(reopen).collect();
-        let descriptors: Vec<_> = files.iter().map(File::as_fd).collect();
+        let files = Vec::from_iter((0..WITNESSES).map_while(reopen));
+        let descriptors = Vec::from_iter(files.iter().map(AsFd::as_fd));
         let _ = control::notify(
             self.slot.cluster().dir(),
             &BackendRequest::KeepWitnesses(sync),

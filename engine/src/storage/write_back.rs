@@ -7,7 +7,7 @@ use super::burst::{Burst, burst_pages, is_direct};
 use super::io::FileIo;
 use super::log::{Log, unflushed_lsn};
 use super::redo::{Redo, Sums};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::slots::{OwnedSlot, Patience, StillPage};
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Flag, FrameId, Tag};
@@ -157,7 +157,11 @@ impl WriteBack {
         let logged = pages.iter().filter(|page| self.slot.descriptor(page.1).has(Flag::Logged));
         let ends =
             logged.map(|page| self.slot.segment().extras[page.1.index()].redo_end.load(Relaxed));
-        ends.max().map_or(Ok(()), |end| self.redo.flush(end)).inspect_err(|_| {
+        ends.max().map_or(Ok(()), |end| self.redo.flush(end)).inspect_err(|error| {
+            // A backend that would not wait has learnt nothing about the disk.
+            if matches!(error, Error::LockTimeout { .. }) {
+                return;
+            }
             pages.iter().for_each(|page| self.settle(page.1, false));
             self.note_outcome(pages[0].0, false);
         })

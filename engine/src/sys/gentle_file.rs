@@ -82,6 +82,11 @@ impl GentleFile {
         self.is_reused
     }
 
+    /// Another descriptor of the same description.
+    pub(crate) fn duplicate(&self) -> io::Result<Self> {
+        Ok(Self { file: ManuallyDrop::new(self.file.try_clone()?), ..*self })
+    }
+
     /// Closes every parked descriptor that can be closed now.
     pub fn close_parked() {
         parked().retry(usize::MAX);

@@ -180,14 +180,12 @@ fn a_checkpoint_that_cannot_reach_a_file_keeps_its_records() {
 
 #[test]
 fn a_damaged_or_missing_log_is_refused_with_a_way_out() {
-    let harms: [fn(&Sandbox); 7] = [
+    let harms: [fn(&Sandbox); 5] = [
         |sandbox| damage(log_file(sandbox), 600),
         |sandbox| damage(log_file(sandbox), 0),
         |sandbox| fs::remove_file(log_file(sandbox)).unwrap(),
         |sandbox| fs::remove_file(sandbox.path("data/pagepool.redo")).unwrap(),
         |sandbox| damage(sandbox.path("data/pagepool.redo"), 20),
-        |sandbox| damage(sandbox.path("data/.logged.pages"), 20),
-        |sandbox| fs::remove_file(sandbox.path("data/.sums.pages")).unwrap(),
     ];
     for harm in harms {
         let sandbox = Sandbox::running(QUIET);

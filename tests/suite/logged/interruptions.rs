@@ -110,27 +110,29 @@ fn commits_leave_room_in_the_log_for_a_truncate_that_is_decided() {
 }
 
 #[test]
-fn a_commit_after_a_drop_was_seen_does_not_reach_the_disk_before_it() {
+fn nobody_sees_a_drop_before_it_is_on_disk() {
     let (sandbox, plan) = Sandbox::with_plan(QUIET);
     let backend = sandbox.connect();
-    let [_, other] = ["doomed", "other"].map(|name| logged(&backend, name, Logging::Logged));
-    backend.checkpoint().unwrap();
-    plan.stall_syncs(true);
-    let mut dropper =
-        sandbox.child(|parent| parent.connect().open("doomed").unwrap().remove().unwrap());
-    wait_until("the drop's sync has stalled", || plan.syncs_stalled() == 1);
-    dropper.freeze();
-    plan.stall_syncs(false);
-    assert_fails!(backend.open("doomed"), Error::NotFound { .. });
-
-    let is_directory_first = Rc::new(Cell::new(None));
-    let seen = is_directory_first.clone();
-    observe_syncs(Some(Box::new(move |file| {
-        seen.set(seen.get().or(Some(file.metadata().unwrap().is_dir())));
-    })));
+    let [doomed, other] = ["doomed", "other"].map(|name| logged(&backend, name, Logging::Logged));
+    let mut dropper = sandbox.child(|parent| {
+        let backend = parent.connect();
+        parent.pause("ready");
+        backend.drop_relation("doomed").unwrap();
+    });
+    dropper.reach("ready");
+    dropper.freeze_at(&plan, Point::RegistryWritten, 0);
+    backend.set_lock_timeout(Some(std::time::Duration::from_millis(30)));
+    assert_fails!(backend.open("doomed"), Error::LockTimeout { .. });
     write(&backend, &other, 1).commit_durable().unwrap();
+    backend.set_lock_timeout(None);
+
+    dropper.kill();
+    let synced = Rc::new(Cell::new(false));
+    let (seen, registry) = (synced.clone(), inode(&sandbox, "pagepool.registry"));
+    observe_syncs(Some(Box::new(move |file| {
+        seen.set(seen.get() || Some(file.metadata().unwrap().ino()) == registry)
+    })));
+    assert_fails!(doomed.len(), Error::Dropped);
     observe_syncs(None);
-    assert_eq!(is_directory_first.get(), Some(true));
-    dropper.thaw();
-    dropper.finish();
+    assert!(synced.get() && !sandbox.path("data/doomed").exists());
 }

@@ -122,7 +122,7 @@ fn the_mark_holds_by_path_and_only_named_files_can_have_one() {
     backend.drop_path(sandbox.path("data/pages")).unwrap();
     fs::hard_link(sandbox.path("data/pages"), sandbox.path("link")).unwrap();
     let _link = backend.open_path(sandbox.path("link"), Access::ReadOnly).unwrap();
-    assert_fails!(backend.open("pages"), Error::Logging { .. });
+    assert_eq!(backend.open("pages").unwrap().logging().unwrap(), Logging::Logged);
 }
 
 #[test]

@@ -5,10 +5,10 @@ use super::transition::Transition;
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
 use crate::slots::{Locked, OwnedSlot, Wait};
+use crate::sys::gentle_file::GentleFile;
 use pagepool_shmem::limits::{MAX_FILE_NAME, MAX_PATH};
 use pagepool_shmem::{DirectoryState, RelationId};
 use std::cell::{RefCell, RefMut};
-use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 
@@ -21,7 +21,7 @@ pub struct Directory {
 /// Files that have lost a name. Those that have no other are emptied when this is dropped, so that their
 /// space is freed now, and not when the last backend that ever read them closes its descriptor.
 #[derive(Default)]
-pub(super) struct Unlinked(pub(super) Vec<File>);
+pub(super) struct Unlinked(pub(super) Vec<GentleFile>);
 
 impl Drop for Unlinked {
     fn drop(&mut self) {

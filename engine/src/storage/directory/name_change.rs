@@ -109,8 +109,9 @@ impl LockedDirectory<'_> {
         // The registry has completed a rename that was begun.
         if change.to.is_none() || is_file(dir, change.from) {
             let lost = Location::fork_names(change.to.unwrap_or(change.from));
-            let files =
-                lost.iter().filter_map(|name| dir.open_file(name.as_bytes(), OFlag::O_RDWR).ok());
+            let files = lost
+                .iter()
+                .filter_map(|name| dir.open_users_file(name.as_bytes(), OFlag::O_RDWR).ok());
             let (files, transition) = (Vec::from_iter(files), self.plan(change)?);
             if needs_registry(change, &transition) {
                 self.record(transition)?;

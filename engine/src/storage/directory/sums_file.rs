@@ -85,7 +85,7 @@ impl SumsFile {
             small_file::remove(dir, &Self::name(of)).map_err(io::Error::other)?;
             let flags = OFlag::O_RDWR | OFlag::O_CREAT;
             let sums = Self(dir.open_file(Self::name(of).as_bytes(), flags)?);
-            let pages = dir.open_file(of.as_bytes(), OFlag::O_RDONLY)?;
+            let pages = dir.open_users_file(of.as_bytes(), OFlag::O_RDONLY)?;
             each_with_data(&pages, 0..u64::MAX, page_size, |block, page| {
                 sums.set(block, page_sum(page))
             })?;

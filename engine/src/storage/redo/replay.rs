@@ -9,9 +9,9 @@ use crate::storage::directory::RegistryEntry;
 use crate::storage::directory::control::Control;
 use crate::storage::directory::small_file::{sync, write_at};
 use crate::storage::directory::sums_file::SumsFile;
+use crate::sys::gentle_file::GentleFile;
 use nix::fcntl::OFlag;
 use std::collections::HashMap;
-use std::fs::File;
 use std::io;
 
 /// Files that are open at a time.
@@ -63,7 +63,7 @@ impl History {
 }
 
 struct Target {
-    pages: File,
+    pages: GentleFile,
     sums: Option<SumsFile>,
 }
 
@@ -71,7 +71,7 @@ impl Target {
     fn open(dir: &DataDir, file: &RegistryEntry) -> io::Result<Self> {
         let sums =
             file.mark.checksum_page_size.map(|_| SumsFile::open(dir, &file.name)).transpose()?;
-        Ok(Self { pages: dir.open_file(file.name.as_bytes(), OFlag::O_RDWR)?, sums })
+        Ok(Self { pages: dir.open_users_file(file.name.as_bytes(), OFlag::O_RDWR)?, sums })
     }
 
     /// It leaves out what is past `kept`, whose space a later truncate has given away. The checksums are

@@ -246,7 +246,9 @@ impl Redo {
             let mut write = || -> io::Result<()> {
                 let file = match self.open.take() {
                     Some((open, file)) if open == number => file,
-                    _ => self.files.open_file(log.file_name(number).as_bytes(), OFlag::O_WRONLY)?,
+                    _ => self
+                        .files
+                        .open_own_file(log.file_name(number).as_bytes(), OFlag::O_WRONLY)?,
                 };
                 // SAFETY: the caller has the lock, and moves `flushed` only afterwards.
                 let pieces = unsafe { self.slot.segment().redo_ring().get(positions.start..end) };
