@@ -247,7 +247,10 @@ impl Opener {
         let is_logged = |entry: &RelationEntry| {
             entry.log().number().is_some() && entry.intent() != Some(Intent::Forget)
         };
-        there.find(|&(id, entry)| Some(id) != but && is_logged(entry)).map(|(id, _)| id)
+        // The id comes last, since a drop ends by clearing it and then the intent.
+        there
+            .find(|&(id, entry)| Some(id) != but && is_logged(entry) && entry.id() == Some(id))
+            .map(|(id, _)| id)
     }
 
     fn enter_file(
