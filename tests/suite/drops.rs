@@ -147,3 +147,18 @@ fn a_deleted_file_with_no_dirty_page_is_in_nobodys_way() {
         sandbox.ctl("checkpoint").succeeds();
     }
 }
+
+#[test]
+fn a_drop_or_a_rename_looks_at_no_other_relation() {
+    let sandbox = Sandbox::running("-B 4 -c max_relations=256");
+    let mut child = sandbox.child(|parent| {
+        let backend = parent.connect();
+        (0..200).for_each(|number| drop(backend.create(&format!("r{number}")).unwrap()));
+        forbid_relation_entries_from(8, &backend);
+        backend.drop_relation("r0").and_then(|()| backend.rename("r1", "r2")).unwrap();
+        backend.create("again").and_then(|_| backend.open("r3")).unwrap();
+        // Detaching does look at each.
+        exit_now(0);
+    });
+    child.finish();
+}

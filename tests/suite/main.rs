@@ -34,6 +34,7 @@ mod pools;
 mod recordings;
 mod relation_table;
 mod relations;
+mod renames;
 mod replay;
 mod rings;
 mod segments;

@@ -179,3 +179,41 @@ fn the_pools_own_writes_are_never_taken_for_another_programs() {
     std::thread::scope(|scope| (0..3).for_each(|seed| drop(scope.spawn(move || work(seed)))));
     sandbox.ctl("stop").succeeds();
 }
+
+#[test]
+fn a_program_keeps_its_posix_lock_on_a_file_that_the_pool_opens_and_closes() {
+    use nix::fcntl::{FcntlArg, fcntl};
+    let sandbox = Sandbox::running(&format!("-B 4 {NO_WRITER}"));
+    let path = sandbox.write("data/pages", [1; LENGTH]);
+    let whole_file =
+        || libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    let file = edit(&path);
+    fcntl(&file, FcntlArg::F_SETLK(&whole_file())).unwrap();
+    let backend = sandbox.connect();
+    let uses: [&dyn Fn(); 4] = [
+        &|| {
+            backend
+                .open_path(&path, Access::ReadWrite)
+                .and_then(|it| it.write_at(0, b"x").and_then(|()| it.sync()))
+                .unwrap()
+        },
+        &|| {
+            sandbox
+                .pagepool("put pages")
+                .input("dirty")
+                .succeeds()
+                .stdout
+                .is_empty()
+                .then(|| backend.checkpoint().unwrap())
+                .unwrap()
+        },
+        &|| backend.open("pages").unwrap().set_logging(pagepool::Logging::Checksummed).unwrap(),
+        &|| backend.rename("pages", "renamed").unwrap(),
+    ];
+    for (number, use_it) in uses.iter().enumerate() {
+        use_it();
+        let mut lock = whole_file();
+        fcntl(&file, FcntlArg::F_OFD_GETLK(&mut lock)).unwrap();
+        assert_eq!(lock.l_pid, std::process::id().cast_signed(), "use {number}");
+    }
+}

@@ -50,6 +50,20 @@ pub fn forbid_descriptors_from(first: usize, backend: &Backend, relation: &Relat
         let range = segment.descriptors[first..].as_ptr_range();
         (range.start.addr().wrapping_add(shift), range.end.addr().wrapping_add(shift))
     });
+    forbid(start, end);
+}
+
+/// The same for the entries of the relation table from `first` on.
+pub fn forbid_relation_entries_from(first: usize, backend: &Backend) {
+    assert_in_child();
+    let range = with_segment(cluster(backend), |segment| {
+        let range = segment.relations[first..].as_ptr_range();
+        range.start.addr()..range.end.addr()
+    });
+    forbid(range.start, range.end);
+}
+
+fn forbid(start: usize, end: usize) {
     let unit = sysconf(SysconfVar::PAGE_SIZE).unwrap().unwrap() as usize;
     let start = start.next_multiple_of(unit);
     let length = end.saturating_sub(start) / unit * unit;

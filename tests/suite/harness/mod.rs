@@ -37,10 +37,12 @@ use std::time::{Duration, Instant};
 pub use allocations::allocations_in;
 pub use child::{Child, Parent};
 pub use command::Invocation;
-pub use isolation::{enter_namespaces, forbid_descriptors_from, fork_off, skip};
+pub use isolation::{
+    enter_namespaces, forbid_descriptors_from, forbid_relation_entries_from, fork_off, skip,
+};
 pub use mounts::{ctl_from_child, mount_overlay, mount_tmpfs};
 pub use nix::sys::signal::Signal;
-pub use process::{Process, is_alive, is_asleep, signal};
+pub use process::{Process, is_alive, is_asleep, is_stopped, signal};
 pub use sandbox::Sandbox;
 pub use sys::{
     cached_pages, drop_privileges, exit_now, forbid_system_calls, in_fork, refuse_system_call,

@@ -1,23 +1,26 @@
-//! A seeded run of changes to logged relations, and the states that a power cut may leave of it.
+//! A seeded run of changes to logged relations from two processes, of which one is killed now and then, and
+//! the states that a power cut or a backup may leave of it.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
-use std::fs;
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::path::Path;
+use std::rc::Rc;
 
-use pagepool::{Backend, Logging, Relation};
+use pagepool::{Backend, Logging};
+use pagepool_admin::cluster;
 use pagepool_engine::cluster::DataDir;
-use pagepool_engine::storage::{recover, verify};
+use pagepool_engine::storage::{backup, recover, stored_logging, verify};
+use pagepool_engine::sys::faults::observe_syncs;
+use serde::{Deserialize, Serialize};
 
-use crate::harness::random_bytes;
+use super::steps::{State, Step, all_files, read_state};
+use crate::harness::*;
 
-/// Few frames and small files of the log, so that both are reused all the time. The daemon writes nothing.
+/// Few frames, entries and small files of the log, so that all are reused all the time. The daemon writes
+/// nothing.
 pub const FLAGS: &str = "-B 6 -c page_size=4kB -c log_file_size=16kB -c log_flush_interval=1d \
-    -c batch_pages=4 -c trickle_write_batch_size=0 -c autoprewarm=off";
-const PAGE: usize = 4096;
-const NAMES: [&str; 3] = ["a", "b", "c"];
-
-type State = BTreeMap<&'static str, Vec<u8>>;
+    -c batch_pages=4 -c max_relations=5 -c trickle_write_batch_size=0 -c autoprewarm=off";
 
 /// Where a history was at some moment: the latest state that was durable, and the latest begun.
 #[derive(Clone, Copy, Debug, Default)]
@@ -33,41 +36,196 @@ impl Moment {
     }
 }
 
+/// What the second process says. It waits for an answer to the first two.
+#[derive(Serialize, Deserialize)]
+enum Report {
+    AboutToSync { descriptor: i32 },
+    InBackup,
+    Done,
+}
+
+fn second_process(sandbox: &Sandbox) -> Child {
+    sandbox.child(|parent| {
+        let (backend, parent) = (parent.connect(), Rc::new(RefCell::new(parent.try_clone())));
+        let theirs = parent.clone();
+        let report = move |report| {
+            theirs.borrow().send(report);
+            theirs.borrow_mut().receive::<()>();
+        };
+        let of_sync = report.clone();
+        observe_syncs(Some(Box::new(move |file| {
+            of_sync(Report::AboutToSync { descriptor: file.as_raw_fd() })
+        })));
+        loop {
+            let step: Step = parent.borrow_mut().receive();
+            step.perform(&backend, || report(Report::InBackup)).unwrap();
+            parent.borrow().send(Report::Done);
+        }
+    })
+}
+
 #[derive(Default)]
 pub struct History {
     states: RefCell<Vec<State>>,
     pub now: Cell<Moment>,
+    /// Backups that were checked, and kills.
+    pub counts: Cell<(usize, usize)>,
+}
+
+/// Called after each step with `None`, and before each sync of the second process with its file.
+type Look<'a> = &'a dyn Fn(Option<&File>);
+
+struct Player<'a> {
+    history: &'a History,
+    sandbox: &'a Sandbox,
+    backend: &'a Backend,
+    random: fastrand::Rng,
+    look: Look<'a>,
+}
+
+impl Player<'_> {
+    /// Chooses the next step, and adds the state that it leads to.
+    fn begin(&mut self, may_be_backup: bool) -> Step {
+        let mut states = self.history.states.borrow_mut();
+        let mut state = states.last().unwrap().clone();
+        let step = loop {
+            match Step::choose(&mut self.random, &state, self.sandbox.path("backup")) {
+                Step::Backup(_) if !may_be_backup => {}
+                step => break step,
+            }
+        };
+        step.apply(&mut state);
+        self.history.now.set(Moment { begun: states.len(), ..self.history.now.get() });
+        states.push(state);
+        step
+    }
+
+    fn end(&self, is_durable: bool) {
+        let now = self.history.now.get();
+        self.history
+            .now
+            .set(Moment { durable: if is_durable { now.begun } else { now.durable }, ..now });
+        (self.look)(None);
+    }
+
+    fn perform(&self, step: &Step) {
+        step.perform(self.backend, || ()).unwrap_or_else(|error| panic!("{step:?}: {error}"));
+        self.end(step.is_durable());
+    }
+
+    /// Has the second process make a step. `false` if it was killed instead.
+    fn delegate(&mut self, second: &mut Child, step: &Step) -> bool {
+        let mut syncs_to_live =
+            if self.random.u8(..5) == 0 { self.random.u32(..6) } else { u32::MAX };
+        second.send(step);
+        loop {
+            match second.receive() {
+                Report::Done => return true,
+                Report::AboutToSync { .. } if syncs_to_live == 0 => {
+                    second.kill();
+                    return false;
+                }
+                Report::AboutToSync { descriptor } => {
+                    syncs_to_live -= 1;
+                    (self.look)(Some(
+                        &File::open(format!("/proc/{}/fd/{descriptor}", second.pid())).unwrap(),
+                    ));
+                }
+                Report::InBackup => {
+                    let is_unlocked = with_segment(cluster(self.backend), |it| {
+                        it.header.directory.lock().owner().is_none()
+                    });
+                    for _ in 0..self.random.usize(..4) * usize::from(is_unlocked) {
+                        let step = self.begin(false);
+                        self.perform(&step);
+                    }
+                }
+            }
+            second.resume();
+        }
+    }
+
+    /// The step has happened whole or not at all, and in the second case it is made again.
+    fn follow_kill(&self, step: &Step) {
+        let (found, states) = (read_state(self.backend), self.history.states.borrow());
+        let [.., before, after] = &states[..] else { unreachable!() };
+        assert!(found == *before || found == *after, "{step:?} was made in part");
+        if found == *before || matches!(step, Step::Create { .. }) {
+            self.perform(step)
+        } else {
+            self.end(false)
+        }
+    }
+
+    fn check_backup(&self, path: &Path, first: usize, is_finished: bool) {
+        let moment = Moment { durable: first, ..self.history.now.get() };
+        match DataDir::open(path).and_then(|dir| backup::verify(&dir)) {
+            Ok(Some((_, problems))) => {
+                assert_eq!((problems, self.history.check(path, moment)), (vec![], Ok(())))
+            }
+            other => assert!(!is_finished && other.is_err(), "{other:?}"),
+        }
+        let _ = fs::remove_dir_all(path);
+        self.end(false);
+    }
 }
 
 impl History {
-    /// Makes `steps` changes, and calls `between` after each.
-    pub fn play(&self, backend: &Backend, seed: u64, steps: usize, mut between: impl FnMut()) {
-        let (mut random, mut open) = (fastrand::Rng::with_seed(seed), BTreeMap::new());
+    /// Makes about `steps` changes.
+    pub fn play(
+        &self,
+        sandbox: &Sandbox,
+        backend: &Backend,
+        (seed, steps): (u64, usize),
+        look: Look<'_>,
+    ) {
+        let mut player = Player {
+            history: self,
+            sandbox,
+            backend,
+            random: fastrand::Rng::with_seed(seed),
+            look,
+        };
+        let mut second = second_process(sandbox);
         self.states.borrow_mut().push(State::new());
-        for step in 1..=steps {
-            let mut state = self.states.borrow()[step - 1].clone();
-            self.now.set(Moment { begun: step, ..self.now.get() });
-            let is_durable = change(backend, &mut random, &mut open, &mut state);
-            self.states.borrow_mut().push(state);
-            if is_durable {
-                self.now.set(Moment { durable: step, begun: step });
+        while self.now.get().begun < steps {
+            let (step, first) = (player.begin(true), self.now.get().begun);
+            if !matches!(step, Step::Backup(_)) && player.random.bool() {
+                player.perform(&step);
+                continue;
             }
-            between();
+            let is_finished = player.delegate(&mut second, &step);
+            match &step {
+                Step::Backup(path) => player.check_backup(path, first, is_finished),
+                _ if is_finished => player.end(step.is_durable()),
+                _ => player.follow_kill(&step),
+            }
+            if !is_finished {
+                second = second_process(sandbox);
+            }
+            let (backups, kills) = self.counts.get();
+            let is_backup = is_finished && matches!(step, Step::Backup(_));
+            self.counts.set((backups + usize::from(is_backup), kills + usize::from(!is_finished)));
         }
     }
 
     /// Recovers `dir`, as it was left at `moment`. It must then have one of the states in between.
     pub fn check(&self, dir: &Path, moment: Moment) -> Result<(), String> {
         let data_dir = DataDir::open(dir).unwrap();
-        recover(&data_dir, &mut |_, _| ()).map_err(|error| error.to_string())?;
+        let warnings =
+            recover(&data_dir, &mut |_, _| ()).map_err(|error| error.to_string())?.warnings;
         let sums = verify(&data_dir).map_err(|error| error.to_string())?.unwrap();
-        if sums.iter().any(|file| !file.damaged.is_empty()) {
-            return Err(format!("{sums:?}"));
+        if !warnings.is_empty()
+            || sums.iter().any(|file| !file.damaged.is_empty() || file.problem.is_some())
+        {
+            return Err(format!("{warnings:?}, {sums:?}"));
         }
-        let found = NAMES.map(|name| (name, fs::read(dir.join(name)).ok()));
+        let found = Vec::from_iter(all_files().map(|name| (fs::read(dir.join(&name)).ok(), name)));
+        let logging_of = stored_logging(&data_dir);
         let matches = |state: &State| {
-            found.iter().all(|(name, bytes)| match (state.get(name), bytes) {
+            found.iter().all(|(bytes, name)| match (state.get(name), bytes) {
                 (Some(_), None) => false,
+                (Some(_), Some(_)) if logging_of(name) == Logging::Unlogged => false,
                 // A relation may have been made or grown by a step that is otherwise lost.
                 (expected, bytes) => (bytes.as_deref().unwrap_or_default())
                     .strip_prefix(expected.map_or(&[][..], Vec::as_slice))
@@ -77,64 +235,4 @@ impl History {
         let is_prefix = self.states.borrow()[moment.durable..=moment.begun].iter().any(matches);
         if is_prefix { Ok(()) } else { Err(format!("no state of {moment:?}")) }
     }
-}
-
-/// Makes one change to the pool and to `state`, and says whether it is durable.
-fn change(
-    backend: &Backend,
-    random: &mut fastrand::Rng,
-    open: &mut BTreeMap<&'static str, Relation>,
-    state: &mut State,
-) -> bool {
-    let name = NAMES[random.usize(..NAMES.len())];
-    let logging = if random.bool() { Logging::Logged } else { Logging::Checksummed };
-    let Some(bytes) = state.get_mut(name) else {
-        open.insert(name, backend.create(name).unwrap());
-        open[name].set_logging(logging).unwrap();
-        state.insert(name, Vec::new());
-        return true;
-    };
-    match random.u32(..100) {
-        ..2 => {
-            state.remove(name);
-            open.remove(name).unwrap().remove().unwrap();
-        }
-        2..4 => open[name].set_logging(logging).unwrap(),
-        4..9 => return backend.checkpoint().map(|()| true).unwrap(),
-        choice if choice < 22 || bytes.is_empty() => {
-            let length =
-                if random.bool() { random.usize(..6) * PAGE } else { random.usize(..5 * PAGE) };
-            bytes.resize(length, 0);
-            open[name].set_len(length as u64).unwrap();
-        }
-        choice => {
-            let (mut batch, mut changed) = (backend.batch().unwrap(), state.clone());
-            for _ in 0..random.usize(1..=3) {
-                let name = NAMES[random.usize(..NAMES.len())];
-                let Some(bytes) = changed.get_mut(name).filter(|it| !it.is_empty()) else {
-                    continue;
-                };
-                let start = random.usize(..bytes.len());
-                let (block, offset) = (start / PAGE, start % PAGE);
-                let most = (PAGE - offset).min(bytes.len() - start);
-                let new =
-                    random_bytes(random.u64(..), if random.bool() { most } else { most.min(30) });
-                bytes[start..][..new.len()].copy_from_slice(&new);
-                if random.bool() {
-                    batch.write_at(&open[name], start as u64, &new).unwrap();
-                } else {
-                    batch.write(&open[name], block as u32).unwrap()[offset..][..new.len()]
-                        .copy_from_slice(&new);
-                }
-            }
-            match choice {
-                ..30 => return false,
-                30..45 => batch.commit_durable().unwrap(),
-                _ => batch.commit().unwrap(),
-            }
-            *state = changed;
-            return choice < 45;
-        }
-    }
-    false
 }

@@ -1,10 +1,15 @@
 //! Logged relations.
 
+mod backups;
 pub mod failures;
+mod full_disk;
 mod history;
 mod interruptions;
+mod meddling;
 mod model_disk;
 mod power_cuts;
+mod steps;
+mod stored;
 
 use std::fs;
 use std::path::Path;
@@ -169,27 +174,40 @@ fn sql_sets_and_shows_the_logging() {
 }
 
 #[test]
-fn stored_directories_open_whole() {
-    for (sample, logging) in
-        [("first-release", Logging::Unlogged), ("redo-format-1", Logging::Checksummed)]
-    {
-        let sandbox = Sandbox::new();
-        fs::create_dir(sandbox.data_dir()).unwrap();
-        copy_files(
-            &Path::new(env!("CARGO_MANIFEST_DIR")).join("stored").join(sample),
-            &sandbox.data_dir(),
-        );
-        sandbox.start("");
-        let greeting = sandbox.connect().open("greeting").unwrap();
-        assert_eq!(
-            (&*contents(&greeting), greeting.logging().unwrap()),
-            (&b"hello\n"[..], logging)
-        );
-        let pool = sandbox.ctl("sql").arg("SELECT buffer_pool FROM pg_relations").succeeds().text();
-        assert_mentions(&pool, &["hot"]);
-        sandbox.ctl("stop").succeeds();
-        assert_eq!(sandbox.path("data/pagepool.redo").exists(), logging != Logging::Unlogged);
+fn the_log_stays_short_beside_idle_batches_and_loses_nothing() {
+    let sandbox = Sandbox::running(&format!(
+        "{QUIET} -c log_file_size=64kB -c max_log_size=256kB -c checkpoint_timeout=1s -c lock_timeout=1h"
+    ));
+    let (backend, idler) = (sandbox.connect(), sandbox.connect());
+    let busy = logged(&backend, "busy", Logging::Logged);
+    let held = [("plain", Logging::Unlogged), ("held", Logging::Checksummed)]
+        .map(|(name, logging)| logged(&idler, name, logging));
+    held.iter().for_each(|it| {
+        write(&idler, it, 1).commit().and_then(|()| it.write_at(100, b"later")).unwrap()
+    });
+    let (committed, mut batch) = (contents(&held[1]), idler.batch().unwrap());
+    held.iter().for_each(|it| batch.write_at(it, 0, &[9; 2 * PAGE]).unwrap());
+    wait_until("the timed checkpoint waits for a page", || {
+        with_segment(pagepool_admin::cluster(&backend), |it| {
+            it.used_slots()
+                .any(|(_, slot)| slot.awaited.load(std::sync::atomic::Ordering::Relaxed) != 0)
+        })
+    });
+    for _ in 0..3 {
+        (0..20).for_each(|value| write(&backend, &busy, value).commit_durable().unwrap());
+        wait_until("it is short", || backend.stats().log.replay_bytes <= 160 << 10);
     }
+    assert_eq!(sandbox.read("data/held"), [0; 2 * PAGE]);
+    let _still = pagepool_engine::storage::LogFiles::lock(&backend.as_ref().slot).unwrap();
+    assert_same_bytes(&recovered(&sandbox, "held"), &committed, "the held relation");
+}
+
+#[test]
+fn a_sync_keeps_the_length() {
+    let sandbox = Sandbox::running(QUIET);
+    let pages = logged(&sandbox.connect(), "pages", Logging::Logged);
+    pages.truncate(1).and_then(|()| pages.extend(9)).and_then(|_| pages.sync()).unwrap();
+    assert_eq!(recovered(&sandbox, "pages").len(), 10 * PAGE);
 }
 
 #[test]

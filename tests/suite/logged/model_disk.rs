@@ -1,8 +1,8 @@
 //! A disk that keeps what was synced, and any of the rest: each sector, each length and each name may
-//! be as it was at any time since its last sync.
+//! be as it was at any time since its last sync. Only the two names of a renamed relation go together.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -26,11 +26,34 @@ fn note<T: PartialEq>(versions: &mut Vec<Rc<T>>, now: T) {
 }
 
 impl Disk {
+    /// The first of the names that have had a file of `name`, or of one of those, and so on.
+    fn first_tied_to<'a>(&'a self, name: &'a String) -> &'a String {
+        let all = || {
+            self.names
+                .iter()
+                .flat_map(|names| names.iter())
+                .filter(|it| !it.0.starts_with("pagepool."))
+        };
+        let mut tied = BTreeSet::from([name]);
+        loop {
+            let inodes = BTreeSet::from_iter(all().filter(|it| tied.contains(it.0)).map(|it| it.1));
+            let count = tied.len();
+            tied.extend(all().filter(|it| inodes.contains(it.1)).map(|it| it.0));
+            if tied.len() == count {
+                return tied.first().unwrap();
+            }
+        }
+    }
+
     /// Fills the empty directory `dir` with one thing that a power cut could leave.
     pub fn cut(&self, random: &mut fastrand::Rng, dir: &Path) {
         let names = self.names.iter().flat_map(|names| names.keys());
-        for name in std::collections::BTreeSet::from_iter(names) {
-            let Some(inode) = random.choice(&self.names).unwrap().get(name) else { continue };
+        let mut chosen = BTreeMap::new();
+        for name in BTreeSet::from_iter(names) {
+            let version = *chosen
+                .entry(self.first_tied_to(name))
+                .or_insert_with(|| random.usize(..self.names.len()));
+            let Some(inode) = self.names[version].get(name) else { continue };
             let versions = &self.contents[inode];
             let mut bytes = vec![0; random.choice(versions).unwrap().len()];
             for (start, sector) in (0..).step_by(SECTOR).zip(bytes.chunks_mut(SECTOR)) {
@@ -77,7 +100,7 @@ impl Recorder {
     /// For all files and the directory, or for one of them.
     fn settle(&mut self, synced: Option<&File>) {
         let synced = synced.map(|file| file.metadata().unwrap());
-        if synced.as_ref().is_none_or(fs::Metadata::is_dir) {
+        if synced.as_ref().is_none_or(|it| it.ino() == self.dir.metadata().unwrap().ino()) {
             self.disk.names.drain(..self.disk.names.len() - 1);
         }
         for (inode, versions) in &mut self.disk.contents {
@@ -88,12 +111,13 @@ impl Recorder {
     }
 }
 
-/// Runs `work`, and gives the disk under `dir` before each sync, and whenever `work` asks for a look.
+/// Runs `work`, and gives the disk under `dir` before each sync, and whenever `work` asks for a look,
+/// which it does with the file before a sync by another process.
 /// Each comes with what `label` said at that moment.
 pub fn record<T: 'static>(
     dir: &Path,
     label: impl Fn() -> T + 'static,
-    work: impl FnOnce(&dyn Fn()),
+    work: impl FnOnce(&dyn Fn(Option<&File>)),
 ) -> Vec<(Disk, T)> {
     let mut recorder =
         Recorder { dir: dir.to_owned(), files: BTreeMap::new(), disk: Disk::default() };
@@ -109,7 +133,7 @@ pub fn record<T: 'static>(
     });
     let observer = look.clone();
     observe_syncs(Some(Box::new(move |file| observer(Some(file)))));
-    work(&|| look(None));
+    work(&*look);
     observe_syncs(None);
     std::mem::take(&mut shared.borrow_mut().1)
 }

@@ -21,13 +21,16 @@ fn cuts(default: u64) -> u64 {
 fn a_cut_of_the_model_disk_leaves_a_prefix_with_every_durable_commit() {
     // What is synced there costs nothing.
     let scratch = || tempfile::tempdir_in("/dev/shm").unwrap();
+    let (mut backups, mut kills) = (0, 0);
     for seed in 0..cuts(3000).div_ceil(CUTS_PER_HISTORY) {
         let (sandbox, history) = (Sandbox::running(FLAGS), Rc::new(History::default()));
         let (backend, theirs) = (sandbox.connect(), history.clone());
-        let play = |look: &dyn Fn()| history.play(&backend, seed, STEPS, look);
+        let play =
+            |look: &dyn Fn(Option<&File>)| history.play(&sandbox, &backend, (seed, STEPS), look);
         let moments = record(&sandbox.data_dir(), move || theirs.now.get(), play);
         assert!(backend.stats().log.written_bytes > 32 << 10, "the log's files were not recycled");
 
+        (backups, kills) = (backups + history.counts.get().0, kills + history.counts.get().1);
         let mut random = fastrand::Rng::with_seed(seed);
         for cut in 0..CUTS_PER_HISTORY {
             let (mut disk, moment) = random.choice(&moments).unwrap().clone();
@@ -40,11 +43,13 @@ fn a_cut_of_the_model_disk_leaves_a_prefix_with_every_durable_commit() {
                 if random.u8(..8) != 0 {
                     break check();
                 }
-                let during = record(dir.path(), || (), |look| (check(), look()).0);
+                let during = record(dir.path(), || (), |look| (check(), look(None)).0);
                 disk = random.choice(during).unwrap().0;
             }
         }
     }
+    assert!(backups > 0 && kills > 0);
+    println!("{backups} backups, {kills} kills");
 }
 
 fn run(program: &str, arguments: &[&dyn AsRef<std::ffi::OsStr>]) {
@@ -87,8 +92,9 @@ fn a_cut_of_ext4_leaves_a_prefix_with_every_durable_commit() {
     // A request after the end of one step, up to the end of the next, finds the history here.
     let mut steps = vec![(recorded(), history.now.get())];
     let backend = sandbox.connect();
-    history.play(&backend, 1, 3 * STEPS, || {
-        steps.push((recorded(), history.now.get()));
+    let looks = std::cell::RefCell::new(&mut steps);
+    history.play(&sandbox, &backend, (1, 3 * STEPS), &|_| {
+        looks.borrow_mut().push((recorded(), history.now.get()));
         // The kernel may write pages out at any time, but in so short a run it would not.
         pagepool_admin::start_disk_writes(&backend);
     });

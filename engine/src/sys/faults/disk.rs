@@ -1,6 +1,7 @@
 //! A model of the least that a disk keeps through a power cut: each file as it was when its last
 //! successful sync began, under the names that the directory had when it was last synced.
 
+use super::Operation;
 use super::plan::Plan;
 use crate::sys::identity::identity;
 use std::cell::Cell;
@@ -11,20 +12,33 @@ use std::os::fd::AsRawFd;
 
 const NAMES: &str = "names";
 
-type Observer = Box<dyn FnMut(&File)>;
+type Observer = Box<dyn FnMut(Operation, &File)>;
+
+type SyncObserver = Box<dyn FnMut(&File)>;
 
 thread_local! {
     static OBSERVER: Cell<Option<Observer>> = const { Cell::new(None) };
 }
 
-/// Sets what is called before each sync by this thread, for a finer model. Gives the one before.
-pub fn observe_syncs(observer: Option<Observer>) -> Option<Observer> {
+/// Sets what is called before each file operation by this thread. Gives the one before.
+pub fn observe_operations(observer: Option<Observer>) -> Option<Observer> {
     OBSERVER.replace(observer)
 }
 
-pub(super) fn tell_observer(file: &File) {
+/// The same for syncs alone, for a finer model.
+pub fn observe_syncs(observer: Option<SyncObserver>) -> Option<Observer> {
+    observe_operations(observer.map(|mut observer| -> Observer {
+        Box::new(move |operation, file| {
+            if operation == Operation::Sync {
+                observer(file)
+            }
+        })
+    }))
+}
+
+pub(super) fn tell_observer(operation: Operation, file: &File) {
     if let Ok(Some(mut observer)) = OBSERVER.try_with(Cell::take) {
-        observer(file);
+        observer(operation, file);
         OBSERVER.set(Some(observer));
     }
 }

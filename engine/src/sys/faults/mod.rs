@@ -8,7 +8,7 @@ mod plan;
 
 #[cfg(feature = "faults")]
 pub use {
-    disk::{observe_syncs, surviving_files},
+    disk::{observe_operations, observe_syncs, surviving_files},
     pagepool_shmem::crash::Point,
     plan::*,
 };
@@ -42,9 +42,7 @@ pub(crate) fn perform<T>(
     call: impl FnOnce() -> io::Result<T>,
 ) -> io::Result<T> {
     #[cfg(feature = "faults")]
-    if _operation == Operation::Sync {
-        disk::tell_observer(_file);
-    }
+    disk::tell_observer(_operation, _file);
     #[cfg(feature = "faults")]
     if let Some(plan) = Plan::current() {
         plan.admit(_operation, _file)?;

@@ -1,0 +1,398 @@
+//! What people do to the files of logged relations. Every durable commit comes back, or there is a refusal
+//! whose way out works.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use pagepool::{Access, Error, Logging};
+
+use super::{PAGE, QUIET, logged, lose_segment, write};
+use crate::death::kill_daemon;
+use crate::harness::*;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Daemon {
+    Stopped,
+    Crashed,
+    /// It crashes afterwards.
+    Running,
+}
+
+type Model = BTreeMap<String, Vec<u8>>;
+
+fn shell(sandbox: &Sandbox, line: &str) {
+    sandbox.program("sh").arg("-ec").arg(format!("cd data; {line}")).succeeds();
+}
+
+/// Changes some bytes of one page, durably.
+fn commit(
+    sandbox: &Sandbox,
+    model: &mut Model,
+    name: &str,
+    random: &mut fastrand::Rng,
+) -> pagepool::Result<()> {
+    let (backend, start) = (sandbox.connect(), random.usize(..8) * PAGE);
+    let relation = match name.strip_prefix(".overflow.") {
+        Some(main) => backend.open(main)?.overflow()?,
+        None => backend.open(name)?,
+    };
+    assert_ne!(relation.logging()?, Logging::Unlogged, "{name}");
+    let (mut batch, bytes) =
+        (backend.batch()?, random_bytes(random.u64(..), if random.bool() { PAGE } else { 20 }));
+    batch.write_at(&relation, start as u64, &bytes)?;
+    batch.commit_durable()?;
+    model.get_mut(name).unwrap()[start..][..bytes.len()].copy_from_slice(&bytes);
+    Ok(())
+}
+
+/// Three files with commits before and after a checkpoint. `../early` has them from before the first ones.
+fn populate(sandbox: &Sandbox, random: &mut fastrand::Rng) -> Model {
+    let backend = sandbox.connect();
+    let [accounts, other] = ["accounts", "other"].map(|name| {
+        backend
+            .create_logged(name, if random.bool() { Logging::Logged } else { Logging::Checksummed })
+            .unwrap()
+    });
+    let mut model = Model::new();
+    for relation in [accounts.overflow().unwrap(), accounts, other] {
+        let bytes = random_bytes(random.u64(..), 8 * PAGE);
+        relation.write_at(0, &bytes).unwrap();
+        model.insert(relation.name().to_owned(), bytes);
+    }
+    backend.checkpoint().unwrap();
+    shell(sandbox, "mkdir ../early; cp accounts .overflow.accounts ../early");
+    for is_last in [false, true] {
+        for name in Vec::from_iter(model.keys().cloned()) {
+            commit(sandbox, &mut model, &name, random).unwrap();
+        }
+        if !is_last {
+            backend.checkpoint().unwrap();
+        }
+    }
+    model
+}
+
+/// What is done, and how it is undone if that is asked for.
+const HARMLESS: [&str; 8] = [
+    "ln accounts ledger",
+    "ln accounts ../link",
+    "rm .logged.accounts",
+    "echo nonsense > .logged.accounts",
+    "cp accounts ledger; cp .logged.accounts .logged.ledger",
+    "cp other ledger; cp .logged.accounts .logged.ledger",
+    "cp accounts copy; cat copy > accounts",
+    "mv accounts aside; mv aside accounts",
+];
+const HARMFUL: [(&str, &str); 7] = [
+    ("mv accounts ledger", "mv ledger accounts"),
+    ("mv accounts ../away", "mv ../away accounts"),
+    ("mv accounts ledger; cp other accounts", "mv ledger accounts"),
+    (
+        "mv accounts x; mv other accounts; mv x other",
+        "mv accounts x; mv other accounts; mv x other",
+    ),
+    ("mv .overflow.accounts ../away", "mv ../away .overflow.accounts"),
+    ("mv .overflow.accounts ledger", "mv ledger .overflow.accounts"),
+    ("ln accounts ledger; rm accounts", "ln ledger accounts"),
+];
+/// With no commit in the log, these are the user's own restore.
+const REPLACEMENTS: [(&str, &str); 5] = [
+    ("cp accounts ../saved; cat other > accounts", "cat ../saved > accounts"),
+    ("cp accounts ../saved; cat ../early/accounts > accounts", "cat ../saved > accounts"),
+    ("cp accounts ../saved; truncate -s 20000 accounts", "cat ../saved > accounts"),
+    ("mv accounts ../saved; cp ../early/accounts .", "mv ../saved accounts"),
+    ("mv accounts ../saved; cp ../saved accounts", "ctl clear-error accounts"),
+];
+
+fn assert_has(sandbox: &Sandbox, model: &Model, case: &str) {
+    for (name, bytes) in model {
+        let relation =
+            sandbox.connect().open_path(sandbox.data_dir().join(name), Access::ReadOnly).unwrap();
+        assert_same_bytes(&contents(&relation), bytes, &format!("{name} after {case}"));
+        assert_ne!(relation.logging().unwrap(), Logging::Unlogged, "{name} after {case}");
+    }
+}
+
+fn files(sandbox: &Sandbox) -> Model {
+    let names = sandbox.list("data").into_iter().filter(|name| {
+        !name.contains("pagepool") && !name.starts_with(".s.P") && !name.starts_with(".logged")
+    });
+    names.map(|name| (name.clone(), sandbox.read(&format!("data/{name}")))).collect()
+}
+
+fn meddle(daemon: Daemon, (harm, remedy): (&str, Option<&str>), seed: u64) {
+    let (sandbox, random) = (Sandbox::running(QUIET), &mut fastrand::Rng::with_seed(seed));
+    let (mut model, case) =
+        (populate(&sandbox, random), format!("{harm:?} with the daemon {daemon:?}"));
+    match daemon {
+        Daemon::Stopped => _ = sandbox.ctl("stop").succeeds(),
+        Daemon::Crashed => lose_segment(&sandbox),
+        Daemon::Running => _ = sandbox.ctl("checkpoint").succeeds(),
+    }
+    shell(&sandbox, harm);
+    let mend = || match remedy.unwrap().strip_prefix("ctl ") {
+        Some(words) => _ = sandbox.ctl(words).succeeds(),
+        None => shell(&sandbox, remedy.unwrap()),
+    };
+    if daemon == Daemon::Crashed && remedy.is_some() {
+        let before = files(&sandbox);
+        sandbox.ctl("start -B 16").fails(1, &["accounts\"", "ctl discard-log"]);
+        assert!(files(&sandbox) == before, "a file was changed after {case}");
+        mend();
+    }
+    if daemon != Daemon::Running {
+        sandbox.start(QUIET);
+    }
+    if daemon != Daemon::Crashed && remedy.is_some() {
+        let backend = sandbox.connect();
+        let refusal = backend.create("accounts").and_then(|main| main.overflow()).unwrap_err();
+        assert_mentions(&refusal.to_string(), &["accounts\"", " it back"]);
+        assert!(!matches!(backend.open("ledger"), Ok(_)), "{case}");
+        mend();
+    }
+    assert_has(&sandbox, &model, &case);
+    for name in Vec::from_iter(model.keys().cloned()) {
+        commit(&sandbox, &mut model, &name, random)
+            .unwrap_or_else(|error| panic!("{case}: {error}"));
+    }
+    lose_segment(&sandbox);
+    sandbox.start(QUIET);
+    assert_has(&sandbox, &model, &case);
+}
+
+#[test]
+fn links_and_copies_cost_nothing() {
+    for daemon in [Daemon::Stopped, Daemon::Crashed, Daemon::Running] {
+        (0..).zip(HARMLESS).for_each(|(seed, harm)| meddle(daemon, (harm, None), seed));
+    }
+}
+
+#[test]
+fn a_file_that_was_moved_is_refused_until_it_is_back() {
+    for daemon in [Daemon::Stopped, Daemon::Crashed, Daemon::Running] {
+        (0..)
+            .zip(HARMFUL)
+            .for_each(|(seed, (harm, remedy))| meddle(daemon, (harm, Some(remedy)), seed));
+    }
+}
+
+#[test]
+fn the_log_is_not_applied_to_another_file_or_to_an_older_copy() {
+    for seed in 0..4 {
+        REPLACEMENTS
+            .iter()
+            .for_each(|&(harm, remedy)| meddle(Daemon::Crashed, (harm, Some(remedy)), seed));
+    }
+}
+
+#[test]
+fn a_crashed_directory_opens_wherever_it_is_copied_and_says_what_a_copy_lacks() {
+    let (sandbox, random) = (Sandbox::running(QUIET), &mut fastrand::Rng::with_seed(1));
+    let model = populate(&sandbox, random);
+    lose_segment(&sandbox);
+    shell(&sandbox, "cd ..; mv data old; mkdir data; cp old/* data");
+    sandbox.ctl("start -B 16").fails(1, &[".overflow.accounts", "missing", "start with a dot"]);
+    // In a copy no inode says anything, so the contents have to.
+    shell(&sandbox, "cp ../old/.[los]*.* . || true; cp other accounts");
+    sandbox.ctl("start -B 16").fails(1, &["\"accounts\" is not as pagepool left it"]);
+    shell(&sandbox, "cp ../old/accounts .");
+    sandbox.start(QUIET);
+    assert_has(&sandbox, &model, "a copy");
+}
+
+#[test]
+fn the_marks_stand_in_for_a_lost_registry_and_a_file_may_move_with_its_mark() {
+    for harm in ["rm pagepool.registry", "echo nonsense > pagepool.registry", "true"] {
+        let (sandbox, random) = (Sandbox::running(QUIET), &mut fastrand::Rng::with_seed(1));
+        let mut model = populate(&sandbox, random);
+        lose_segment(&sandbox);
+        shell(
+            &sandbox,
+            &format!("{harm}; for part in other .*.other; do mv $part ${{part%other}}moved; done"),
+        );
+        let moved = model.remove("other").unwrap();
+        model.insert("moved".into(), moved);
+        sandbox.start(QUIET);
+        assert_has(&sandbox, &model, harm);
+    }
+}
+
+#[test]
+fn a_restore_while_the_daemon_runs_gets_none_of_the_older_records() {
+    for restore in ["cp ../saved pages", "cp ../saved new; mv new pages"] {
+        for is_forgotten in [false, true] {
+            let sandbox = Sandbox::running(QUIET);
+            let backend = sandbox.connect();
+            let pages = logged(&backend, "pages", Logging::Logged);
+            write(&backend, &pages, 1).commit().and_then(|()| pages.sync()).unwrap();
+            drop(pages);
+            if is_forgotten {
+                backend.drop_path(sandbox.path("data/pages")).unwrap();
+            }
+            sandbox.write("saved", [7; 3 * PAGE]);
+            shell(&sandbox, restore);
+            let pages = backend.open("pages").unwrap();
+            let (synced, restored) =
+                (std::rc::Rc::new(std::cell::Cell::new(false)), sandbox.path("data/pages"));
+            let seen = synced.clone();
+            pagepool_engine::sys::faults::observe_syncs(Some(Box::new(move |file| {
+                use std::os::unix::fs::MetadataExt;
+                seen.set(
+                    seen.get()
+                        || file.metadata().unwrap().ino() == restored.metadata().unwrap().ino(),
+                );
+            })));
+            pages.write_at(0, &[8]).and_then(|()| backend.batch()?.commit_durable()).unwrap();
+            pagepool_engine::sys::faults::observe_syncs(None);
+            assert!(synced.get(), "a power cut could take the bytes under the log");
+            drop((pages, backend));
+            lose_segment(&sandbox);
+            sandbox.start(QUIET);
+            assert_same_bytes(
+                &sandbox.read("data/pages"),
+                &[&[8][..], &[7; 3 * PAGE - 1]].concat(),
+                restore,
+            );
+        }
+    }
+}
+
+#[test]
+fn a_file_is_logged_under_each_of_its_names_and_stays_so_when_one_is_dropped() {
+    let sandbox = Sandbox::running(QUIET);
+    drop(logged(&sandbox.connect(), "first", Logging::Checksummed));
+    shell(&sandbox, "ln first second");
+    for (value, drops) in [(1, false), (2, true)] {
+        sandbox.ctl("restart").succeeds();
+        let backend = sandbox.connect();
+        if drops {
+            backend.drop_relation("first").unwrap();
+        }
+        let second = backend.open("second").unwrap();
+        assert_eq!(second.logging().unwrap(), Logging::Checksummed);
+        write(&backend, &second, value).commit_durable().unwrap();
+        drop((second, backend));
+        lose_segment(&sandbox);
+        sandbox.start(QUIET);
+        assert_eq!(contents(&sandbox.connect().open("second").unwrap()), [value; 2 * PAGE]);
+    }
+}
+
+#[test]
+fn the_way_out_costs_only_the_relation_that_is_in_trouble() {
+    let harms = [
+        ("rm accounts", "is given up"),
+        ("cat other > accounts", "may have lost"),
+        ("rm .sums.accounts", "has all its commits"),
+    ];
+    for (harm, loss) in harms {
+        let (sandbox, random) = (Sandbox::running(QUIET), &mut fastrand::Rng::with_seed(1));
+        sandbox.connect().create_logged("accounts", Logging::Checksummed).unwrap();
+        let mut model = populate(&sandbox, random);
+        lose_segment(&sandbox);
+        shell(&sandbox, harm);
+        sandbox.ctl("start -B 16").fails(1, &["accounts", "ctl discard-log"]);
+        let report = sandbox.ctl("discard-log").succeeds().text();
+        assert!(
+            report.contains(&format!("\"accounts\" {loss}")) && !report.contains("\"other\""),
+            "{report}"
+        );
+        sandbox.start(QUIET);
+        model.retain(|name, _| name != "accounts" || harm.contains("sums"));
+        assert_has(&sandbox, &model, harm);
+    }
+}
+
+#[test]
+fn checksums_that_are_lost_can_be_turned_off_even_with_dirty_pages() {
+    let sandbox = Sandbox::running(QUIET);
+    let backend = sandbox.connect();
+    write(&backend, &logged(&backend, "pages", Logging::Checksummed), 1).commit().unwrap();
+    shell(&sandbox, "echo nonsense > new; mv new .sums.pages");
+    sandbox.ctl("checkpoint").fails(1, &[".sums.pages", "turn the relation's checksums off"]);
+    sandbox.ctl("sql").arg("ALTER TABLE pages SET (checksums = off)").succeeds();
+    sandbox.ctl("stop").succeeds();
+    assert_eq!(sandbox.read("data/pages"), [1; 2 * PAGE]);
+}
+
+const NAMED: &str =
+    "-B 16 -c trickle_write_batch_size=0 -c log_flush_interval=1d -c log_file_size=256kB";
+
+/// Puts `bytes` back as a file system would that never got the later ones, with an earlier change time.
+fn lose_writes(
+    sandbox: &Sandbox,
+    name: &str,
+    bytes: &[u8],
+    cluster: &pagepool_engine::cluster::Cluster,
+) {
+    sandbox.write(&format!("data/{name}"), bytes);
+    let later = std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos() as u64;
+    with_segment(cluster, |segment| {
+        segment.used_relations().iter().for_each(|it| it.times().end_change(later))
+    });
+}
+
+#[test]
+fn a_segment_is_not_adopted_over_a_log_or_a_registry_that_was_rolled_back() {
+    for part in ["pagepool.redo", "pagepool.redo.*.0", "pagepool.registry"] {
+        let sandbox = Sandbox::running(NAMED);
+        let backend = sandbox.connect();
+        write(&backend, &logged(&backend, "pages", Logging::Logged), 1).commit_durable().unwrap();
+        shell(&sandbox, &format!("cp {part} ../earlier"));
+        backend.checkpoint().unwrap();
+        write(&backend, &logged(&backend, "later", Logging::Logged), 2).commit_durable().unwrap();
+        drop(backend);
+        kill_daemon(&sandbox);
+        shell(&sandbox, &format!("cp ../earlier {part}"));
+        sandbox
+            .ctl(&format!("start {NAMED}"))
+            .fails(1, &["not as the last daemon left it", "pagepool.re", "--adopt"]);
+        sandbox.start(&format!("{NAMED} --adopt"));
+        let later = sandbox.connect().open("later").unwrap();
+        assert_eq!(
+            (contents(&later), later.logging().unwrap()),
+            (vec![2; 2 * PAGE], Logging::Logged)
+        );
+    }
+}
+
+#[test]
+fn writes_that_a_remount_has_lost_come_back_from_the_log_or_are_reported() {
+    for logging in [Logging::Checksummed, Logging::Unlogged] {
+        let sandbox = Sandbox::running(NAMED);
+        let (backend, cluster) = (sandbox.connect(), sandbox.cluster());
+        let pages = logged(&backend, "pages", logging);
+        write(&backend, &pages, 1).commit().and_then(|()| pages.evict_all()).unwrap();
+        drop(pages.read(0).unwrap());
+        drop((pages, backend));
+        kill_daemon(&sandbox);
+        wait_until("its children are gone", || {
+            (cluster.reap_dead(), pagepool_admin::Statistics::backends(&cluster)).1.is_empty()
+        });
+        lose_writes(&sandbox, "pages", &[0; 2 * PAGE], &cluster);
+        if logging == Logging::Unlogged {
+            sandbox.ctl(&format!("start {NAMED}")).fails(1, &["\"pages\" has lost writes"]);
+            continue;
+        }
+        sandbox.start(NAMED);
+        sandbox.ctl("stop").succeeds();
+        assert_eq!(fs::read(sandbox.path("data/pages")).unwrap(), [1; 2 * PAGE]);
+    }
+}
+
+#[test]
+fn a_missing_file_is_not_made_anew_until_the_relation_is_dropped() {
+    let sandbox = Sandbox::running(QUIET);
+    drop(logged(&sandbox.connect(), "pages", Logging::Checksummed));
+    sandbox.ctl("stop").succeeds();
+    shell(&sandbox, "rm pages");
+    assert_mentions(&sandbox.ctl("verify").exits_with(1).text(), &["\"pages\" is missing"]);
+    assert_mentions(&sandbox.ctl("start -B 16").succeeds().stderr, &["\"pages\" is missing"]);
+    let backend = sandbox.connect();
+    assert_mentions(
+        &assert_fails!(backend.create("pages"), Error::LoggedFile { .. }),
+        &["drop the relation"],
+    );
+    backend.drop_relation("pages").unwrap();
+    assert_eq!(backend.create("pages").unwrap().logging().unwrap(), Logging::Unlogged);
+}
