@@ -2,22 +2,32 @@
 
 use crate::atomic::Ordering::{Release, SeqCst};
 use crate::atomic::{AtomicU8, AtomicU64};
+use core::ops::RangeInclusive;
 
-/// Whether a relation is logged, and what its next record has to say about its file.
+/// Whether a relation is logged, and what the log knows of its file.
 #[repr(C)]
 pub struct LogState {
     number: AtomicU64,
-    /// The block plus one, above the checksum; zero for none.
-    last_page: AtomicU64,
     least_length: AtomicU64,
-    last_end: AtomicU64,
     has_sums: AtomicU8,
     has_base: AtomicU8,
     is_mark_unsettled: AtomicU8,
     needs_replay: AtomicU8,
+    /// The place in `recent_pages` that is taken next when all are in use.
+    oldest_page: AtomicU8,
+    /// Each is a block plus one, above its checksum; zero for none.
+    recent_pages: [AtomicU64; Self::RECENT_PAGES],
+}
+
+fn page_in(word: &AtomicU64) -> Option<(u32, u32)> {
+    let word = word.load(SeqCst);
+    Some((((word >> 32) as u32).checked_sub(1)?, word as u32))
 }
 
 impl LogState {
+    /// Pages by which a file is recognized.
+    pub const RECENT_PAGES: usize = 8;
+
     pub(crate) fn reset(&self) {
         self.mark(None, false);
         self.forget_base();
@@ -76,21 +86,34 @@ impl LogState {
     /// For a file that has all its commits, and that another program may have changed.
     pub fn forget_base(&self) {
         self.has_base.store(0, SeqCst);
-        self.set_last_page(None);
+        self.forget_pages(0..=u32::MAX);
         self.set_least_length(0);
     }
 
-    /// For the holder of the log's insert lock: the block and the checksum of the page that the
-    /// relation's last record changed.
-    pub fn last_page(&self) -> Option<(u32, u32)> {
-        let word = self.last_page.load(SeqCst);
-        Some((((word >> 32) as u32).checked_sub(1)?, word as u32))
+    /// For the holder of the log's insert lock: the blocks and the checksums of the pages that the
+    /// relation's last records changed.
+    pub fn recent_pages(&self) -> impl Iterator<Item = (u32, u32)> {
+        self.recent_pages.iter().filter_map(page_in)
     }
 
-    /// Sets that.
-    pub fn set_last_page(&self, page: Option<(u32, u32)>) {
-        let word = |(block, sum)| (u64::from(block) + 1) << 32 | u64::from(sum);
-        self.last_page.store(page.map_or(0, word), Release);
+    /// For the same holder: takes `blocks` off that list.
+    pub fn forget_pages(&self, blocks: RangeInclusive<u32>) {
+        let outdated = self
+            .recent_pages
+            .iter()
+            .filter(|it| page_in(it).is_some_and(|it| blocks.contains(&it.0)));
+        outdated.for_each(|word| word.store(0, Release));
+    }
+
+    /// For the same holder: adds a page that is not on it.
+    pub fn note_page(&self, block: u32, sum: u32) {
+        let oldest = || {
+            let index = self.oldest_page.load(SeqCst);
+            self.oldest_page.store(index.wrapping_add(1), Release);
+            &self.recent_pages[usize::from(index) % Self::RECENT_PAGES]
+        };
+        let word = self.recent_pages.iter().find(|it| page_in(it).is_none()).unwrap_or_else(oldest);
+        word.store((u64::from(block) + 1) << 32 | u64::from(sum), Release);
     }
 
     /// For the same holder: bytes that the relation has, by its records so far.
@@ -101,16 +124,6 @@ impl LogState {
     /// Sets that.
     pub fn set_least_length(&self, length: u64) {
         self.least_length.store(length, Release);
-    }
-
-    /// For the same holder: where the relation's last record ends.
-    pub fn last_end(&self) -> u64 {
-        self.last_end.load(SeqCst)
-    }
-
-    /// Sets that.
-    pub fn set_last_end(&self, end: u64) {
-        self.last_end.store(end, Release);
     }
 
     /// Says that the log is being replayed onto the file, until [`LogState::end_replay`].

@@ -28,8 +28,8 @@ pub struct RedoState {
     pub backup_position: AtomicU64,
     /// When the backup last moved on, in nanoseconds since 1970.
     pub backup_moved: AtomicU64,
-    /// The tail when the last checkpoint began.
-    pub checkpoint_began: AtomicU64,
+    /// Another program has removed a file of the log, so it is of no use until its start is here.
+    pub broken_until: AtomicU64,
     /// The end of the last record. Storing it is the commit of a logged batch.
     pub tail: AtomicU64,
     /// All before it is on disk.
@@ -54,6 +54,8 @@ pub struct RedoState {
     pub arrivals_expected: AtomicU64,
     /// How long the last flush took.
     pub flush_nanoseconds: AtomicU64,
+    /// The states of the files at `start` are on disk.
+    pub has_file_states: AtomicU32,
     /// A logged relation has been opened.
     pub is_used: AtomicU32,
 }

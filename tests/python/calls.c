@@ -74,8 +74,12 @@ static void stream(pagepool_backend *backend)
     OK(pagepool_stream_next(stream, NULL, &page));
     assert(page.data == NULL);
     pagepool_stream_close(stream);
+    OK(pagepool_rename(backend, "streamed", "renamed"));
+    FAILS(pagepool_rename(backend, "streamed", "renamed"), PAGEPOOL_NOT_FOUND, "streamed");
+    assert(!pagepool_error_is_not_durable());
+    OK(pagepool_sync(pages));
     pagepool_close(pages);
-    OK(pagepool_drop(backend, "streamed"));
+    OK(pagepool_drop(backend, "renamed"));
 }
 
 static void load(pagepool_backend *backend)

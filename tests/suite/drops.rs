@@ -154,7 +154,9 @@ fn a_drop_or_a_rename_looks_at_no_other_relation() {
     let mut child = sandbox.child(|parent| {
         let backend = parent.connect();
         (0..200).for_each(|number| drop(backend.create(&format!("r{number}")).unwrap()));
-        forbid_relation_entries_from(8, &backend);
+        let known = backend.open("r4").unwrap();
+        known.extend(1).unwrap();
+        forbid_relation_entries_from(8, &backend, &known);
         backend.drop_relation("r0").and_then(|()| backend.rename("r1", "r2")).unwrap();
         backend.create("again").and_then(|_| backend.open("r3")).unwrap();
         // Detaching does look at each.

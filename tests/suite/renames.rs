@@ -201,9 +201,10 @@ fn sql_renames_a_table_with_its_pool() {
     let sql = |text: &str| sandbox.ctl("sql").arg(text);
     sql("CREATE BUFFER POOL hot HANDLER lru SIZE '128kB'; CREATE LOGGED TABLE a () WITH (buffer_pool = hot); CREATE TABLE b ()").succeeds();
     assert_mentions(&sql("ALTER TABLE a RENAME TO b").succeeds().stderr, &["\"b\" is dropped"]);
-    let shown = sql("SELECT name || ' ' || buffer_pool || ' ' || (logged + 0) FROM pg_relations")
-        .succeeds()
-        .text();
+    let shown =
+        sql("SELECT relname || ' ' || buffer_pool || ' ' || (logged + 0) FROM pg_relations")
+            .succeeds()
+            .text();
     assert_mentions(&shown, &["b hot 1", "(1 row)"]);
     sql("ALTER TABLE IF EXISTS a RENAME TO c").succeeds();
     sql("ALTER TABLE a RENAME TO c").fails(1, &["does not exist"]);

@@ -25,6 +25,8 @@ pub struct Relation {
     pub shared: ClosedWithoutGil<SharedRelation>,
     /// The call that opens it again, for `pickle`.
     again: Py<PyTuple>,
+    /// Whether that call takes its name, which a rename may have changed.
+    is_named: bool,
     /// Its loader. The pool only borrows it, so that the collector can free a cycle through it.
     pub load: Option<Arc<Py<PyAny>>>,
     /// Whether it can be changed.
@@ -43,7 +45,7 @@ impl Relation {
         let shared = ClosedWithoutGil::from(backend.get().blocking(py, open)?);
         backend.get().page_size.store(shared.page_size(), Relaxed);
         let again = (backend.getattr(method)?, arguments).into_pyobject(py)?.unbind();
-        Ok(Self { connection, shared, again, load: None, writable })
+        Ok(Self { connection, shared, again, is_named: method == "open", load: None, writable })
     }
 
     fn blocking<T: Send>(
@@ -221,8 +223,12 @@ impl Relation {
         visit.call(self.load.as_deref())
     }
 
-    fn __reduce__(&self, py: Python<'_>) -> Py<PyTuple> {
-        self.again.clone_ref(py)
+    fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+        let again = self.again.bind(py);
+        if !self.is_named {
+            return Ok(again.clone());
+        }
+        (again.get_item(0)?, (self.blocking(py, SharedRelation::current_name)?,)).into_pyobject(py)
     }
 
     fn __repr__(&self) -> String {

@@ -23,7 +23,7 @@ pub fn backup(dir: &Path, target: &Path) -> Outcome {
         let _ = relations.trimmer.trim_log();
         for relation in relations.trimmer.write_unlogged()? {
             warn(&format!(
-                "unlogged relation {relation:?} has pages in an open batch, which are copied as its file has them"
+                "unlogged relation {relation:?} has pages that are in an open batch or cannot be written; they are copied as its file has them"
             ));
         }
         Ok(())

@@ -132,6 +132,21 @@ impl SharedRelation {
         &self.0.name
     }
 
+    /// For the Python package: the name that it has now, after any rename.
+    #[doc(hidden)]
+    pub fn current_name(&self) -> Result<String> {
+        self.call(Need::Call, |relation| {
+            let open = relation.as_ref();
+            Ok(relation
+                .session
+                .storage
+                .files
+                .current_location(open.id(), open.location())?
+                .label
+                .into())
+        })
+    }
+
     /// Bytes in one of its pages.
     pub fn page_size(&self) -> usize {
         self.0.page_size

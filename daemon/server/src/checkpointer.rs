@@ -19,7 +19,7 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 struct LogWatch {
     cluster: Cluster,
     max_bytes: Option<u64>,
-    /// What the last one had to log again, for pages that stay latched. Another would not shorten that.
+    /// What the last one had to log again, for pages that it could not write. Another would not shorten that.
     carried_bytes: Cell<u64>,
     /// A wait for a page or a lock should end if the log needs one.
     cuts_waits: Cell<bool>,
@@ -35,7 +35,7 @@ impl LogWatch {
     fn trim_if_long(&self, backend: &Backend) -> pagepool::Result<()> {
         let trimmer = &backend.as_ref().relations.trimmer;
         self.max_bytes.iter().try_for_each(|&max| trimmer.release_stalled_backup(max))?;
-        if self.is_long() {
+        if self.is_long() || backend.as_ref().storage.redo.is_broken() {
             self.carried_bytes.set(trimmer.trim_log()?);
         }
         Ok(())

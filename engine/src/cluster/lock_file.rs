@@ -7,7 +7,6 @@ use crate::error::{Error, Result};
 use crate::sys::file_lock;
 use crate::sys::file_lock::{HeldLock, Kind};
 use crate::sys::identity::{identity, times};
-use crate::sys::space;
 use nix::fcntl::OFlag;
 use pagepool_shmem::FileIdentity;
 use std::fs::File;
@@ -17,7 +16,6 @@ use std::os::unix::fs::FileExt;
 
 const NAME: &str = "pagepool.lock";
 const FORMAT: &str = "pagepool lock file, format 1, segment ";
-const TEXT_BYTES: usize = 128;
 const DAEMON_BYTE: Range<u64> = 0..1;
 const RESTART_BYTE: Range<u64> = 1..2;
 
@@ -112,7 +110,7 @@ impl LockFile {
 
     /// The segment that serves the directory, unless the last one was retired.
     pub fn token(&self) -> Result<Option<u64>> {
-        let mut bytes = [0; TEXT_BYTES];
+        let mut bytes = [0; 128];
         let length = self.file.read_at(&mut bytes, 0).map_err(self.failed("read"))?;
         let text = String::from_utf8_lossy(&bytes[..length]);
         // A power cut can leave zeros, and it leaves no segment.
@@ -128,15 +126,10 @@ impl LockFile {
 
     /// Records which segment serves the directory.
     pub fn set_token(&self, token: Option<u64>) -> Result<()> {
-        match token {
-            Some(token) => self.file.write_all_at(format!("{FORMAT}{token:016x}\n").as_bytes(), 0),
-            // The next start needs room for its token, even if the disk is full by then.
-            None => self
-                .file
-                .set_len(0)
-                .map(|()| _ = space::allocate(&self.file, &(0..TEXT_BYTES as u64))),
-        }
-        .map_err(self.failed("write"))
+        let line = |token: u64| format!("{FORMAT}{token:016x}\n");
+        // Not an empty file, since the next start needs its space even if the disk is full by then.
+        let text = token.map_or_else(|| "\n".repeat(line(0).len()), line);
+        self.file.write_all_at(text.as_bytes(), 0).map_err(self.failed("write"))
     }
 
     pub(crate) fn identity(&self) -> FileIdentity {

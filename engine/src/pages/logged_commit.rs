@@ -68,7 +68,7 @@ impl OpenBatch {
 
     /// After a commit: waits until the log is on disk, and the batch's `unlogged` pages too.
     pub(super) fn await_disk(&self, unlogged: &[(Tag, FrameId)]) -> Result<()> {
-        self.write_back.redo.flush(u64::MAX)?;
+        self.write_back.redo.make_durable()?;
         if unlogged.is_empty() {
             return Ok(());
         }

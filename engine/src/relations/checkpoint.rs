@@ -7,8 +7,8 @@ use crate::error::{Error, Result};
 use crate::pages::Pages;
 use crate::slots::{OwnedSlot, Patience, StillPage};
 use crate::storage::{
-    Access, DirtyPages, Files, Location, LogFiles, RelationLocks, Syncs, Timestamps, WriteBack,
-    is_file, is_out_of_reach, list, record_failure,
+    Access, DirtyPages, FileStates, Files, Location, LogFiles, RelationLocks, Syncs, Timestamps,
+    WriteBack, is_file, is_out_of_reach, list, record_failure,
 };
 use nix::fcntl::OFlag;
 use pagepool_shmem::{RelationEntry, RelationId, Verdict};
@@ -30,8 +30,8 @@ pub struct Checkpointer {
 }
 
 impl Checkpointer {
-    /// Gives the position that the log's start will move to.
-    pub(super) fn begin(&self) -> Result<u64> {
+    /// Gives the position that the log's start will move to, with the files' states there.
+    pub(super) fn begin(&self) -> Result<FileStates> {
         self.slot.ensure_live()?;
         self.pages.ensure_no_batch("checkpoint")?;
         // The dead would count as having their relations open.
@@ -41,11 +41,12 @@ impl Checkpointer {
 
     /// Does all that it can even after a failure, so that one bad file puts no other at risk.
     pub fn checkpoint(&self) -> Result<()> {
-        let (logged, log_end) = (&self.locks.logged, self.begin()?);
+        let (logged, states) = (&self.locks.logged, self.begin()?);
         let pages =
             DirtyPages(&self.slot).among(self.slot.segment().frames().map(|(frame, _)| frame));
         let mut outcome = self.write_back.write_back(&pages, Patience::Wait).map(drop);
-        let (were_all_written, mut covers_log) = (outcome.is_ok(), logged.redo.flush(log_end));
+        let (were_all_written, mut covers_log) =
+            (outcome.is_ok(), logged.redo.flush(states.position));
         for id in self.slot.segment().used_relations().iter().filter_map(RelationEntry::id) {
             match logged.is_logged(id) {
                 // The failure may be another file's, which is no reason to let the log grow.
@@ -53,22 +54,22 @@ impl Checkpointer {
                 false => outcome = outcome.and(self.sync_written(id, false)),
             }
         }
-        outcome.and(self.sync_legacy()).and(self.end(log_end, covers_log))
+        outcome.and(self.sync_legacy()).and(self.end(&states, covers_log))
     }
 
     /// Ends a checkpoint of the logged relations alone, whose pages are written or logged again.
-    pub(super) fn sync_logged(&self, log_end: u64) -> Result<()> {
+    pub(super) fn sync_logged(&self, states: &FileStates) -> Result<()> {
         let logged = &self.locks.logged;
         let ids = self.slot.segment().used_relations().iter().filter_map(RelationEntry::id);
         let synced = ids.filter(|&id| logged.is_logged(id)).map(|id| self.sync_written(id, false));
-        self.end(log_end, synced.fold(logged.redo.flush(log_end), Result::and))
+        self.end(states, synced.fold(logged.redo.flush(states.position), Result::and))
     }
 
-    fn end(&self, log_end: u64, mut covers_log: Result<()>) -> Result<()> {
+    fn end(&self, states: &FileStates, mut covers_log: Result<()>) -> Result<()> {
         self.handles.close_idle_files();
         covers_log = covers_log.and(self.syncs.sync_directory());
-        if log_end > 0 {
-            covers_log = covers_log.and_then(|()| LogFiles::lock(&self.slot)?.advance(log_end));
+        if states.position > 0 {
+            covers_log = covers_log.and_then(|()| LogFiles::lock(&self.slot)?.advance(states));
         }
         covers_log.and(self.slot.ensure_live())
     }
@@ -134,7 +135,7 @@ impl Checkpointer {
         self.syncs.sync_file(id)?;
         // A recovery ends with the length that the log has.
         if self.locks.logged.is_logged(id) {
-            self.locks.logged.flush_all()?;
+            self.locks.logged.redo.make_durable()?;
         }
         self.syncs.sync_directory()?;
         self.slot.ensure_live()

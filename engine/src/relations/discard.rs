@@ -75,8 +75,8 @@ impl<'a> Doomed<'a> {
     pub(super) fn pages(&self) -> impl Iterator<Item = (Tag, Vec<u8>)> {
         let slot = &self.pools.slot;
         let valid = self.frames().filter(|&frame| slot.descriptor(frame).state().is_valid());
-        // SAFETY: the frames are claimed, and nobody holds them.
         valid.map(|frame| {
+            // SAFETY: the frames are claimed, and nobody holds them.
             (slot.descriptor(frame).tag(), unsafe { &*slot.segment().page(frame) }.to_vec())
         })
     }

@@ -59,11 +59,17 @@ impl Marker {
         })
     }
 
-    /// Gives an overflow fork the logging of its main fork, which somebody else may be changing.
-    pub(super) fn follow(&self, fork: RelationId, main: RelationId) -> Result<()> {
+    /// As `set_logging` for an overflow fork, which gets no less than its main fork has. Somebody else may be
+    /// changing that.
+    pub(super) fn follow(
+        &self,
+        fork: RelationId,
+        main: RelationId,
+        choose: &dyn Fn(Logging) -> Logging,
+    ) -> Result<()> {
         loop {
             let logging = self.logging(main)?;
-            self.set_logging(fork, &|_| logging)?;
+            self.set_logging(fork, &|now| choose(now).max(logging))?;
             if self.logging(main)? == logging {
                 return Ok(());
             }

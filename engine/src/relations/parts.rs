@@ -20,7 +20,7 @@ use crate::pools::{Evictor, Pools};
 use crate::slots::OwnedSlot;
 use crate::storage::{Access, Location, Logging, MAX_LOGGED_NAME, RelationLocks, Storage};
 use crate::sys::gentle_file::GentleFile;
-use pagepool_shmem::{FileIdentity, Intent, NewRelation, RelationKind};
+use pagepool_shmem::{FileIdentity, Intent, NewRelation, RelationId, RelationKind};
 use std::cell::RefCell;
 use std::rc::Rc;
 
@@ -209,12 +209,18 @@ impl Relations {
     /// As [`Relations::create`], for a relation that is to have `logging` at least. If that is refused, it
     /// leaves no new file behind.
     pub fn create_logged(&self, location: Location, logging: Logging) -> Result<OpenRelation> {
-        let (relation, is_new) = self.create(location)?;
-        let raised = self.set_logging(&relation, &|now| now.max(logging));
-        if raised.is_err() && is_new {
-            self.remover.unmake(relation.id(), relation.location());
+        loop {
+            let (relation, is_new) = self.create(location.clone())?;
+            match self.set_logging(&relation, &|now| now.max(logging)) {
+                // Then this call comes after that drop.
+                Err(Error::Dropped) => continue,
+                Err(error) if is_new => {
+                    self.remover.unmake(relation.id(), &location);
+                    return Err(error);
+                }
+                raised => return raised.map(|()| relation),
+            }
         }
-        raised.map(|()| relation)
     }
 
     /// Runs `open` on the name of the overflow fork of `main`, again if a rename has overtaken it.
@@ -248,7 +254,7 @@ impl Relations {
     pub fn overflow(&self, main: &OpenRelation) -> Result<OpenRelation> {
         let fork =
             self.open_overflow(main, |name, is_current| Ok(self.create_if(name, is_current)?.0))?;
-        self.marker.follow(fork.id(), main.id()).map(|()| fork)
+        self.marker.follow(fork.id(), main.id(), &|now| now).map(|()| fork)
     }
 
     /// Sets what both forks of `main` are protected against, to what `choose` makes of it as it is.
@@ -270,11 +276,19 @@ impl Relations {
             );
             return Err(Error::Logging { relation: location.label.to_string(), reason });
         }
-        self.marker.set_logging(main.id(), choose)?;
-        match self.open_overflow(main, |name, _| self.open(name, Access::ReadWrite)) {
+        let with_fork = |work: &dyn Fn(RelationId) -> Result<()>| match self
+            .open_overflow(main, |name, _| self.open(name, Access::ReadWrite))
+        {
             Err(Error::NotFound { .. }) => Ok(()),
-            fork => self.marker.follow(fork?.id(), main.id()),
+            fork => work(fork?.id()),
+        };
+        // So that a death in between does not leave a logged relation with a fork that is not.
+        let wanted = choose(self.marker.logging(main.id())?);
+        if wanted != Logging::Unlogged {
+            with_fork(&|fork| self.marker.set_logging(fork, &|now| now.max(wanted)))?;
         }
+        let outcome = self.marker.set_logging(main.id(), choose);
+        outcome.and(with_fork(&|fork| self.marker.follow(fork, main.id(), choose)))
     }
 
     /// In a local segment: makes an empty file with no name a temporary relation.

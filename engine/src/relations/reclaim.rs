@@ -95,6 +95,7 @@ impl Reclaimer {
             if !is_clean || needs_sync() && !entry.has_loader() {
                 return Ok(false);
             }
+            self.locks.logged.redo.renew_base(id)?;
             self.slot.segment().header.reclaims.fetch_add(1, SeqCst);
             self.resizer.carry_out(id, &doomed, Intent::Forget).map(|()| true)
         };

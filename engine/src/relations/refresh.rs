@@ -92,8 +92,10 @@ impl Refresher {
                 doomed.cut(start);
                 entry.follow_file(now.len().min(self.slot.segment().max_length()));
             }
-            self.locks.logged.redo.forget_base(id)?;
             take_as_it_is(entry, (file, &now), own_changes);
+            if self.locks.logged.redo.renew_base(id)? && is_changed {
+                self.locks.logged.flush_all()?;
+            }
             Ok(locked)
         })
     }

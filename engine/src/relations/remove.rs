@@ -37,6 +37,9 @@ impl Remover {
             slot.ensure_takes_changes()?;
             let doomed = resizer.doom(id, &locked, 0)?;
             let is_saved = saves_pages && self.namer.prepare(id, None, &doomed)? == Fate::Kept;
+            if is_saved {
+                locks.logged.redo.renew_base(id)?;
+            }
             locked.entry.decide(Intent::Forget);
             point(Point::IntentPublished);
             let disowned = if is_saved { Ok(()) } else { locks.logged.disown_records(id) };

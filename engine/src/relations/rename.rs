@@ -4,7 +4,8 @@ use super::checkpoint::Checkpointer;
 use super::forks::{Forks, Namer, overtaken};
 use crate::error::{Error, Result};
 use crate::pages::Pages;
-use crate::storage::{Location, LockedDirectory, MAX_LOGGED_NAME, is_file};
+use crate::storage::{Access, Location, LockedDirectory, MAX_LOGGED_NAME, is_file};
+use std::os::unix::fs::MetadataExt;
 use std::rc::Rc;
 
 /// Renames relations.
@@ -32,8 +33,15 @@ impl Renamer {
             let target = self.namer.open(new)?;
             let mut ids = Vec::from_iter(source.ids().into_iter().chain(target.ids()).flatten());
             ids.sort_unstable();
-            if ids.windows(2).any(|pair| pair[0] == pair[1]) {
-                return Err(new.invalid("it is a hard link to the file that is to be renamed"));
+            if let Some(pair) = ids.windows(2).find(|pair| pair[0] == pair[1]) {
+                let is_link = |id| {
+                    self.namer
+                        .files
+                        .reopen(id, Access::ReadOnly)
+                        .is_ok_and(|it| it.metadata().is_ok_and(|it| it.nlink() > 1))
+                };
+                let link = || new.invalid("it is a hard link to the file that is to be renamed");
+                return Err(if is_link(pair[0]) { link() } else { overtaken(source.name) });
             }
             // Or a power cut could leave the name with neither relation's contents.
             for id in source

@@ -11,6 +11,7 @@ use crate::slots::{ATTEMPT, OwnedSlot};
 use crate::storage::{
     Access, FileIo, Files, LockedRelation, RelationLocks, Room, Space, WriteBack, each_with_data,
 };
+use crate::sys::space::allocate;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{Intent, RelationId};
 use std::collections::HashSet;
@@ -55,7 +56,7 @@ impl Resizer {
                 Space::From(offset) => offset.max(old) / size..new.div_ceil(size),
                 Space::Sparse => 0..0,
             };
-            (logged.sums.reserve(id, with_space))
+            (logged.sums.reserve(id, with_space, allocate))
                 .and_then(|()| logged.log_length(id, new, Room::Ordinary))
                 .inspect_err(|_| _ = self.io.set_file_length(id, old))?;
             locked.entry.grow(new);

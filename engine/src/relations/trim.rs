@@ -15,6 +15,9 @@ const BRIEFLY: Duration = Duration::from_millis(50);
 /// Times that a page which is neither free nor steadily held is tried.
 const ROUNDS: usize = 10;
 
+/// Of the pages that are merged in one pass over the log.
+const BYTES_PER_PASS: usize = 32 << 20;
+
 type Page = (Tag, FrameId);
 
 /// Makes checkpoints that wait for no page.
@@ -32,7 +35,15 @@ impl Trimmer {
         DirtyPages(&self.slot).among(frames.map(|(frame, _)| frame))
     }
 
-    /// Writes `pages`, and gives those that could not be had in a moment.
+    /// A file that cannot be written is for a full checkpoint to report.
+    fn write(&self, pages: &[Page]) -> Result<()> {
+        self.write_back
+            .write_back(pages, Patience::Try)
+            .map(drop)
+            .or_else(|error| if error.is_of_a_file() { Ok(()) } else { Err(error) })
+    }
+
+    /// Writes `pages`, and gives those that could not be had in a moment, or not be written.
     fn write_unheld(&self, pages: &[Page]) -> Result<Vec<Page>> {
         let last_written =
             |frame: FrameId| self.slot.segment().written_versions[frame.index()].load(Relaxed);
@@ -41,17 +52,14 @@ impl Trimmer {
             let descriptor = self.slot.descriptor(frame);
             descriptor.is_dirty() && descriptor.tag() == tag && last_written(frame) == before
         };
-        self.write_back.write_back(pages, Patience::Try)?;
+        self.write(pages)?;
         let (mut idle, mut held) = (HashSet::new(), Vec::new());
         for (&page, before) in pages.iter().zip(before) {
             let holder = self.slot.descriptor(page.1).state().owner();
             if is_unwritten(page, before) && holder.is_none_or(|holder| !idle.contains(&holder)) {
                 match StillPage::within(&self.slot, page, BRIEFLY) {
                     Err(Error::LockTimeout { .. }) => idle.extend(holder),
-                    still => {
-                        _ = still
-                            .and_then(|_still| self.write_back.write_back(&[page], Patience::Try))?
-                    }
+                    still => still.and_then(|_still| self.write(&[page]))?,
                 }
             }
             held.extend(is_unwritten(page, before).then_some(page));
@@ -59,17 +67,21 @@ impl Trimmer {
         Ok(held)
     }
 
-    /// A checkpoint of the logged relations alone. A page that somebody keeps latched is logged again, and
+    /// A checkpoint of the logged relations alone. A page that cannot be written now is logged again, and
     /// it says how many bytes that took.
     pub fn trim_log(&self) -> Result<u64> {
-        let log_end = self.checkpointer.begin()?;
+        let states = self.checkpointer.begin()?;
         let (mut pages, mut carried) = (self.dirty_pages(true), 0);
         for _ in 0..ROUNDS {
             if !pages.is_empty() {
                 pages = self.write_unheld(&pages)?;
             }
             if !pages.is_empty() {
-                pages = self.redo.carry_forward(&pages, &mut carried)?;
+                let rounds = pages.chunks(BYTES_PER_PASS / self.slot.page_size());
+                pages = rounds
+                    .map(|it| self.redo.carry_forward(it, &mut carried))
+                    .collect::<Result<Vec<_>>>()?
+                    .concat();
                 pages.sort_unstable();
             }
         }
@@ -77,7 +89,7 @@ impl Trimmer {
             return Err(Wait::default()
                 .timed_out(self.slot.cluster().describe_page(tag), "other backends".into()));
         }
-        self.checkpointer.sync_logged(log_end).map(|()| carried)
+        self.checkpointer.sync_logged(&states).map(|()| carried)
     }
 
     /// Takes its hold from a backup that has stood still for long, if it keeps more than `max_bytes` of log.
@@ -85,7 +97,7 @@ impl Trimmer {
         LogFiles::release_stalled_backup(&self.slot, max_bytes)
     }
 
-    /// Writes the dirty pages of unlogged relations, and gives the relations of those that are held.
+    /// Writes the dirty pages of unlogged relations, and gives the relations of those that stay dirty.
     pub fn write_unlogged(&self) -> Result<Vec<String>> {
         let held = self.write_unheld(&self.dirty_pages(false))?;
         let relations = held.chunk_by(|one, next| one.0.relation() == next.0.relation());

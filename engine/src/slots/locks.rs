@@ -1,7 +1,8 @@
 //! The locks in the segment, and the lookups that need the page table's.
 //!
-//! Take them in this order: the relation table or one relation, then claims, then a relation's sync
-//! lock, one of the redo log's or pools, then one partition of the page table. Out of order, use `try_lock`.
+//! Take them in this order: relations by their ids, then claims, then the data directory, then the relation
+//! table, then a relation's sync lock, one of the redo log's or pools, then one partition of the page table.
+//! Out of order, use `try_lock`.
 
 use super::owned_slot::OwnedSlot;
 use super::wait::{Wait, wake_sleepers};

@@ -8,7 +8,7 @@ use crate::slots::OwnedSlot;
 use crate::sys::faults;
 use crate::sys::faults::Operation;
 use crate::sys::gentle_file::GentleFile;
-use crate::sys::space;
+use crate::sys::space::{SpaceChange, allocate};
 use crate::sys::transfer::repeat;
 use nix::fcntl::OFlag;
 use nix::unistd::{UnlinkatFlags, unlinkat};
@@ -129,21 +129,12 @@ impl FileIo {
         Ok(())
     }
 
-    /// Fills the holes in `bytes` of the relation's file.
-    pub(super) fn reserve_bytes(&self, id: RelationId, bytes: Range<u64>) -> Result<()> {
-        self.change_space(id, bytes, space::allocate)
-    }
-
-    /// Gives the relation's file blocks of its own for those of `bytes` that a copy shares.
-    pub(super) fn unshare_bytes(&self, id: RelationId, bytes: Range<u64>) -> Result<()> {
-        self.change_space(id, bytes, space::unshare)
-    }
-
-    fn change_space(
+    /// Gives `bytes` of the relation's file their disk space.
+    pub(super) fn reserve_bytes(
         &self,
         id: RelationId,
         bytes: Range<u64>,
-        change: fn(&File, &Range<u64>) -> io::Result<()>,
+        change: SpaceChange,
     ) -> Result<()> {
         if bytes.is_empty() {
             return Ok(());
@@ -185,11 +176,11 @@ impl FileIo {
         };
         let grow = || {
             if hole_start == hole_end {
-                self.reserve_bytes(id, old..new)?;
+                self.reserve_bytes(id, old..new, allocate)?;
             } else {
                 self.slot.segment().relations[id.index()].add_hole(hole_start);
-                self.reserve_bytes(id, old..hole_start)?;
-                self.reserve_bytes(id, hole_end..new)?;
+                self.reserve_bytes(id, old..hole_start, allocate)?;
+                self.reserve_bytes(id, hole_end..new, allocate)?;
             }
             point(Point::SpaceReserved);
             self.set_file_length(id, new)

@@ -193,8 +193,6 @@ impl LoggedFiles {
         for entry in entries() {
             entry.log().begin_replay();
             entry.times().begin_change();
-            // A truncate that is replayed gives up the space of the pages that came after it.
-            entry.add_hole(0);
         }
         let (locked, log) = (LogFiles::lock(&self.slot)?, current(&self.slot));
         // Other relations' records may be half written beyond this.

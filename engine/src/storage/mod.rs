@@ -26,7 +26,7 @@ pub(crate) use directories::is_out_of_reach;
 pub(crate) use directory::small_file::{is_file, list};
 pub(crate) use directory::sums_file::each_with_data;
 pub use directory::{Directory, Logging, stored_logging};
-pub(crate) use directory::{LockedDirectory, RegistryEntry};
+pub(crate) use directory::{FileStates, LockedDirectory, RegistryEntry};
 pub(crate) use dirty::DirtyPages;
 pub use files::Files;
 pub(crate) use found_file::FoundFile;

@@ -1,11 +1,13 @@
 //! Making sure that a change can be written before it is accepted, so that a full disk fails the
 //! call that does not fit and nobody else.
 
+use super::directory::sums_file::page_sum;
 use super::dirty::DirtyPages;
 use super::write_back::WriteBack;
 use crate::cluster::pool_name;
 use crate::error::{Error, Result};
 use crate::slots::Patience;
+use crate::sys::space::{allocate, unshare};
 use pagepool_shmem::limits::SPARE_FRAMES;
 use pagepool_shmem::{Flag, FrameId, PoolId, RelationId};
 
@@ -29,13 +31,17 @@ impl WriteBack {
             let (entry, range) =
                 (&self.slot.segment().relations[id.index()], start..start + inside.len() as u64);
             let is_zero = |block: &[u8]| block.iter().all(|&byte| byte == 0);
+            let blocks = tag.block().into()..u64::from(tag.block()) + 1;
             if entry.may_be_hole(start) && inside.chunks(SMALLEST_HOLE).any(is_zero) {
-                self.io.reserve_bytes(id, range.clone())?;
+                self.io.reserve_bytes(id, range.clone(), allocate)?;
+            }
+            if entry.log().has_sums() && page_sum(bytes) == 0 {
+                self.sums.reserve(id, blocks.clone(), allocate)?;
             }
             if entry.may_share_blocks() {
-                self.io.unshare_bytes(id, range)?;
+                self.io.reserve_bytes(id, range, unshare)?;
+                self.sums.reserve(id, blocks, unshare)?;
             }
-            self.sums.reserve(id, tag.block().into()..u64::from(tag.block()) + 1)?;
             descriptor.set(Flag::Unreserved, false);
         }
         Ok(())

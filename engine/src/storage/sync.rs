@@ -113,7 +113,7 @@ impl Syncs {
             Part::Sums => [Part::Sums, Part::Pages],
         };
         for part in parts {
-            if part == Part::Pages || self.sums.are_kept(id) {
+            if part == Part::Pages || self.sums.are_kept(id) && !self.sums.are_lost(id) {
                 self.sync_part(id, entry, part)?;
             }
             entry.syncs().resolve();

@@ -9,10 +9,14 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 
 const XFS_MAGIC: i64 = 0x5846_5342;
 const EXTENTS_PER_CALL: usize = 16;
 const EXTENT_IS_SHARED: u32 = 0x2000;
+
+/// [`allocate`] or [`unshare`].
+pub(crate) type SpaceChange = fn(&File, &Range<u64>) -> io::Result<()>;
 
 /// `struct fiemap_extent` of `linux/fiemap.h`.
 #[derive(Clone, Copy, Default)]
@@ -95,6 +99,9 @@ pub(crate) fn unshare(file: &File, bytes: &Range<u64>) -> io::Result<()> {
     if !has_shared_blocks(file, bytes.clone()) {
         return Ok(());
     }
+    // The kernel passes over bytes past the file's end, even if their block begins before it.
+    let block = file.metadata()?.blksize().max(1);
+    let bytes = &(bytes.start / block * block..bytes.end);
     match change_space(file, FallocateFlags::FALLOC_FL_UNSHARE_RANGE, bytes) {
         Err(Errno::EOPNOTSUPP) => Ok(()),
         unshared => Ok(unshared?),

@@ -10,7 +10,7 @@ use nix::sys::prctl;
 use nix::unistd::{SysconfVar, fork, getegid, geteuid, sysconf};
 use pagepool::{Backend, Relation};
 use pagepool_admin::cluster;
-use pagepool_shmem::FrameId;
+use pagepool_shmem::{FrameId, Segment};
 
 use super::sys::{assert_in_child, exit_now, with_segment};
 
@@ -43,27 +43,25 @@ pub fn fork_off(work: impl FnOnce()) {
 /// From here on `backend` dies of SIGSEGV if it looks at the descriptors from frame `first` on,
 /// give or take a page of memory. Block 0 of `relation` shows where it has mapped the segment.
 pub fn forbid_descriptors_from(first: usize, backend: &Backend, relation: &Relation) {
-    assert_in_child();
-    let page = relation.read(0).unwrap();
-    let (start, end) = with_segment(cluster(backend), |segment| {
-        let shift = page.as_ptr().addr().wrapping_sub(segment.page(FrameId(page.frame())).addr());
-        let range = segment.descriptors[first..].as_ptr_range();
-        (range.start.addr().wrapping_add(shift), range.end.addr().wrapping_add(shift))
-    });
-    forbid(start, end);
+    forbid(backend, relation, |segment| addresses(&segment.descriptors[first..]));
 }
 
 /// The same for the entries of the relation table from `first` on.
-pub fn forbid_relation_entries_from(first: usize, backend: &Backend) {
-    assert_in_child();
-    let range = with_segment(cluster(backend), |segment| {
-        let range = segment.relations[first..].as_ptr_range();
-        range.start.addr()..range.end.addr()
-    });
-    forbid(range.start, range.end);
+pub fn forbid_relation_entries_from(first: usize, backend: &Backend, relation: &Relation) {
+    forbid(backend, relation, |segment| addresses(&segment.relations[first..]));
 }
 
-fn forbid(start: usize, end: usize) {
+fn addresses<T>(part: &[T]) -> [usize; 2] {
+    [part.as_ptr_range().start.addr(), part.as_ptr_range().end.addr()]
+}
+
+fn forbid(backend: &Backend, relation: &Relation, part: impl Fn(&Segment<'_>) -> [usize; 2]) {
+    assert_in_child();
+    let page = relation.read(0).unwrap();
+    let [start, end] = with_segment(cluster(backend), |segment| {
+        let shift = page.as_ptr().addr().wrapping_sub(segment.page(FrameId(page.frame())).addr());
+        part(segment).map(|address| address.wrapping_add(shift))
+    });
     let unit = sysconf(SysconfVar::PAGE_SIZE).unwrap().unwrap() as usize;
     let start = start.next_multiple_of(unit);
     let length = end.saturating_sub(start) / unit * unit;

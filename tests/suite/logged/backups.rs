@@ -101,7 +101,8 @@ fn backups_under_transfers_and_kills_all_restore_to_the_right_total() {
 
 #[test]
 fn a_backup_has_the_settings_the_links_and_the_unlogged_pages() {
-    let sandbox = Sandbox::running(&format!("{QUIET} -B 64 -c page_size=4kB"));
+    let sandbox =
+        Sandbox::running(&format!("{} -c page_size=4kB", QUIET.replace("-B 16", "-B 64")));
     sandbox.ctl("sql").arg("CREATE BUFFER POOL hot HANDLER lru SIZE '64kB'; CREATE TABLE plain () WITH (buffer_pool = hot)").succeeds();
     sandbox.pagepool("put plain").input("dirty").succeeds();
     sandbox.pagepool("put pages --checksums").input("logged").succeeds();

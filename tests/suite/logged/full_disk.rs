@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::rc::Rc;
 
 use pagepool::{Backend, Error, Logging, Relation};
@@ -195,13 +196,61 @@ fn a_write_that_fails_takes_its_growth_back() {
 }
 
 #[test]
+fn a_replay_under_a_segment_that_is_adopted_gives_no_reserved_space_away() {
+    Sandbox::new().run_with_mounts(|parent| {
+        parent.needs(mount_tmpfs("small", "1m"));
+        let start =
+            START.replace("memfd", "named").replace("-B 8", "-B 32").replace("16kB", "64kB");
+        ctl_from_child(&start);
+        let backend = pagepool::connect(DATA).unwrap();
+        let pages = backend.create_logged("pages", Logging::Logged).unwrap();
+        [4, 0, 16].iter().for_each(|&count| pages.set_len(count * PAGE as u64).unwrap());
+        pages
+            .write_at(0, &[1; 16 * PAGE])
+            .and_then(|()| backend.batch()?.commit_durable())
+            .unwrap();
+        let before = fs::metadata("small/data/pages").unwrap().blocks();
+        drop((pages, backend));
+        ctl_from_child("stop -D small/data -m immediate");
+        ctl_from_child(&start);
+        assert_eq!(fs::metadata("small/data/pages").unwrap().blocks(), before);
+        ctl_from_child("stop -D small/data");
+    });
+}
+
+#[test]
+fn the_ways_out_of_a_refusal_need_no_space() {
+    Sandbox::new().run_with_mounts(|parent| {
+        parent.needs(mount_tmpfs("small", "512k"));
+        for way_out in ["clear-error pages", "discard-log"] {
+            ctl_from_child(START);
+            let backend = pagepool::connect(DATA).unwrap();
+            for name in ["pages", "other"] {
+                backend.create_logged(name, Logging::Logged).unwrap().write_at(0, b"kept").unwrap();
+            }
+            backend.batch().unwrap().commit_durable().unwrap();
+            drop(backend);
+            ctl_from_child("stop -D small/data -m immediate");
+            fs::write("small/data/pages", [7; PAGE]).unwrap();
+            fill();
+            assert!(recover(&DataDir::open(DATA).unwrap(), &mut |_, _| ()).is_err());
+            ctl_from_child(&format!("{way_out} -D small/data"));
+            ctl_from_child(START);
+            ctl_from_child("stop -D small/data");
+            assert_eq!(fs::read("small/data/other").unwrap(), b"kept");
+            fs::remove_file("small/filler").and_then(|()| fs::remove_dir_all(DATA)).unwrap();
+        }
+    });
+}
+
+#[test]
 #[ignore = "it needs root, a loop device and mkfs.xfs"]
 fn on_xfs_a_change_to_a_file_that_a_copy_shares_is_given_its_own_blocks() {
     Sandbox::new().run_with_mounts(|parent| {
         let run = |line: &str| assert!(std::process::Command::new("sh").args(["-ec", line]).status().unwrap().success(), "{line}");
         parent.needs(mount_tmpfs("private", "4k"));
         run("truncate -s 300M image; mkfs.xfs -q -m reflink=1 image; mkdir small; mount -o loop image small");
-        ctl_from_child(&format!("{START} -B 512 -c log_file_size=4MB"));
+        ctl_from_child(&format!("{} -c log_file_size=4MB", START.replace("-B 8", "-B 512")));
         let backend = pagepool::connect(DATA).unwrap();
         for logging in [Logging::Unlogged, Logging::Checksummed] {
             let pages = backend.create_logged("pages", logging).unwrap();

@@ -6,7 +6,7 @@ use std::fs;
 
 use pagepool::{Access, Error, Logging};
 
-use super::{PAGE, QUIET, logged, lose_segment, write};
+use super::{PAGE, QUIET, logged, lose_segment, shell, write};
 use crate::death::kill_daemon;
 use crate::harness::*;
 
@@ -20,18 +20,14 @@ enum Daemon {
 
 type Model = BTreeMap<String, Vec<u8>>;
 
-fn shell(sandbox: &Sandbox, line: &str) {
-    sandbox.program("sh").arg("-ec").arg(format!("cd data; {line}")).succeeds();
-}
-
-/// Changes some bytes of one page, durably.
+/// Changes up to a page of bytes, durably.
 fn commit(
     sandbox: &Sandbox,
     model: &mut Model,
     name: &str,
     random: &mut fastrand::Rng,
 ) -> pagepool::Result<()> {
-    let (backend, start) = (sandbox.connect(), random.usize(..8) * PAGE);
+    let (backend, start) = (sandbox.connect(), random.usize(..7 * PAGE));
     let relation = match name.strip_prefix(".overflow.") {
         Some(main) => backend.open(main)?.overflow()?,
         None => backend.open(name)?,
@@ -66,6 +62,10 @@ fn populate(sandbox: &Sandbox, random: &mut fastrand::Rng) -> Model {
             commit(sandbox, &mut model, &name, random).unwrap();
         }
         if !is_last {
+            // So that the later commits cannot make up for all that the early copy lacks.
+            let (end, bytes) = (8 * PAGE - 1, model.get_mut("accounts").unwrap());
+            bytes[end] ^= 1;
+            backend.open("accounts").unwrap().write_at(end as u64, &bytes[end..]).unwrap();
             backend.checkpoint().unwrap();
         }
     }
@@ -136,6 +136,7 @@ fn meddle(daemon: Daemon, (harm, remedy): (&str, Option<&str>), seed: u64) {
     };
     if daemon == Daemon::Crashed && remedy.is_some() {
         let before = files(&sandbox);
+        println!("{case}, seed {seed}");
         sandbox.ctl("start -B 16").fails(1, &["accounts\"", "ctl discard-log"]);
         assert!(files(&sandbox) == before, "a file was changed after {case}");
         mend();
@@ -147,7 +148,7 @@ fn meddle(daemon: Daemon, (harm, remedy): (&str, Option<&str>), seed: u64) {
         let backend = sandbox.connect();
         let refusal = backend.create("accounts").and_then(|main| main.overflow()).unwrap_err();
         assert_mentions(&refusal.to_string(), &["accounts\"", " it back"]);
-        assert!(!matches!(backend.open("ledger"), Ok(_)), "{case}");
+        assert!(backend.open("ledger").is_err(), "{case}");
         mend();
     }
     assert_has(&sandbox, &model, &case);
@@ -231,7 +232,6 @@ fn a_restore_while_the_daemon_runs_gets_none_of_the_older_records() {
             }
             sandbox.write("saved", [7; 3 * PAGE]);
             shell(&sandbox, restore);
-            let pages = backend.open("pages").unwrap();
             let (synced, restored) =
                 (std::rc::Rc::new(std::cell::Cell::new(false)), sandbox.path("data/pages"));
             let seen = synced.clone();
@@ -242,6 +242,7 @@ fn a_restore_while_the_daemon_runs_gets_none_of_the_older_records() {
                         || file.metadata().unwrap().ino() == restored.metadata().unwrap().ino(),
                 );
             })));
+            let pages = backend.open("pages").unwrap();
             pages.write_at(0, &[8]).and_then(|()| backend.batch()?.commit_durable()).unwrap();
             pagepool_engine::sys::faults::observe_syncs(None);
             assert!(synced.get(), "a power cut could take the bytes under the log");
@@ -395,4 +396,61 @@ fn a_missing_file_is_not_made_anew_until_the_relation_is_dropped() {
     );
     backend.drop_relation("pages").unwrap();
     assert_eq!(backend.create("pages").unwrap().logging().unwrap(), Logging::Unlogged);
+}
+
+#[test]
+fn a_file_that_cannot_be_read_costs_only_its_relation() {
+    let sandbox = Sandbox::running(QUIET);
+    let backend = sandbox.connect();
+    let [closed, other] = ["closed", "other"].map(|name| logged(&backend, name, Logging::Logged));
+    write(&backend, &closed, 1).commit().and_then(|()| backend.checkpoint()).unwrap();
+    write(&backend, &other, 2).commit_durable().unwrap();
+    drop((closed, other, backend));
+    lose_segment(&sandbox);
+    shell(&sandbox, "chmod 0 closed .logged.closed");
+    let mut unprivileged = sandbox.child(|_| {
+        drop_privileges();
+        let dir = pagepool_engine::cluster::DataDir::open("data").unwrap();
+        let recovered = pagepool_engine::storage::recover(&dir, &mut |_, _| ()).unwrap();
+        assert_mentions(&recovered.warnings.concat(), &["\"closed\"", "Permission denied"]);
+    });
+    unprivileged.finish();
+    assert_eq!(sandbox.read("data/other"), [2; 2 * PAGE]);
+}
+
+#[test]
+fn the_log_stays_short_beside_a_dirty_page_whose_file_has_gone() {
+    let sandbox = Sandbox::running(&format!("{QUIET} -c log_file_size=64kB -c max_log_size=256kB"));
+    let backend = sandbox.connect();
+    let [moved, busy] = ["moved", "busy"].map(|name| logged(&backend, name, Logging::Logged));
+    write(&backend, &moved, 1).commit_durable().unwrap();
+    drop(moved);
+    shell(&sandbox, "mv moved ../away");
+    for _ in 0..3 {
+        (0..20).for_each(|value| write(&backend, &busy, value).commit_durable().unwrap());
+        wait_until("it is short", || backend.stats().log.replay_bytes <= 160 << 10);
+    }
+    drop((busy, backend));
+    lose_segment(&sandbox);
+    shell(&sandbox, "mv ../away moved");
+    sandbox.start(QUIET);
+    assert_eq!(sandbox.read("data/moved"), [1; 2 * PAGE]);
+}
+
+#[test]
+fn on_overlayfs_a_new_file_with_a_deleted_ones_inode_number_is_not_taken_for_it() {
+    Sandbox::new().run_with_mounts(|parent| {
+        parent.needs(mount_overlay("merged"));
+        ctl_from_child("start -D merged/data -B 16");
+        let create =
+            |name: &str| pagepool::connect("merged/data")?.create_logged(name, Logging::Logged);
+        drop(create("pages").unwrap());
+        ctl_from_child("restart -D merged/data");
+        ["pages", ".logged.pages"]
+            .iter()
+            .for_each(|it| fs::remove_file(format!("merged/data/{it}")).unwrap());
+        (0..400).for_each(|number| fs::write(format!("merged/data/{number}"), "").unwrap());
+        drop(create("pages").unwrap());
+        ctl_from_child("stop -D merged/data");
+    });
 }

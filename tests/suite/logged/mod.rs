@@ -6,6 +6,7 @@ mod full_disk;
 mod history;
 mod interruptions;
 mod meddling;
+mod mixed_ages;
 mod model_disk;
 mod power_cuts;
 mod steps;
@@ -63,6 +64,11 @@ fn recovered(sandbox: &Sandbox, name: &str) -> Vec<u8> {
 
 fn lose_segment(sandbox: &Sandbox) {
     sandbox.ctl("stop -m immediate").succeeds();
+}
+
+/// Runs `line` in the data directory.
+fn shell(sandbox: &Sandbox, line: &str) {
+    sandbox.program("sh").arg("-ec").arg(format!("cd data; {line}")).succeeds();
 }
 
 fn log_files(sandbox: &Sandbox) -> usize {

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use pagepool::Logging;
 
-use super::{copy_files, lose_segment};
+use super::{copy_files, lose_segment, shell};
 use crate::harness::*;
 
 fn restore(sample: &str) -> Sandbox {
@@ -75,10 +75,18 @@ fn a_stopped_or_crashed_directory_keeps_every_commit_and_goes_on() {
 fn a_crashed_directory_with_no_registry_needs_its_marks_and_each_only_once() {
     for (harm, problem) in [
         ("rm .[los]*.*", "nor a mark"),
+        ("echo nonsense > .logged.notes", "\".logged.notes\" is damaged"),
         ("cp notes copy; cp .logged.notes .logged.copy", "is a copy of"),
     ] {
         let sandbox = restore("redo-format-1-crashed");
-        sandbox.program("sh").arg("-ec").arg(format!("cd data; {harm}")).succeeds();
+        shell(&sandbox, harm);
         sandbox.ctl("start").fails(1, &[problem]);
     }
+}
+
+#[test]
+fn records_of_relations_that_the_earlier_release_dropped_need_no_file() {
+    let sandbox = restore("redo-format-1-crashed");
+    shell(&sandbox, "rm .[los]*.* accounts notes plain");
+    sandbox.start("");
 }

@@ -107,7 +107,7 @@ impl<'a> LogCopy<'a> {
             return Ok(Some(stranger.name.clone()));
         }
         replay.apply(copies, &mut |_, _| ())?;
-        if copies.is_empty() { Control::remove_files(to) } else { Control::empty(to) }
+        if copies.is_empty() { Control::remove_files(to) } else { Control::empty(to, 0) }
             .map(|()| None)
     }
 }

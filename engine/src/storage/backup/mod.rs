@@ -64,6 +64,8 @@ type Source = (FileIdentity, Option<u64>);
 struct Listed {
     name: String,
     identity: FileIdentity,
+    /// Its hidden files go by this name, which for a hard link is another.
+    logged_name: String,
     mark: Option<Mark>,
     bytes: u64,
 }
@@ -73,7 +75,9 @@ impl Listed {
         FoundFile::at(directory.dir(), name)?.map_or(Ok(None), |found| {
             let (identity, mark) = (found.identity, directory.mark_of(name, &found)?);
             let bytes = found.metadata.len().min(found.metadata.blocks() * 512);
-            Ok(Some(Self { name: name.to_owned(), identity, mark, bytes }))
+            let logged = directory.registry().of_inode(identity.into());
+            let logged_name = logged.map_or(name, |it| &it.name).to_owned();
+            Ok(Some(Self { name: name.to_owned(), identity, logged_name, mark, bytes }))
         })
     }
 
@@ -109,6 +113,8 @@ fn list(directory: &LockedDirectory<'_>) -> Result<(Vec<Listed>, Vec<String>)> {
             directory.ensure_not_missing(&logged.name)?;
         }
     }
+    // The first name of a file gets its hidden files.
+    files.sort_by_key(|file| file.name != file.logged_name);
     Ok((files, skipped))
 }
 
@@ -192,14 +198,21 @@ impl Backup<'_> {
     /// The file and its checksums, unless the name means another by now.
     fn open(&self, directory: &LockedDirectory<'_>, file: &Listed) -> Result<Vec<File>> {
         if self.copies.contains_key(&file.source())
-            || Listed::at(directory, &file.name)?.is_none_or(|now| now.source() != file.source())
+            || Listed::at(directory, &file.name)?.is_none_or(|now| {
+                now.source() != file.source() || now.logged_name != file.logged_name
+            })
         {
             return Ok(Vec::new());
         }
-        let names = [Some(file.name.clone()), file.has_sums().then(|| SumsFile::name(&file.name))];
+        let names =
+            [Some(file.name.clone()), file.has_sums().then(|| SumsFile::name(&file.logged_name))];
         let open = |name: String| {
             let opened = directory.dir().open_file(name.as_bytes(), OFlag::O_RDONLY);
-            opened.map_err(|source| Error::io("open", directory.dir().path().join(name), source))
+            opened.map_err(|source| {
+                let source =
+                    if name == file.name { source } else { SumsFile::with_way_out(source) };
+                Error::io("open", directory.dir().path().join(name), source)
+            })
         };
         names.into_iter().flatten().map(open).collect()
     }

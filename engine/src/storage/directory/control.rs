@@ -1,8 +1,11 @@
 //! `pagepool.redo`, which says which files the log has and which part of them counts.
 
+use super::file_states::FileStates;
 use super::small_file;
 use crate::cluster::DataDir;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::sys::transfer::read_up_to;
+use nix::fcntl::OFlag;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
@@ -24,6 +27,9 @@ pub(in crate::storage) struct Control {
     pub(in crate::storage) token: u64,
     pub(in crate::storage) page_size: u64,
     pub(in crate::storage) file_bytes: u64,
+    /// `pagepool.checkpoint` was written for `start`.
+    #[serde(default)]
+    pub(in crate::storage) has_file_states: bool,
     /// Where recovery begins.
     pub(in crate::storage) start: u64,
     /// A log that ends before this has been damaged, and not just cut off.
@@ -42,15 +48,54 @@ impl Control {
         small_file::write(dir, NAME, DRAFT, (FORMAT, self))
     }
 
-    /// For a log that nothing needs any more: says so, and deletes its files.
-    pub(in crate::storage) fn empty(dir: &DataDir) -> Result<()> {
-        Self::default().write(dir)?;
+    /// For the log `token`, which nothing needs any more: says so, and deletes its files.
+    pub(in crate::storage) fn empty(dir: &DataDir, token: u64) -> Result<()> {
+        Self { token, ..Self::default() }.write(dir)?;
         Self::remove_files(dir)
     }
 
     pub(in crate::storage) fn remove_files(dir: &DataDir) -> Result<()> {
+        FileStates::remove(dir)?;
         let rests = small_file::list(dir, FILE_PREFIX)?;
         rests.iter().try_for_each(|rest| small_file::remove(dir, &format!("{FILE_PREFIX}{rest}")))
+    }
+
+    /// The length of a file that has this log's format, and the first bytes after its header.
+    fn start_of(&self, dir: &DataDir, name: &str) -> Option<(u64, Vec<u8>)> {
+        let (file, mut start) =
+            (dir.open_file(name.as_bytes(), OFlag::O_RDONLY).ok()?, vec![0; 4096]);
+        read_up_to(&file, 0, &mut start).ok()?;
+        let rest = start.strip_prefix(self.file_header().as_bytes())?;
+        Some((file.metadata().ok()?.len(), rest.to_vec()))
+    }
+
+    /// Allows for a control file that is older than the log's files, as after a copy or a restore. It takes
+    /// in the files that follow its last, and fails if there are records of another log.
+    pub(in crate::storage) fn reconcile(mut self, dir: &DataDir) -> Result<Self> {
+        let is_whole = |log: &Self| {
+            log.start_of(dir, &log.file_name(log.files().end))
+                .is_some_and(|it| it.0 == log.file_bytes)
+        };
+        while !self.is_empty() && is_whole(&self) {
+            self.prepared += self.span();
+        }
+        let own = format!("{:016x}.", self.token);
+        for rest in
+            small_file::list(dir, FILE_PREFIX)?.iter().filter(|rest| !rest.starts_with(&own))
+        {
+            let name = format!("{FILE_PREFIX}{rest}");
+            if Self::default()
+                .start_of(dir, &name)
+                .is_some_and(|it| it.1.iter().any(|&byte| byte != 0))
+            {
+                let problem = format!(
+                    "{name} has commits, and {NAME} belongs to another log (put the right one back, or if you \
+                     have restored the directory on purpose, remove the files of that log)"
+                );
+                return Err(Error::LogUnusable { problem });
+            }
+        }
+        Ok(self)
     }
 
     pub(in crate::storage) fn is_empty(&self) -> bool {

@@ -12,7 +12,6 @@ use crate::storage::found_file::FoundFile;
 use crate::storage::location::Location;
 use pagepool_shmem::limits::MAX_FILE_NAME;
 use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::Ordering::SeqCst;
 
 pub(super) fn moved(relation: &str, to: &str) -> Error {
     let problem = format!(
@@ -57,6 +56,12 @@ impl LockedDirectory<'_> {
             .or_else(|| self.registry.of_inode(found.identity.into()).filter(|_| is_on_our_disk()));
         let Some(known) = known.cloned() else { return Ok(None) };
         self.ensure_settled()?;
+        if known.inode != found.identity.into() {
+            // overlayfs has copied it up.
+            return self
+                .register(None, RegistryEntry { inode: found.identity.into(), ..known })
+                .map(Some);
+        }
         if name == Some(&known.name)
             || FoundFile::at(dir, &known.name)?.is_some_and(|it| it.identity == found.identity)
         {
@@ -67,11 +72,18 @@ impl LockedDirectory<'_> {
             |name: &&str| Mark::read(dir, name).is_ok_and(|mark| mark == Some(known.mark));
         let name = name.filter(has_its_mark).ok_or_else(|| moved(&known.name, &location.label))?;
         self.ensure_not_moved(name)?;
-        let entry = RegistryEntry { name: name.to_owned(), ..known.clone() };
-        let transition =
-            Transition { remove: vec![known.name], set: vec![entry.clone()], steps: Vec::new() };
-        self.make_room(&transition, false).and_then(|()| self.record(transition))?;
-        Ok(Some(entry))
+        self.register(Some(known.name.clone()), RegistryEntry { name: name.to_owned(), ..known })
+            .map(Some)
+    }
+
+    /// Corrects what the registry says of a file, which it had under the name `former` if that is another.
+    fn register(&mut self, former: Option<String>, entry: RegistryEntry) -> Result<RegistryEntry> {
+        let transition = Transition {
+            remove: Vec::from_iter(former),
+            set: vec![entry.clone()],
+            steps: Vec::new(),
+        };
+        self.make_room(&transition, true).and_then(|()| self.record(transition)).map(|()| entry)
     }
 
     /// As [`LockedDirectory::recognize`]. A file that has come from elsewhere is logged as its name was, but
@@ -155,16 +167,19 @@ impl LockedDirectory<'_> {
             if self.registry.entries().len() == 0 && Control::read(dir)?.is_none() {
                 Control::default().write(dir)?;
             }
+            if self.registry.named(name).is_some() {
+                mark.supersede(dir, name)?
+            } else {
+                mark.write(dir, name)?
+            }
             // The registry must not name a file that a power cut could take away.
             small_file::sync_directory(dir)
         })?;
         self.record(transition)?;
-        // The next start makes up for a failure of either.
-        let _ = slot.while_syncing(|| mark.write(dir, name));
         if mark.checksum_page_size.is_none() {
+            // Nothing reads it any more.
             let _ = small_file::remove(dir, &SumsFile::name(name));
         }
-        slot.segment().header.directory_changes.fetch_add(1, SeqCst);
         Ok(entry)
     }
 

@@ -2,14 +2,15 @@
 
 use super::identify::moved;
 use super::mark::{self, Logging, Mark};
-use super::registry::{self, Registry};
+use super::registry::Registry;
 use super::small_file;
 use super::sums_file::SumsFile;
-use super::transition::{Inode, RegistryEntry};
+use super::transition::{Inode, RegistryEntry, Transition};
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
 use crate::storage::found_file::FoundFile;
 use crate::storage::location::Location;
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io::ErrorKind;
 
@@ -27,6 +28,8 @@ pub(in crate::storage) enum Trouble {
     SharesNumber(String),
     /// Its checksums are missing or damaged.
     LostSums,
+    /// It cannot be opened, for this reason.
+    Unreadable(String),
 }
 
 /// A file that is logged, or ought to be.
@@ -36,12 +39,24 @@ pub(in crate::storage) struct Item {
 }
 
 impl Item {
+    /// Whether its trouble is there even if the log has nothing for it. A file that was replaced is taken as
+    /// it is when it is opened.
+    pub(in crate::storage) fn is_unusable(&self) -> bool {
+        matches!(
+            self.trouble,
+            Some(Trouble::Missing | Trouble::Moved(_) | Trouble::LostSums | Trouble::Unreadable(_))
+        )
+    }
+
     /// The relation and its trouble, if it has any.
     pub(in crate::storage) fn describe(&self) -> Option<String> {
         let name = &self.entry.name;
         Some(match self.trouble.as_ref()? {
             Trouble::Missing => format!("the file of logged relation {name:?} is missing"),
             Trouble::Moved(to) => moved(name, to).to_string(),
+            Trouble::Unreadable(cause) => {
+                format!("logged relation {name:?} cannot be used: {cause}")
+            }
             Trouble::Replaced => format!("the file of logged relation {name:?} was replaced"),
             Trouble::Changed => {
                 format!("the file of logged relation {name:?} is not as pagepool left it")
@@ -62,7 +77,7 @@ impl Item {
 /// All the logged files of a directory.
 pub(in crate::storage) struct Inventory {
     registry: Registry,
-    /// Those that can be read, by the name of their file.
+    /// By the name of their file. `None` stands for one that cannot be read.
     marks: BTreeMap<String, Option<Mark>>,
     pub(in crate::storage) items: Vec<Item>,
 }
@@ -83,6 +98,9 @@ impl Inventory {
         }
         let read = |name: String| match Mark::read(dir, &name) {
             Err(Error::LogUnusable { .. }) => Ok((name, None)),
+            Err(Error::Io { source, .. }) if source.kind() == ErrorKind::PermissionDenied => {
+                Ok((name, None))
+            }
             mark => mark.map(|mark| (name, mark)),
         };
         let names = small_file::list(dir, mark::PREFIX)?
@@ -90,12 +108,10 @@ impl Inventory {
             .filter(|it| Location::of_file(it).is_some());
         let marks = names.map(read).collect::<Result<_>>()?;
         let mut inventory = Self { registry, marks, items: Vec::new() };
-        inventory.add_registered(dir)?;
-        inventory.add_unregistered(dir)?;
+        inventory.add_registered(dir);
+        inventory.add_unregistered(dir);
         for item in inventory.items.iter_mut().filter(|item| item.trouble.is_none()) {
-            let has_sums = item.entry.mark.checksum_page_size.is_some();
-            item.trouble =
-                (has_sums && SumsFile::is_lost(dir, &item.entry.name)).then_some(Trouble::LostSums);
+            item.trouble = lost_sums(dir, &item.entry);
         }
         Ok(inventory)
     }
@@ -105,66 +121,105 @@ impl Inventory {
         self.registry.position().0 != 0
     }
 
+    /// Whether it has been copied from where its registry was written.
+    pub(in crate::storage) fn is_copy(&self) -> bool {
+        self.registry.is_copy()
+    }
+
     pub(in crate::storage) fn has_marks(&self) -> bool {
         !self.marks.is_empty()
     }
 
-    fn add_registered(&mut self, dir: &DataDir) -> Result<()> {
-        let holders = HashMap::<u64, &str>::from_iter(
-            self.marks.iter().filter_map(|(name, mark)| Some((mark.as_ref()?.number, &**name))),
-        );
-        let mut names_by_inode = None;
+    /// A mark that cannot be read, and that the registry does not make up for.
+    pub(in crate::storage) fn damaged_mark(&self) -> Option<String> {
+        let mut damaged = self
+            .marks
+            .iter()
+            .filter(|(name, mark)| mark.is_none() && self.registry.named(name).is_none());
+        damaged.next().map(|(name, _)| Mark::name(name))
+    }
+
+    /// Allows for a registry that is older than the marks, as in a copy that was made bit by bit.
+    pub(in crate::storage) fn follow_later_marks(
+        &mut self,
+        dir: &DataDir,
+        has_commits: impl Fn(&Mark) -> bool,
+    ) {
+        let claimed =
+            HashSet::<u64>::from_iter(self.items.iter().map(|item| item.entry.mark.number));
+        for Item { entry, trouble } in &mut self.items {
+            let later = self.marks.get(&entry.name).copied().flatten();
+            if let Some(mark) =
+                later.filter(|mark| has_commits(mark) && !claimed.contains(&mark.number))
+                && let Ok(Some(found)) = FoundFile::at(dir, &entry.name)
+            {
+                (entry.mark, entry.inode) = (mark, found.identity.into());
+                *trouble = lost_sums(dir, entry);
+            }
+        }
+    }
+
+    fn add_registered(&mut self, dir: &DataDir) {
+        let numbers =
+            self.marks.iter().filter_map(|(name, mark)| Some((mark.as_ref()?.number, &**name)));
+        let (holders, names) =
+            (HashMap::<u64, &str>::from_iter(numbers), LazyCell::new(|| names_of_files(dir)));
+        let mut taken = HashSet::new();
         for known in self.registry.entries() {
-            let is_it = |found: &FoundFile| self.registry.is_copy() || known.inode.is(found);
-            let at = |name: &str| {
-                Ok::<_, Error>(FoundFile::at(dir, name)?.map(|found| (name.to_owned(), found)))
-            };
             // A file that was moved together with its hidden files is followed.
             let has_own_mark = self.marks.get(&known.name) == Some(&Some(known.mark));
-            let with_mark = holders
-                .get(&known.mark.number)
-                .filter(|_| !has_own_mark)
-                .map(|name| at(name))
-                .transpose()?
-                .flatten();
-            let there = at(&known.name)?;
-            let is_there = there.is_some();
-            let mut candidates = Vec::from_iter(with_mark.into_iter().chain(there));
-            candidates.sort_by_key(|(_, found)| !known.inode.is(found));
-            let mut trouble = None;
-            if !candidates.iter().any(|(_, found)| known.inode.is(found)) {
-                let names = match &mut names_by_inode {
-                    Some(names) => names,
-                    none => none.insert(names_of_files(dir)?),
-                };
-                trouble = names.get(&known.inode).cloned().map(Trouble::Moved);
-            }
-            self.items.push(
-                match candidates.into_iter().find(|(_, found)| trouble.is_none() && is_it(found)) {
-                    Some((name, found)) => Item {
-                        entry: RegistryEntry {
-                            name,
-                            inode: found.identity.into(),
-                            mark: known.mark,
-                        },
-                        trouble,
-                    },
-                    None => Item {
-                        entry: known.clone(),
-                        trouble: trouble.or(Some(if is_there {
-                            Trouble::Replaced
-                        } else {
-                            Trouble::Missing
-                        })),
-                    },
-                },
-            );
+            let with_mark = holders.get(&known.mark.number).copied().filter(|_| !has_own_mark);
+            let item = self.locate(dir, known, with_mark, &names);
+            taken.extend((item.entry.name != known.name).then(|| item.entry.name.clone()));
+            self.items.push(item);
         }
-        Ok(())
+        for (item, known) in self.items.iter_mut().zip(self.registry.entries()) {
+            if item.entry.name == known.name && taken.contains(&known.name) {
+                (item.entry.inode, item.trouble) = (Inode::default(), Some(Trouble::Replaced));
+            }
+        }
+    }
+
+    /// Finds the file of `known`, at its name or at the one that its mark has now.
+    fn locate(
+        &self,
+        dir: &DataDir,
+        known: &RegistryEntry,
+        with_mark: Option<&str>,
+        names: &LazyCell<Names, impl FnOnce() -> Names>,
+    ) -> Item {
+        let in_trouble = |trouble| Item { entry: known.clone(), trouble: Some(trouble) };
+        let mut candidates = Vec::new();
+        for name in with_mark.into_iter().chain([&*known.name]) {
+            match FoundFile::at(dir, name) {
+                Ok(found) => candidates.extend(found.map(|found| (name, found))),
+                Err(error) => return in_trouble(Trouble::Unreadable(error.to_string())),
+            }
+        }
+        let same = candidates.iter().find(|(_, found)| known.inode.is(found));
+        if same.is_none()
+            && let Some(other) = names.get(&known.inode)
+        {
+            return in_trouble(Trouble::Moved(other.clone()));
+        }
+        match same.or(candidates.first().filter(|_| self.registry.is_copy())) {
+            Some((name, found)) => {
+                let entry = RegistryEntry {
+                    name: (*name).to_owned(),
+                    inode: found.identity.into(),
+                    mark: known.mark,
+                };
+                Item { entry, trouble: None }
+            }
+            None if candidates.iter().any(|(name, _)| *name == known.name) => {
+                in_trouble(Trouble::Replaced)
+            }
+            None => in_trouble(Trouble::Missing),
+        }
     }
 
     /// The files that have only a mark: those of an earlier release, and those that came from elsewhere.
-    fn add_unregistered(&mut self, dir: &DataDir) -> Result<()> {
+    fn add_unregistered(&mut self, dir: &DataDir) {
         let known =
             HashSet::<String>::from_iter(self.items.iter().map(|item| item.entry.name.clone()));
         let mut numbers = HashMap::<u64, usize>::from_iter(
@@ -174,7 +229,11 @@ impl Inventory {
             HashSet::<Inode>::from_iter(self.items.iter().map(|item| item.entry.inode));
         let registered = self.items.len();
         for (name, mark) in self.marks.iter().filter(|(name, _)| !known.contains(*name)) {
-            let inode = FoundFile::at(dir, name)?.map(|found| found.identity.into());
+            let (inode, trouble) = match FoundFile::at(dir, name) {
+                Ok(Some(found)) => (Some(found.identity.into()), None),
+                Ok(None) => (None, Some(Trouble::Missing)),
+                Err(error) => (None, Some(Trouble::Unreadable(error.to_string()))),
+            };
             // A hard link is the relation that it leads to.
             if inode.is_some_and(|inode| !inodes.insert(inode)) {
                 continue;
@@ -201,34 +260,45 @@ impl Inventory {
             numbers.insert(mark.number, self.items.len());
             let entry =
                 RegistryEntry { name: name.clone(), inode: inode.unwrap_or_default(), mark };
-            self.items.push(Item { entry, trouble: inode.is_none().then_some(Trouble::Missing) });
+            self.items.push(Item { entry, trouble });
         }
-        Ok(())
     }
 
-    /// Makes the registry and the marks say what the items do.
+    /// Makes the marks and the registry say what the items do.
     pub(in crate::storage) fn store(&mut self, dir: &DataDir) -> Result<()> {
-        let mut entries = Vec::from_iter(self.items.iter().map(|item| item.entry.clone()));
-        // Of two with one name, the later stays.
-        let is_lost = |entry: &RegistryEntry| {
-            !FoundFile::at(dir, &entry.name)
-                .is_ok_and(|it| it.is_some_and(|it| entry.inode.is(&it)))
-        };
-        let is_current = entries.iter().eq(self.registry.entries()) && !self.registry.is_copy();
-        let is_damaged = !self.has_registry() && small_file::is_file(dir, registry::NAME);
-        if !is_current || is_damaged {
-            entries.sort_by_cached_key(|entry| !is_lost(entry));
-            self.registry.replace(dir, entries)?;
-        }
         for Item { entry, trouble } in &self.items {
             let is_there =
                 matches!(trouble, None | Some(Trouble::LostSums | Trouble::SharesNumber(_)));
             if is_there && self.marks.get(&entry.name) != Some(&Some(entry.mark)) {
-                entry.mark.write(dir, &entry.name)?;
+                let is_registered = self.registry.named(&entry.name).is_some();
+                if is_registered {
+                    entry.mark.supersede(dir, &entry.name)
+                } else {
+                    entry.mark.write(dir, &entry.name)
+                }?;
             }
         }
-        Ok(())
+        small_file::sync_directory(dir)?;
+        // Of two with one name, the one that has the file stays.
+        let (mut items, mut entries) = (Vec::from_iter(&self.items), BTreeMap::new());
+        items.sort_by_key(|item| item.trouble.is_none());
+        entries.extend(items.into_iter().map(|item| (&*item.entry.name, &item.entry)));
+        if !self.has_registry() || self.registry.is_copy() {
+            return self.registry.replace(dir, entries.into_values().cloned().collect());
+        }
+        // A line each, which takes no more than the registry's reserve on a full disk.
+        let gone = self.registry.entries().filter(|it| !entries.contains_key(&*it.name));
+        let gone =
+            gone.map(|it| Transition { remove: vec![it.name.clone()], ..Transition::default() });
+        let new = entries.values().filter(|it| self.registry.named(&it.name) != Some(it));
+        let new = new.map(|&it| Transition { set: vec![it.clone()], ..Transition::default() });
+        Vec::from_iter(new.chain(gone)).into_iter().try_for_each(|it| self.registry.add(dir, it))
     }
+}
+
+fn lost_sums(dir: &DataDir, entry: &RegistryEntry) -> Option<Trouble> {
+    (entry.mark.checksum_page_size.is_some() && SumsFile::is_lost(dir, &entry.name))
+        .then_some(Trouble::LostSums)
 }
 
 /// What the registry, or else a mark, says about a name. It takes no lock, so a daemon may be running.
@@ -247,10 +317,14 @@ pub fn stored_logging(dir: &DataDir) -> impl Fn(&str) -> Logging {
     }
 }
 
-/// A name of each file in the directory.
-fn names_of_files(dir: &DataDir) -> Result<HashMap<Inode, String>> {
+/// A name of each file in the directory, as far as that can be found out.
+type Names = HashMap<Inode, String>;
+
+fn names_of_files(dir: &DataDir) -> Names {
     let inode = |name: &str| Some(FoundFile::at(dir, name).ok()??.identity.into());
-    let names =
-        small_file::list(dir, "")?.into_iter().filter(|name| !name.starts_with(mark::PREFIX));
-    Ok(names.filter_map(|name| Some((inode(&name)?, name))).collect())
+    let names = small_file::list(dir, "")
+        .unwrap_or_default()
+        .into_iter()
+        .filter(|it| Location::of_file(it).is_some());
+    names.filter_map(|name| Some((inode(&name)?, name))).collect()
 }

@@ -4,12 +4,13 @@
 use super::small_file::{self, sync, write_at};
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
-use nix::fcntl::OFlag;
+use nix::fcntl::{OFlag, renameat};
 use pagepool_shmem::RelationEntry;
 use serde::{Deserialize, Serialize};
 use std::hash::{BuildHasher, RandomState};
 
 pub(in crate::storage) const PREFIX: &str = ".logged.";
+const DRAFT: &str = "pagepool.mark-draft";
 const FORMAT: u32 = 1;
 
 /// What a relation is protected against.
@@ -66,16 +67,22 @@ impl Mark {
         Ok(small_file::read(dir, &Self::name(of), FORMAT)?.map(|(_, mark)| mark))
     }
 
-    /// Writes it in place. The registry has it too, so a start mends one that was cut off.
+    /// Writes it in one step. The caller syncs the directory.
     pub(in crate::storage) fn write(&self, dir: &DataDir, of: &str) -> Result<()> {
         let name = Self::name(of);
         let write = || {
-            let text = small_file::text(FORMAT, self)?;
-            // It may be a hard link to the mark of another name.
-            small_file::remove(dir, &name).map_err(std::io::Error::other)?;
-            let file = dir.open_file(name.as_bytes(), OFlag::O_WRONLY | OFlag::O_CREAT)?;
-            write_at(&file, 0, text.as_bytes()).and_then(|()| sync(&file))
+            let file =
+                dir.open_file(DRAFT.as_bytes(), OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_TRUNC)?;
+            write_at(&file, 0, small_file::text(FORMAT, self)?.as_bytes())
+                .and_then(|()| sync(&file))?;
+            Ok::<_, std::io::Error>(renameat(dir, DRAFT, dir, &*name)?)
         };
         write().map_err(|source| Error::io("write", dir.path().join(name), source))
+    }
+
+    /// For a name that the registry has. The old mark must not outlast its number there, since a recovery
+    /// would take it for the newer of the two. A mark that is missing is made by the next start.
+    pub(super) fn supersede(&self, dir: &DataDir, of: &str) -> Result<()> {
+        self.write(dir, of).or_else(|_| small_file::remove(dir, &Self::name(of)))
     }
 }

@@ -10,6 +10,7 @@
 //!    The exception is the drop of an unlogged relation, which has to work with no room at all.
 
 pub(super) mod control;
+pub(super) mod file_states;
 mod identify;
 pub(super) mod inventory;
 mod lock;
@@ -20,6 +21,7 @@ pub(crate) mod small_file;
 pub(crate) mod sums_file;
 mod transition;
 
+pub(crate) use file_states::FileStates;
 pub use inventory::stored_logging;
 pub use lock::Directory;
 pub(crate) use lock::LockedDirectory;

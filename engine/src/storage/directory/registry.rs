@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom};
+use std::os::unix::fs::MetadataExt;
 
 pub(in crate::storage) const NAME: &str = "pagepool.registry";
 const DRAFT: &str = "pagepool.registry-draft";
@@ -82,7 +83,7 @@ impl Registry {
         self.by_name.get(name)
     }
 
-    pub(super) fn of_inode(&self, inode: Inode) -> Option<&RegistryEntry> {
+    pub(in crate::storage) fn of_inode(&self, inode: Inode) -> Option<&RegistryEntry> {
         self.named(self.names.get(&inode)?)
     }
 
@@ -113,7 +114,10 @@ impl Registry {
     /// Reads what is new. A last line that is not whole was cut off, and does not count.
     pub(super) fn catch_up(&mut self, dir: &DataDir) -> Result<()> {
         let read = match dir.open_file(NAME.as_bytes(), OFlag::O_RDONLY) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(*self = Self::default()),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                *self = Self::default();
+                Ok(())
+            }
             file => file.and_then(|file| self.read(&file)),
         };
         read.map_err(|source| Error::io("read", dir.path().join(NAME), source))
@@ -165,12 +169,12 @@ impl Registry {
         }
         Self::write(dir, |file| {
             let needed = line(transition)?.len() + line(&Transition::default())?.len();
-            let reserve = |more: u64| {
-                let bytes = self.end..self.end + needed as u64 + more;
-                space::allocate(file, &bytes).and_then(|()| space::unshare(file, &bytes))
-            };
-            reserve(RESERVE_BYTES)
-                .or_else(|error| if frees_space { reserve(0) } else { Err(error) })
+            let bytes = self.end..self.end + needed as u64 + RESERVE_BYTES;
+            // On a full disk, XFS refuses to allocate even what is allocated already.
+            let has_room = file.metadata()?.blocks() * 512 >= self.end + needed as u64;
+            space::allocate(file, &bytes)
+                .or_else(|error| if frees_space && has_room { Ok(()) } else { Err(error) })?;
+            space::unshare(file, &bytes)
         })
     }
 

@@ -3,7 +3,7 @@
 use super::small_file::{self, sync, write_at};
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
-use crate::sys::space;
+use crate::sys::space::SpaceChange;
 use crate::sys::transfer::read_up_to;
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
@@ -56,6 +56,24 @@ pub(in crate::storage) fn read_padded(
     read_up_to(file, offset, bytes).map(|read| bytes[read..].fill(0))
 }
 
+/// Makes `range` of `file` read as zeros, without a change to its length or to the space that it takes.
+pub(in crate::storage) fn zero(file: &File, range: Range<u64>) -> io::Result<()> {
+    // The smallest block of a file system, so that no hole is written to.
+    const BLOCK: usize = 1024;
+    const CHUNK: usize = 64 * BLOCK;
+    let range = range.start..range.end.min(file.metadata()?.len());
+    each_with_data(file, range.clone(), CHUNK, |number, chunk| {
+        for (start, block) in (number * CHUNK as u64..).step_by(BLOCK).zip(chunk.chunks(BLOCK)) {
+            let [from, to] = [range.start, range.end]
+                .map(|it| it.saturating_sub(start).min(BLOCK as u64) as usize);
+            if block.get(from..to).is_some_and(|part| part.iter().any(|&byte| byte != 0)) {
+                write_at(file, start + from as u64, &[0; BLOCK][from..to])?;
+            }
+        }
+        Ok(())
+    })
+}
+
 pub(in crate::storage) struct SumsFile(pub(in crate::storage) File);
 
 impl SumsFile {
@@ -101,20 +119,27 @@ impl SumsFile {
         matches!(error.kind(), ErrorKind::NotFound | ErrorKind::InvalidData)
     }
 
+    /// Adds the way out to an error that says that checksums are lost.
+    pub(in crate::storage) fn with_way_out(error: io::Error) -> io::Error {
+        let hint = format!("{error}; restore it, or turn the relation's checksums off");
+        if Self::means_lost(&error) { io::Error::new(error.kind(), hint) } else { error }
+    }
+
     /// Whether the checksums of the file `of` are missing or damaged.
     pub(in crate::storage) fn is_lost(dir: &DataDir, of: &str) -> bool {
         Self::open(dir, of).is_err_and(|error| Self::means_lost(&error))
     }
 
-    /// Gives the checksums of `blocks` their disk space.
+    /// Fills the holes under the checksums of `blocks`, or gives them blocks of their own.
     pub(in crate::storage) fn reserve(
         &self,
         blocks: Range<u64>,
-        may_share_blocks: bool,
+        change: SpaceChange,
     ) -> io::Result<()> {
-        let bytes = HEADER_BYTES + blocks.start * SUM_BYTES..HEADER_BYTES + blocks.end * SUM_BYTES;
-        space::allocate(&self.0, &bytes)?;
-        if may_share_blocks { space::unshare(&self.0, &bytes) } else { Ok(()) }
+        change(
+            &self.0,
+            &(HEADER_BYTES + blocks.start * SUM_BYTES..HEADER_BYTES + blocks.end * SUM_BYTES),
+        )
     }
 
     pub(in crate::storage) fn get(&self, block: u64) -> io::Result<u32> {
@@ -130,6 +155,22 @@ impl SumsFile {
     /// Follows a truncate to `length`. `sum` is that of the page in which the file now ends.
     pub(in crate::storage) fn cut(&self, length: u64, page_size: u64, sum: u32) -> io::Result<()> {
         self.0.set_len(HEADER_BYTES + length.div_ceil(page_size) * SUM_BYTES)?;
+        self.set_last(length, page_size, sum)
+    }
+
+    /// The same for a replay, in which the file's `bytes` have become zeros.
+    pub(in crate::storage) fn zero(
+        &self,
+        bytes: Range<u64>,
+        page_size: u64,
+        sum: u32,
+    ) -> io::Result<()> {
+        let place = |offset: u64| HEADER_BYTES + offset.div_ceil(page_size) * SUM_BYTES;
+        zero(&self.0, place(bytes.start)..place(bytes.end))
+            .and_then(|()| self.set_last(bytes.start, page_size, sum))
+    }
+
+    fn set_last(&self, length: u64, page_size: u64, sum: u32) -> io::Result<()> {
         // A zero may be in a hole, and writing it would take space.
         let is_right = length.is_multiple_of(page_size) || self.get(length / page_size)? == sum;
         if is_right { Ok(()) } else { self.set(length / page_size, sum) }

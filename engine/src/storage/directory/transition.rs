@@ -23,15 +23,16 @@ impl From<FileIdentity> for Inode {
 }
 
 impl Inode {
-    /// Whether `found` is this file, or the copy that overlayfs has put in its place.
+    /// For the file at the name that this is registered under: whether `found` is this file, or the copy that overlayfs has put in its place.
     pub(in crate::storage) fn is(self, found: &FoundFile) -> bool {
         self == found.identity.into() || found.is_on_overlayfs && self.0 == found.identity.inode
     }
 
     /// A name that the file has in `dir`, other than `but`.
     pub(in crate::storage) fn find(self, dir: &DataDir, but: &str) -> Result<Option<String>> {
-        let is_it =
-            |name: &str| FoundFile::at(dir, name).is_ok_and(|it| it.is_some_and(|it| self.is(&it)));
+        let is_it = |name: &str| {
+            FoundFile::at(dir, name).is_ok_and(|it| it.is_some_and(|it| self == it.identity.into()))
+        };
         let has_number = |name: &str| small_file::inode_number(dir, name) == Some(self.0);
         let mut names = small_file::list(dir, "")?.into_iter();
         Ok(names.find(|name| {

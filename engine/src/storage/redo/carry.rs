@@ -1,7 +1,8 @@
-//! Letting the log's start pass a page that cannot be written, because somebody keeps it latched.
+//! Letting the log's start pass a page that cannot be written, because somebody keeps it latched or its file
+//! is out of reach.
 //!
-//! The page's committed bytes cannot be had from its frame, but the log has all that its file lacks. They
-//! are merged into one new record, after which the older ones are not needed.
+//! A latched page's committed bytes cannot be had from its frame, but the log has all that its file lacks.
+//! They are merged into one new record, after which the older ones are not needed.
 
 use super::log_files::current;
 use super::reader::Reader;
@@ -38,17 +39,19 @@ impl Merged {
 const MAX_PIECES: usize = 256;
 
 impl Redo {
-    /// `None` unless a writer has the page.
+    /// `None` if the page has gone, or is about to be evicted or cut.
     fn stamp(&self, (tag, frame): (Tag, FrameId)) -> Option<(u32, u64)> {
         let descriptor = self.slot.descriptor(frame);
         let stamp = (
             descriptor.version(),
             self.slot.segment().extras[frame.index()].redo_end.load(Relaxed),
         );
-        (descriptor.state().writer().is_some() && descriptor.tag() == tag).then_some(stamp)
+        let state = descriptor.state();
+        (state.is_valid() && state.writer() == state.owner() && descriptor.tag() == tag)
+            .then_some(stamp)
     }
 
-    /// Logs the committed changes of `pages` again, and gives those that were not latched all the while.
+    /// Logs the committed changes of `pages` again, and gives those that have changed meanwhile.
     /// It adds the size of its records to `bytes`.
     pub(crate) fn carry_forward(
         &self,
@@ -123,7 +126,7 @@ impl Redo {
                 }
                 Change::Truncate { length, sum } => (length, sum),
                 Change::Base(_) => (0, 0),
-                Change::Grow { .. } | Change::Follows(_) => return Ok(()),
+                Change::Grow { .. } => return Ok(()),
             };
             for (&(_, block), merged) in
                 all.range_mut((number, (length / size) as u32)..=(number, u32::MAX))

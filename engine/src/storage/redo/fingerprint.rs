@@ -1,8 +1,8 @@
 //! Telling by its contents whether a file is the one that the log was written for.
 //!
-//! Each record has the checksums of its pages, and the first one after a checkpoint also says how long the
-//! file was and which page had been changed last. So a few pages are replayed in memory first. Another
-//! file gives other checksums, and an older copy of this one lacks that last change.
+//! Each record has the checksums of its pages, and a checkpoint notes how long each file was and which
+//! of its pages had been changed last. So a few pages are replayed in memory first. Another file gives
+//! other checksums, and an older copy of this one lacks those last changes.
 
 use super::record::Change;
 use super::replay::{History, Replay};
@@ -22,7 +22,7 @@ struct Sample {
     page: Vec<u8>,
     /// The checksum that it should have by now.
     sum: u32,
-    /// Only the log's word on the file's earlier state vouches for it.
+    /// It is one of those by which the log knows the file's earlier state.
     shows_age: bool,
 }
 
@@ -46,13 +46,13 @@ impl Samples<'_> {
                         .zip(bytes)
                         .for_each(|(to, from)| *to = *from);
                 }
-                (sample.sum, sample.shows_age) = (sum, false);
+                sample.sum = sum;
             }
             Change::Truncate { length, sum } => {
                 for (&block, sample) in self.by_block.range_mut((length / page_size) as u32..) {
                     let kept = length.saturating_sub(u64::from(block) * page_size) as usize;
                     sample.page[kept..].fill(0);
-                    (sample.sum, sample.shows_age) = (if kept == 0 { 0 } else { sum }, false);
+                    sample.sum = if kept == 0 { 0 } else { sum };
                 }
             }
             _ => {}
@@ -78,14 +78,14 @@ impl Replay<'_> {
             let pages = dir.open_file(file.name.as_bytes(), OFlag::O_RDONLY)?;
             let mut sums =
                 BTreeMap::from_iter(history.blocks.iter().map(|&block| (block, (0, false))));
-            if file.mark.checksum_page_size.is_some() {
+            if file.mark.checksum_page_size.is_some() && history.has_changes {
                 let stored = SumsFile::open(dir, &file.name)?;
                 for block in 0..FIRST_PAGES {
                     sums.insert(block, (stored.get(block.into())?, false));
                 }
             }
-            let state = history.state.unwrap_or_default();
-            sums.extend(state.page.map(|(block, sum)| (block, (sum, true))));
+            let state = &history.state;
+            sums.extend(state.pages.iter().map(|&(block, sum)| (block, (sum, true))));
             let read = |(block, (sum, shows_age))| {
                 let mut page = vec![0; log.page_size as usize];
                 read_padded(&pages, u64::from(block) * log.page_size, &mut page)?;

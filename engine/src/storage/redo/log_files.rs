@@ -6,6 +6,7 @@ use crate::cluster::DataDir;
 use crate::error::{Error, Result};
 use crate::slots::{Locked, OwnedSlot, Wait};
 use crate::storage::directory::control::{self, Control};
+use crate::storage::directory::file_states::FileStates;
 use crate::storage::directory::small_file::{self, sync, sync_directory, write_at};
 use crate::sys::identity::now;
 use nix::fcntl::{OFlag, renameat};
@@ -32,6 +33,7 @@ pub(in crate::storage) fn current(slot: &OwnedSlot) -> Control {
     let state = &slot.segment().header.redo;
     Control {
         is_format_1: false,
+        has_file_states: state.has_file_states.load(SeqCst) != 0,
         token: slot.cluster().token(),
         page_size: slot.page_size() as u64,
         file_bytes: state.file_bytes.load(SeqCst),
@@ -39,6 +41,18 @@ pub(in crate::storage) fn current(slot: &OwnedSlot) -> Control {
         flushed: state.flushed.load(SeqCst),
         prepared: state.prepared.load(SeqCst),
     }
+}
+
+/// Makes a file of the log. It may be there from a backend that died, and the control file may count on it.
+pub(super) fn fill_file(dir: &DataDir, log: &Control, number: u64) -> io::Result<()> {
+    let file = dir.open_file(log.file_name(number).as_bytes(), OFlag::O_WRONLY | OFlag::O_CREAT)?;
+    for offset in (0..log.file_bytes).step_by(ZEROS) {
+        let start = if offset == 0 { log.file_header() } else { String::new() };
+        let mut bytes = start.into_bytes();
+        bytes.resize(ZEROS.min((log.file_bytes - offset) as usize), 0);
+        write_at(&file, offset, &bytes)?;
+    }
+    sync(&file).and_then(|()| sync(dir.file()))
 }
 
 impl<'a> LogFiles<'a> {
@@ -62,6 +76,7 @@ impl<'a> LogFiles<'a> {
     /// Writes `control`, and then has the segment follow it.
     fn publish(&self, control: Control) -> Result<()> {
         self.slot.while_syncing(|| control.write(self.dir()))?;
+        self.state().has_file_states.store(control.has_file_states.into(), SeqCst);
         self.state().start.store(control.start, SeqCst);
         self.state().prepared.store(control.prepared, SeqCst);
         self.state().recorded.store(control.flushed, SeqCst);
@@ -72,25 +87,16 @@ impl<'a> LogFiles<'a> {
     pub(super) fn prepare(&self, position: u64) -> Result<()> {
         while let Some(log) = Some(current(self.slot)).filter(|log| log.prepared < position) {
             let name = log.file_name(log.files().end);
-            let fill = || -> io::Result<()> {
-                // It may be there from a backend that died, and the control file may count on it.
-                let file =
-                    self.dir().open_file(name.as_bytes(), OFlag::O_WRONLY | OFlag::O_CREAT)?;
-                for offset in (0..log.file_bytes).step_by(ZEROS) {
-                    let start = if offset == 0 { log.file_header() } else { String::new() };
-                    let mut bytes = start.into_bytes();
-                    bytes.resize(ZEROS.min((log.file_bytes - offset) as usize), 0);
-                    write_at(&file, offset, &bytes)?;
-                }
-                sync(&file).and_then(|()| sync(self.dir().file()))
-            };
-            let filled = self.slot.while_syncing(fill).inspect_err(|_| {
-                // It would keep the last of the disk's space from others.
-                let is_unused = |it: Control| it.prepared <= log.prepared;
-                if Control::read(self.dir()).is_ok_and(|it| it.is_some_and(is_unused)) {
-                    let _ = small_file::remove(self.dir(), &name);
-                }
-            });
+            let filled = self
+                .slot
+                .while_syncing(|| fill_file(self.dir(), &log, log.files().end))
+                .inspect_err(|_| {
+                    // It would keep the last of the disk's space from others.
+                    let is_unused = |it: Control| it.prepared <= log.prepared;
+                    if Control::read(self.dir()).is_ok_and(|it| it.is_some_and(is_unused)) {
+                        let _ = small_file::remove(self.dir(), &name);
+                    }
+                });
             filled.map_err(|source| {
                 Error::io("extend the redo log with", self.dir().path().join(name), source)
             })?;
@@ -99,16 +105,18 @@ impl<'a> LogFiles<'a> {
         Ok(())
     }
 
-    /// Takes note that all changes before `start` are on disk, and recycles the files that frees.
-    pub(crate) fn advance(&self, start: u64) -> Result<()> {
-        let log = current(self.slot);
+    /// Takes note that all changes before the position of `states` are on disk, and recycles the files that frees.
+    pub(crate) fn advance(&self, states: &FileStates) -> Result<()> {
+        let mut log = current(self.slot);
         // A replay that was cut off has taken its file back to an earlier state.
         let mut relations = self.slot.segment().used_relations().iter();
         if relations.any(|it| it.id().is_some() && it.log().is_being_replayed()) {
             return Ok(());
         }
-        let mut log = Control { start: start.max(log.start), ..log };
-        if log.start > self.state().start.load(SeqCst) {
+        if states.position > log.start {
+            // A full disk must not keep the log from being recycled.
+            let has_file_states = self.slot.while_syncing(|| states.write(self.dir())).is_ok();
+            log = Control { start: states.position, has_file_states, ..log };
             self.publish(log)?;
         }
         let backup =
@@ -179,6 +187,10 @@ impl<'a> LogFiles<'a> {
 
     /// For a stop whose checkpoint has passed every record.
     pub(crate) fn empty(&self) -> Result<()> {
-        if current(self.slot).is_empty() { Ok(()) } else { Control::empty(self.dir()) }
+        if current(self.slot).is_empty() {
+            Ok(())
+        } else {
+            Control::empty(self.dir(), self.slot.cluster().token())
+        }
     }
 }

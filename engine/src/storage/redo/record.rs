@@ -1,5 +1,6 @@
 //! A record of the log: a header, and then changes. Numbers are little-endian.
 
+use crate::storage::directory::file_states::FileState;
 use crate::storage::directory::sums_file::page_sum;
 use pagepool_shmem::{LogState, RelationId, Segment, Tag};
 use std::iter;
@@ -46,9 +47,8 @@ struct Subject {
 
 const GROW: u32 = u32::MAX;
 const TRUNCATE: u32 = u32::MAX - 1;
+/// `block` counts the pairs of a block and a checksum that follow its length.
 const BASE: u32 = u32::MAX - 2;
-const FOLLOWS: u32 = u32::MAX - 3;
-const NO_BLOCK: u32 = u32::MAX;
 
 /// The bytes follow it.
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes, KnownLayout)]
@@ -56,15 +56,6 @@ const NO_BLOCK: u32 = u32::MAX;
 struct Piece {
     offset: U32,
     length: U32,
-}
-
-/// Enough about a file to tell it from another, and from an older copy of itself.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct FileState {
-    /// It has at least so many bytes.
-    pub(super) length: u64,
-    /// The block and the checksum of the page that was changed last.
-    pub(super) page: Option<(u32, u32)>,
 }
 
 /// What happened to one relation.
@@ -85,8 +76,6 @@ pub(crate) enum Change<'r> {
     },
     /// The file is synced and in this state, so no earlier record applies to it.
     Base(FileState),
-    /// The relation was in this state before the record. It comes last in it.
-    Follows(FileState),
 }
 
 /// Each change of a record, with the number of its relation. `None` stands for one that is malformed.
@@ -99,10 +88,11 @@ pub(super) fn changes(mut rest: &[u8]) -> impl Iterator<Item = Option<(u64, Chan
         let change = match pieces.get() {
             GROW => Change::Grow { length: take::<U64>(rest)?.get() },
             TRUNCATE => Change::Truncate { length: take::<U64>(rest)?.get(), sum: sum.get() },
-            kind @ (BASE | FOLLOWS) => {
-                let page = (block != NO_BLOCK).then_some((block.get(), sum.get()));
-                let state = FileState { length: take::<U64>(rest)?.get(), page };
-                if kind == BASE { Change::Base(state) } else { Change::Follows(state) }
+            BASE => {
+                let length = take::<U64>(rest)?.get();
+                let pages = (0..block.get())
+                    .map(|_| take::<[U32; 2]>(rest).map(|it| (it[0].get(), it[1].get())));
+                Change::Base(FileState { length, pages: pages.collect::<Option<_>>()? })
             }
             count => {
                 let pieces = (0..count).map(|_| {
@@ -121,7 +111,6 @@ pub(super) fn changes(mut rest: &[u8]) -> impl Iterator<Item = Option<(u64, Chan
     iter::from_fn(move || (!rest.is_empty()).then(|| change(&mut rest)))
 }
 
-#[derive(Clone, Copy)]
 enum Effect {
     Page(u32, u32),
     Grow(u64),
@@ -139,14 +128,11 @@ pub(crate) struct RecordBuilder<'s> {
 }
 
 fn encode(bytes: &mut Vec<u8>, relation: u64, change: &Change<'_>) {
-    let of_state =
-        |state: FileState, kind| (state.page.unwrap_or((NO_BLOCK, 0)), kind, state.length);
-    let ((block, sum), pieces, length) = match *change {
-        Change::Page { block, sum, ref pieces } => ((block, sum), pieces.len() as u32, 0),
-        Change::Grow { length } => ((0, 0), GROW, length),
-        Change::Truncate { length, sum } => ((0, sum), TRUNCATE, length),
-        Change::Base(state) => of_state(state, BASE),
-        Change::Follows(state) => of_state(state, FOLLOWS),
+    let (block, sum, pieces) = match *change {
+        Change::Page { block, sum, ref pieces } => (block, sum, pieces.len() as u32),
+        Change::Grow { .. } => (0, 0, GROW),
+        Change::Truncate { sum, .. } => (0, sum, TRUNCATE),
+        Change::Base(ref state) => (state.pages.len() as u32, 0, BASE),
     };
     let subject = Subject {
         relation: relation.into(),
@@ -155,11 +141,23 @@ fn encode(bytes: &mut Vec<u8>, relation: u64, change: &Change<'_>) {
         pieces: pieces.into(),
     };
     bytes.extend(subject.as_bytes());
-    let Change::Page { pieces, .. } = change else { return bytes.extend(length.to_le_bytes()) };
-    for &(offset, piece) in pieces {
-        let (offset, length) = ((offset as u32).into(), (piece.len() as u32).into());
-        bytes.extend(Piece { offset, length }.as_bytes());
-        bytes.extend(piece);
+    match change {
+        Change::Page { pieces, .. } => {
+            for &(offset, piece) in pieces {
+                let (offset, length) = ((offset as u32).into(), (piece.len() as u32).into());
+                bytes.extend(Piece { offset, length }.as_bytes());
+                bytes.extend(piece);
+            }
+        }
+        Change::Grow { length } | Change::Truncate { length, .. } => {
+            bytes.extend(length.to_le_bytes())
+        }
+        Change::Base(FileState { length, pages }) => {
+            bytes.extend(length.to_le_bytes());
+            bytes.extend(
+                pages.iter().flat_map(|&(block, sum)| [block, sum]).flat_map(u32::to_le_bytes),
+            );
+        }
     }
 }
 
@@ -172,21 +170,16 @@ impl<'s> RecordBuilder<'s> {
         self.segment.relations[id.index()].log()
     }
 
-    fn encode(&mut self, id: RelationId, change: &Change<'_>) {
+    pub(crate) fn add(&mut self, id: RelationId, change: &Change<'_>) {
         let (start, number) = (self.bytes.len(), self.log_of(id).number().unwrap_or(0));
         encode(&mut self.bytes, number, change);
         self.checksum_of_changes =
             crc32c::crc32c_append(self.checksum_of_changes, &self.bytes[start..]);
-    }
-
-    pub(crate) fn add(&mut self, id: RelationId, change: &Change<'_>) {
-        self.encode(id, change);
         let effect = match *change {
             Change::Page { block, sum, .. } => Effect::Page(block, sum),
             Change::Grow { length } => Effect::Grow(length),
             Change::Truncate { length, .. } => Effect::Truncate(length),
-            Change::Base(state) => Effect::Base(state),
-            Change::Follows(_) => return,
+            Change::Base(ref state) => Effect::Base(state.clone()),
         };
         self.effects.push((id, effect));
     }
@@ -231,57 +224,36 @@ impl<'s> RecordBuilder<'s> {
         changed.find(|it| !self.log_of(it.0).has_base()).map(|it| it.0)
     }
 
-    /// For the holder of the insert lock: the relations that have no record after `position`, each once.
-    fn unchanged_since(&self, position: u64) -> Vec<RelationId> {
-        let ids = self.effects.iter().filter(|it| !matches!(it.1, Effect::Base(_))).map(|it| it.0);
-        let mut ids = Vec::from_iter(ids.filter(|&id| self.log_of(id).last_end() <= position));
-        ids.sort_unstable();
-        ids.dedup();
-        ids
+    pub(super) fn size(&self) -> u64 {
+        self.bytes.len() as u64
     }
 
-    /// For the same holder: its size after [`RecordBuilder::add_states`].
-    pub(super) fn size_with_states(&self, checkpoint: u64) -> u64 {
-        let state = size_of::<Subject>() + size_of::<u64>();
-        (self.bytes.len() + self.unchanged_since(checkpoint).len() * state) as u64
-    }
-
-    /// For the same holder: adds the state of each relation for which this is the first record after the
-    /// checkpoint that began at `checkpoint`.
-    pub(super) fn add_states(&mut self, checkpoint: u64) {
-        for id in self.unchanged_since(checkpoint) {
-            let log = self.log_of(id);
-            self.add(
-                id,
-                &Change::Follows(FileState { length: log.least_length(), page: log.last_page() }),
-            );
-        }
-    }
-
-    /// For the same holder, before the commit: forgets what the record makes untrue, in case of a death.
+    /// For the holder of the insert lock, before the commit: forgets what the record makes untrue, in case
+    /// of a death.
     pub(super) fn forget_states(&self) {
-        for &(id, effect) in &self.effects {
-            match effect {
-                Effect::Page(..) => self.log_of(id).set_last_page(None),
-                Effect::Truncate(_) => {
-                    self.log_of(id).set_last_page(None);
-                    self.log_of(id).set_least_length(0);
+        for (id, effect) in &self.effects {
+            let log = self.log_of(*id);
+            match *effect {
+                Effect::Page(block, _) => log.forget_pages(block..=block),
+                Effect::Truncate(length) => {
+                    log.forget_pages((length / self.segment.page_size() as u64) as u32..=u32::MAX);
+                    log.set_least_length(0);
                 }
-                Effect::Grow(_) | Effect::Base(_) => {}
+                Effect::Base(_) => log.forget_base(),
+                Effect::Grow(_) => {}
             }
         }
     }
 
-    /// For the same holder, after the commit of the record, which ends at `end`.
-    pub(super) fn note_states(&self, end: u64) {
-        for &(id, effect) in &self.effects {
-            let log = self.log_of(id);
-            log.set_last_end(end);
-            match effect {
-                Effect::Page(block, sum) => log.set_last_page(Some((block, sum))),
+    /// For the same holder, after the commit.
+    pub(super) fn note_states(&self) {
+        for (id, effect) in &self.effects {
+            let log = self.log_of(*id);
+            match *effect {
+                Effect::Page(block, sum) => log.note_page(block, sum),
                 Effect::Grow(length) | Effect::Truncate(length) => log.set_least_length(length),
-                Effect::Base(state) => {
-                    log.set_last_page(state.page);
+                Effect::Base(ref state) => {
+                    state.pages.iter().for_each(|&(block, sum)| log.note_page(block, sum));
                     log.set_least_length(state.length);
                     log.note_base();
                 }

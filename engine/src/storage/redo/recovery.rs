@@ -1,21 +1,26 @@
 //! For a directory that no segment serves: recovering its logged relations, and the ways out if that is refused.
 
-use super::replay::Replay;
+use super::replay::{History, Replay};
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
 use crate::storage::directory::RegistryEntry;
 use crate::storage::directory::control::{self, Control};
+use crate::storage::directory::file_states::{self, FileStates};
 use crate::storage::directory::inventory::{Inventory, Item, Trouble};
 use crate::storage::directory::mark::Mark;
 use crate::storage::directory::registry;
 use crate::storage::directory::small_file::{self, sync, sync_directory};
 use crate::storage::directory::sums_file::SumsFile;
 use crate::storage::found_file::FoundFile;
+use crate::storage::location::Location;
 use nix::fcntl::OFlag;
 use std::collections::HashSet;
+use std::io::ErrorKind;
 
 /// Relations whose troubles one message names.
 const MAX_NAMED: usize = 5;
+
+const PUT_BACK: &str = "put it back (`cp DIR/*` leaves out the names that start with a dot)";
 
 /// What a recovery has done.
 #[derive(Clone, Debug, Default)]
@@ -30,7 +35,10 @@ pub struct Recovered {
 
 /// The log, and the files that it is for.
 struct Recovery<'a> {
+    dir: &'a DataDir,
     inventory: Inventory,
+    /// It is a copy whose files are from before and after a checkpoint.
+    spans_checkpoint: bool,
     log: Option<Control>,
     /// `None` if the log is empty.
     replay: Option<Replay<'a>>,
@@ -47,52 +55,94 @@ fn sound_files(inventory: &Inventory) -> Vec<RegistryEntry> {
 
 impl<'a> Recovery<'a> {
     fn without_log(dir: &'a DataDir) -> Result<Self> {
-        Ok(Self { inventory: Inventory::take(dir)?, log: None, replay: None })
+        Ok(Self {
+            dir,
+            spans_checkpoint: false,
+            inventory: Inventory::take(dir)?,
+            log: None,
+            replay: None,
+        })
     }
 
     /// Reads the log, and compares the files with it. It fails if the log is damaged or missing.
     fn prepare(dir: &'a DataDir) -> Result<Self> {
-        let mut this = Self { log: Control::read(dir)?, ..Self::without_log(dir)? };
-        match this.log {
+        let log = Control::read(dir)?.map(|log| log.reconcile(dir)).transpose()?;
+        let mut this = Self { log, ..Self::without_log(dir)? };
+        match log {
             None if !this.inventory.items.is_empty() => {
                 return Err(Error::LogUnusable {
                     problem: format!("{} is missing", control::NAME),
                 });
             }
-            Some(log) if !log.is_empty() => {
-                // The names that are acted on must be the ones that a power cut would leave.
-                sync_directory(dir)?;
-                let (mut replay, files) = (Replay::read(dir, log)?, sound_files(&this.inventory));
-                let strangers = HashSet::<&str>::from_iter(
-                    replay.strangers(&files)?.iter().map(|it| &*it.name),
-                );
-                let changed = this
-                    .inventory
-                    .items
-                    .iter_mut()
-                    .filter(|it| strangers.contains(&*it.entry.name));
-                changed.for_each(|item| item.trouble = Some(Trouble::Changed));
-                this.replay = Some(replay);
-            }
+            Some(log) if !log.is_empty() => this.compare_with(log)?,
             _ => {}
         }
         Ok(this)
     }
 
-    fn has_commits_for(&self, item: &Item) -> bool {
-        self.replay.as_ref().is_some_and(|replay| replay.has_commits_for(&item.entry))
+    fn compare_with(&mut self, log: Control) -> Result<()> {
+        // The names that are acted on must be the ones that a power cut would leave.
+        sync_directory(self.dir)?;
+        let mut replay = Replay::read(self.dir, log)?;
+        match FileStates::read(self.dir, &log).filter(|states| states.position >= log.start) {
+            Some(states) if states.position == log.start => replay.add_states(states),
+            // The checkpoint that wrote them was cut off.
+            Some(_) => {}
+            None => self.spans_checkpoint = log.has_file_states && self.inventory.is_copy(),
+        }
+        self.inventory.follow_later_marks(self.dir, |mark| replay.has_commits_for(mark));
+        let with_file = self.inventory.items.iter().filter(|it| {
+            it.trouble.is_none()
+                || it.trouble == Some(Trouble::Replaced) && !replay.has_commits_for(&it.entry.mark)
+        });
+        let files = Vec::from_iter(with_file.map(|item| item.entry.clone()));
+        let strangers =
+            HashSet::<u64>::from_iter(replay.strangers(&files)?.iter().map(|it| it.mark.number));
+        let changed =
+            self.inventory.items.iter_mut().filter(|it| strangers.contains(&it.entry.mark.number));
+        changed.for_each(|item| item.trouble = Some(Trouble::Changed));
+        self.replay = Some(replay);
+        Ok(())
     }
 
-    /// Whether the log has commits for a file that nothing names, and that may not have been dropped. The
-    /// first release had no registry, and it left no trace of a dropped file.
+    /// Whether the log has commits for it, or shows that its file lacks some.
+    fn has_commits_for(&self, item: &Item) -> bool {
+        item.trouble == Some(Trouble::Changed)
+            || self.replay.as_ref().is_some_and(|it| it.has_commits_for(&item.entry.mark))
+    }
+
+    /// Whether the log has commits for a file that nothing names, and that may not have been dropped.
     fn has_unclaimed_commits(&self) -> bool {
+        let Some(replay) = &self.replay else { return false };
         let claimed = HashSet::<u64>::from_iter(
             self.inventory.items.iter().map(|item| item.entry.mark.number),
         );
-        self.replay.as_ref().is_some_and(|replay| {
-            let is_complete = self.inventory.has_registry()
-                || replay.log.is_format_1 && self.inventory.has_marks();
-            !is_complete && replay.histories.keys().any(|number| !claimed.contains(number))
+        let mut unclaimed = replay
+            .histories
+            .iter()
+            .filter(|(number, it)| it.has_changes && !claimed.contains(number));
+        match self.inventory.damaged_mark() {
+            None if self.inventory.has_registry() => false,
+            // That release left no trace of a drop. So only a copy without any hidden file is suspect.
+            None if replay.log.is_format_1 => {
+                !self.inventory.has_marks()
+                    && unclaimed.any(|it| self.may_have_file(it.1, replay.log.page_size))
+            }
+            _ => unclaimed.next().is_some(),
+        }
+    }
+
+    /// Whether any file has a length that goes with `history`.
+    fn may_have_file(&self, history: &History, page_size: u64) -> bool {
+        let last = history.blocks.iter().max().map_or(0, |&block| u64::from(block) * page_size);
+        let fits = |length: u64| history.length.map_or(length > last, |known| length == known);
+        let mut names = small_file::list(self.dir, "")
+            .unwrap_or_default()
+            .into_iter()
+            .filter(|it| Location::of_file(it).is_some());
+        names.any(|name| {
+            FoundFile::at(self.dir, &name)
+                .is_ok_and(|it| it.is_some_and(|it| fits(it.metadata.len())))
         })
     }
 
@@ -118,17 +168,27 @@ impl<'a> Recovery<'a> {
                         "put the right file back, or if this is it, run ctl clear-error {:?}",
                         first.entry.name
                     ),
-                    _ => "put it back (`cp DIR/*` leaves out the names that start with a dot)"
-                        .to_owned(),
+                    Some(Trouble::Unreadable(_)) => "make it readable".to_owned(),
+                    _ => PUT_BACK.to_owned(),
                 };
                 (problems.join(", and "), remedy)
             }
-            None if self.has_unclaimed_commits() => (
-                format!(
-                    "neither {} nor a mark, .logged.NAME, says which file they are for",
-                    registry::NAME
+            None if self.has_unclaimed_commits() => match self.inventory.damaged_mark() {
+                Some(mark) => (format!("{mark:?} is damaged"), "restore it".to_owned()),
+                None => (
+                    format!(
+                        "neither {} nor a mark, .logged.NAME, says which file they are for",
+                        registry::NAME
+                    ),
+                    PUT_BACK.to_owned(),
                 ),
-                "put those back (`cp DIR/*` leaves out the names that start with a dot)".to_owned(),
+            },
+            None if self.spans_checkpoint => (
+                format!(
+                    "{} is missing or too old, so this copy was made during a checkpoint",
+                    file_states::NAME
+                ),
+                "take another with ctl backup".to_owned(),
             ),
             None => return Ok(()),
         };
@@ -140,18 +200,6 @@ impl<'a> Recovery<'a> {
 
     fn apply(&mut self, files: &[RegistryEntry], progress: &mut dyn FnMut(u64, u64)) -> Result<()> {
         self.replay.iter_mut().try_for_each(|replay| replay.apply(files, progress))
-    }
-
-    /// Takes the file of `entry` as it is, under a number that no record has. `false` if there is none.
-    fn take_as_it_is(dir: &DataDir, entry: &mut RegistryEntry) -> Result<bool> {
-        let Some(found) = FoundFile::at(dir, &entry.name)? else { return Ok(false) };
-        let file = dir.open_file(entry.name.as_bytes(), OFlag::O_RDONLY);
-        file.and_then(|file| sync(&file))
-            .map_err(|it| Error::io("sync", dir.path().join(&entry.name), it))?;
-        let page_size = entry.mark.checksum_page_size;
-        page_size.map_or(Ok(()), |page_size| SumsFile::make(dir, &entry.name, page_size))?;
-        (entry.inode, entry.mark) = (found.identity.into(), Mark::new(page_size));
-        Ok(true)
     }
 }
 
@@ -166,15 +214,23 @@ pub fn recover(dir: &DataDir, progress: &mut dyn FnMut(u64, u64)) -> Result<Reco
     if log.is_empty() && !log.is_format_1 {
         Control::remove_files(dir)
     } else {
-        Control::empty(dir)
+        Control::empty(dir, log.token)
     }?;
     let Recovery { mut inventory, replay, .. } = recovery;
-    // A file that was replaced after its last commit is taken as it is when it is opened.
-    let lasts = |item: &&Item| {
-        matches!(item.trouble, Some(Trouble::Missing | Trouble::Moved(_) | Trouble::LostSums))
-    };
-    let mut warnings =
-        Vec::from_iter(inventory.items.iter().filter(lasts).filter_map(Item::describe));
+    let mut warnings = Vec::from_iter(
+        inventory.items.iter().filter(|it| it.is_unusable()).filter_map(Item::describe),
+    );
+    warnings.extend(
+        inventory
+            .damaged_mark()
+            .map(|mark| format!("{mark:?} was damaged; its relation is logged, without checksums")),
+    );
+    if !inventory.has_registry() && !log.is_format_1 {
+        warnings.push(format!(
+            "{} was missing or damaged; only the relations that have their marks are still logged",
+            registry::NAME
+        ));
+    }
     // On a full disk it is better to serve, so that something can be dropped.
     warnings.extend(inventory.store(dir).err().map(|error| error.to_string()));
     let (records, bytes) = replay.map_or((0, 0), |replay| (replay.records, replay.bytes));
@@ -202,6 +258,74 @@ pub fn recover_anyway(dir: &DataDir, name: &str) -> Result<bool> {
     recovery.inventory.store(dir).map(|()| true)
 }
 
+/// What giving up has cost `item`, if anything.
+fn loss(item: &Item, has_log: bool, has_commits: bool) -> Option<String> {
+    let loss = match &item.trouble {
+        None if has_log => return None,
+        Some(Trouble::Replaced | Trouble::SharesNumber(_) | Trouble::Unreadable(_))
+            if has_log && !has_commits =>
+        {
+            return None;
+        }
+        Some(Trouble::LostSums) if has_log => {
+            "has all its commits, and new checksums, which cannot show earlier damage".to_owned()
+        }
+        Some(Trouble::Moved(to)) => {
+            format!("is given up, and its file, which is {to:?} now, may lack commits")
+        }
+        Some(Trouble::Missing) => "is given up, since its file is missing".to_owned(),
+        _ => "may have lost commits, or have torn pages".to_owned(),
+    };
+    Some(format!("relation {:?} {loss}", item.entry.name))
+}
+
+impl Recovery<'_> {
+    /// Gives the files that lack only their checksums their commits.
+    fn apply_without_sums(&mut self) -> Result<()> {
+        let Some(replay) = &mut self.replay else { return Ok(()) };
+        for item in
+            self.inventory.items.iter_mut().filter(|it| it.trouble == Some(Trouble::LostSums))
+        {
+            let mark = Mark { checksum_page_size: None, ..item.entry.mark };
+            let file = [RegistryEntry { mark, ..item.entry.clone() }];
+            match replay.strangers(&file)?.is_empty() {
+                true => replay.apply(&file, &mut |_, _| ())?,
+                false => item.trouble = Some(Trouble::Changed),
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the files of the items `given_up` as they are, under numbers that no record has.
+    fn start_afresh(&mut self, given_up: &HashSet<u64>) -> Result<()> {
+        let (dir, mut gone) = (self.dir, HashSet::new());
+        for item in
+            self.inventory.items.iter_mut().filter(|it| given_up.contains(&it.entry.mark.number))
+        {
+            let (name, page_size) = (&item.entry.name, item.entry.mark.checksum_page_size);
+            match FoundFile::at(dir, name) {
+                Ok(Some(found)) => {
+                    let file = dir.open_file(name.as_bytes(), OFlag::O_RDONLY);
+                    file.and_then(|file| sync(&file))
+                        .map_err(|it| Error::io("sync", dir.path().join(name), it))?;
+                    page_size.map_or(Ok(()), |page_size| SumsFile::make(dir, name, page_size))?;
+                    (item.entry.inode, item.trouble) = (found.identity.into(), None);
+                }
+                Ok(None) => {
+                    [Mark::name(name), SumsFile::name(name)]
+                        .iter()
+                        .try_for_each(|it| small_file::remove(dir, it))?;
+                    gone.insert(name.clone());
+                }
+                Err(_) => small_file::remove(dir, &Mark::name(name))?,
+            }
+            item.entry.mark = Mark::new(page_size);
+        }
+        self.inventory.items.retain(|item| !gone.contains(&item.entry.name));
+        self.inventory.store(dir)
+    }
+}
+
 /// Recovers what can be, takes the other files as they are, and empties the log. It says what that has
 /// cost each relation.
 pub fn discard_log(dir: &DataDir) -> Result<Vec<String>> {
@@ -209,57 +333,32 @@ pub fn discard_log(dir: &DataDir) -> Result<Vec<String>> {
         Err(Error::LogUnusable { .. }) => (Recovery::without_log(dir)?, false),
         recovery => (recovery?, true),
     };
-    let mut losses = Vec::from_iter(
-        recovery
-            .has_unclaimed_commits()
-            .then(|| "commits for a file with no mark were given up".to_owned()),
-    );
-    let lacks_only_sums =
-        recovery.inventory.items.iter().filter(|it| it.trouble == Some(Trouble::LostSums));
-    let without_sums = |item: &Item| RegistryEntry {
-        mark: Mark { checksum_page_size: None, ..item.entry.mark },
-        ..item.entry.clone()
-    };
-    let mut files = Vec::from_iter(lacks_only_sums.map(without_sums));
-    let strangers =
-        recovery.replay.as_mut().map_or(Ok(Vec::new()), |replay| replay.strangers(&files))?;
-    let strangers =
-        HashSet::<String>::from_iter(strangers.into_iter().map(|file| file.name.clone()));
-    files.retain(|file| !strangers.contains(&file.name));
-    recovery.apply(&[files, sound_files(&recovery.inventory)].concat(), &mut |_, _| ())?;
-
-    let mut gone = Vec::new();
-    for mut item in std::mem::take(&mut recovery.inventory.items) {
-        let (name, has_commits) =
-            (item.entry.name.clone(), !has_log || recovery.has_commits_for(&item));
-        let loss = match item.trouble.take() {
-            None if has_log => None,
-            Some(Trouble::Replaced | Trouble::SharesNumber(_)) if !has_commits => None,
-            Some(Trouble::LostSums) if has_log && !strangers.contains(&name) => Some(
-                "has all its commits, and new checksums, which cannot show earlier damage"
-                    .to_owned(),
-            ),
-            Some(Trouble::Moved(to)) => {
-                Some(format!("is given up, and {to:?} is no longer logged"))
-            }
-            Some(Trouble::Missing) => Some("is given up, since its file is missing".to_owned()),
-            _ => Some("may have lost commits, or have torn pages".to_owned()),
-        };
-        if loss.is_none() || Recovery::take_as_it_is(dir, &mut item.entry)? {
-            recovery.inventory.items.push(item);
-        } else {
-            gone.extend([Mark::name(&name), SumsFile::name(&name)]);
-        }
-        losses.extend(loss.map(|loss| format!("relation {name:?} {loss}")));
-    }
     if has_log && recovery.log.is_none() {
-        return Ok(losses);
+        return Ok(Vec::new());
     }
-    losses.extend(
-        (!has_log && losses.is_empty())
-            .then(|| "the log was given up; no relation is logged".to_owned()),
-    );
-    gone.iter().try_for_each(|name| small_file::remove(dir, name))?;
-    recovery.inventory.store(dir)?;
-    Control::empty(dir).map(|()| losses)
+    recovery.apply_without_sums()?;
+    recovery.apply(&sound_files(&recovery.inventory), &mut |_, _| ())?;
+    let of_item = |item: &Item| {
+        Some((item.entry.mark.number, loss(item, has_log, recovery.has_commits_for(item))?))
+    };
+    let (given_up, mut losses): (HashSet<_>, Vec<_>) =
+        recovery.inventory.items.iter().filter_map(of_item).unzip();
+    let others = [
+        (
+            recovery.has_unclaimed_commits(),
+            "commits for a file whose mark is missing or damaged were given up",
+        ),
+        (recovery.spans_checkpoint, "any relation of this copy may lack commits"),
+        (!has_log && losses.is_empty(), "the log was given up; no relation is logged"),
+    ];
+    losses.extend(others.iter().filter(|it| it.0).map(|it| it.1.to_owned()));
+    let token = recovery.log.map_or(0, |log| log.token);
+    // The log goes last, so that this can be repeated, unless its space is needed.
+    match recovery.start_afresh(&given_up) {
+        Err(Error::Io { source, .. }) if source.kind() == ErrorKind::StorageFull => {
+            Control::empty(dir, token).and_then(|()| recovery.start_afresh(&given_up))
+        }
+        started => started.and_then(|()| Control::empty(dir, token)),
+    }?;
+    Ok(losses)
 }

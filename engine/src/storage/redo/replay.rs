@@ -1,14 +1,16 @@
-//! Applying the log to files. It can be repeated, wherever it was cut off, and takes no disk space that
-//! the files did not have.
+//! Applying the log to files. It can be repeated, wherever it was cut off, and it neither takes disk space
+//! that the files did not have nor gives up any that they keep.
 
 use super::reader::Reader;
-use super::record::{Change, FileState};
+use super::record::Change;
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
 use crate::storage::directory::RegistryEntry;
 use crate::storage::directory::control::Control;
+use crate::storage::directory::file_states::{FileState, FileStates};
+use crate::storage::directory::mark::Mark;
 use crate::storage::directory::small_file::{sync, write_at};
-use crate::storage::directory::sums_file::SumsFile;
+use crate::storage::directory::sums_file::{SumsFile, zero};
 use crate::sys::gentle_file::GentleFile;
 use nix::fcntl::OFlag;
 use std::collections::HashMap;
@@ -24,10 +26,11 @@ const SAMPLED_PAGES: usize = 12;
 pub(super) struct History {
     /// The end of that record. The file has all before it.
     pub(super) base: u64,
-    /// The end of the first record with a change.
-    first_change: Option<u64>,
-    /// The file before that record.
-    pub(super) state: Option<FileState>,
+    pub(super) has_changes: bool,
+    /// The file at that record, or else at the log's start, if that is known.
+    pub(super) state: FileState,
+    /// That of the last grow or truncate.
+    pub(super) length: Option<u64>,
     /// The first few blocks that were changed.
     pub(super) blocks: Vec<u32>,
     /// The end and the length of each truncate that no later one undercuts.
@@ -38,9 +41,7 @@ impl History {
     fn note(&mut self, end: u64, change: &Change<'_>) {
         match *change {
             Change::Base(_) => return,
-            Change::Follows(state) if self.first_change == Some(end) => {
-                self.state = self.state.or(Some(state))
-            }
+            Change::Grow { length } => self.length = Some(length),
             Change::Page { block, .. }
                 if self.blocks.len() < SAMPLED_PAGES && !self.blocks.contains(&block) =>
             {
@@ -49,10 +50,11 @@ impl History {
             Change::Truncate { length, .. } => {
                 self.truncates.truncate(self.truncates.partition_point(|it| it.1 < length));
                 self.truncates.push((end, length));
+                self.length = Some(length);
             }
             _ => {}
         }
-        self.first_change.get_or_insert(end);
+        self.has_changes = true;
     }
 
     /// The bytes that outlast every truncate after `position`.
@@ -86,18 +88,24 @@ impl Target {
                 }
                 self.sums.iter().try_for_each(|sums| sums.set(block.into(), sum))
             }
-            Change::Grow { length } if length.min(kept) > self.pages.metadata()?.len() => {
-                self.pages.set_len(length.min(kept))
-            }
+            // What was written after it may be in the file, and has to be written again.
             Change::Truncate { length, sum } if length < kept => {
-                self.pages.set_len(length)?;
-                self.sums.iter().try_for_each(|sums| sums.cut(length, page_size, sum))
+                zero(&self.pages, length..kept)?;
+                self.sums.iter().try_for_each(|sums| sums.zero(length..kept, page_size, sum))
             }
             _ => Ok(()),
         }
     }
 
-    fn sync(&self) -> io::Result<()> {
+    /// Gives the file its last length, and syncs it.
+    fn finish(&self, history: &History) -> io::Result<()> {
+        let is_cut = !history.truncates.is_empty();
+        let found = self.pages.metadata()?.len();
+        if let Some(length) =
+            history.length.filter(|&length| length > found || is_cut && length < found)
+        {
+            self.pages.set_len(length)?;
+        }
         sync(&self.pages).and_then(|()| self.sums.iter().try_for_each(|sums| sync(&sums.0)))
     }
 }
@@ -141,7 +149,7 @@ impl<'a> Replay<'a> {
             let history = histories.entry(number).or_default();
             match change {
                 Change::Base(state) if end <= last_base => {
-                    *history = History { base: end, state: Some(state), ..History::default() }
+                    *history = History { base: end, state, ..History::default() }
                 }
                 Change::Base(_) => {}
                 change => {
@@ -152,12 +160,21 @@ impl<'a> Replay<'a> {
             Ok(())
         })?;
         reader.ensure_ends_at(end)?;
-        histories.retain(|_, history| history.first_change.is_some());
         Ok(Self { dir, log, reader, histories, records, bytes: end - log.start })
     }
 
-    pub(in crate::storage) fn has_commits_for(&self, file: &RegistryEntry) -> bool {
-        self.histories.contains_key(&file.mark.number)
+    /// Takes note of how the files looked at the log's start.
+    pub(super) fn add_states(&mut self, states: FileStates) {
+        for (number, state) in states.files {
+            let history = self.histories.entry(number).or_default();
+            if history.base == 0 {
+                history.state = state;
+            }
+        }
+    }
+
+    pub(in crate::storage) fn has_commits_for(&self, mark: &Mark) -> bool {
+        self.histories.get(&mark.number).is_some_and(|history| history.has_changes)
     }
 
     /// Gives `files` their changes, and syncs them. `progress` gets the bytes done and due.
@@ -167,9 +184,9 @@ impl<'a> Replay<'a> {
         progress: &mut dyn FnMut(u64, u64),
     ) -> Result<()> {
         let Self { dir, log, reader, histories, bytes, .. } = self;
-        let with_history = files
-            .iter()
-            .filter_map(|it| Some((it.mark.number, (it, histories.get(&it.mark.number)?))));
+        let history =
+            |file: &RegistryEntry| histories.get(&file.mark.number).filter(|it| it.has_changes);
+        let with_history = files.iter().filter_map(|it| Some((it.mark.number, (it, history(it)?))));
         let (files, mut open) = (HashMap::<u64, _>::from_iter(with_history), HashMap::new());
         let mut with_target = |file: &RegistryEntry, work: &dyn Fn(&Target) -> io::Result<()>| {
             let number = file.mark.number;
@@ -191,6 +208,6 @@ impl<'a> Replay<'a> {
                 target.apply(&change, log.page_size, history.kept_after(end))
             })
         })?;
-        files.values().try_for_each(|(file, _)| with_target(file, &Target::sync))
+        files.values().try_for_each(|(file, history)| with_target(file, &|it| it.finish(history)))
     }
 }

@@ -5,6 +5,7 @@ use crate::slots::OwnedSlot;
 use crate::storage::directory::Directory;
 use crate::storage::directory::sums_file::{SumsFile, page_sum};
 use crate::storage::location::Location;
+use crate::sys::space::SpaceChange;
 use pagepool_shmem::{RelationId, Tag};
 use std::cell::RefCell;
 use std::fs::File;
@@ -47,13 +48,8 @@ impl Sums {
         let open = |path: &[u8]| {
             SumsFile::open(dir, Location::file_name_at(dir, path).unwrap_or_default())
         };
-        self.directory.with_path(id, open)?.map(|sums| sums.0).map_err(|source| {
-            if !SumsFile::means_lost(&source) {
-                return self.failure("open", id, source);
-            }
-            let hint = format!("{source}; restore it, or turn the relation's checksums off");
-            self.failure("open", id, io::Error::new(source.kind(), hint))
-        })
+        let opened = self.directory.with_path(id, open)?.map(|sums| sums.0);
+        opened.map_err(|source| self.failure("open", id, SumsFile::with_way_out(source)))
     }
 
     /// Whether the relation should have checksums, and they are missing or damaged.
@@ -121,13 +117,17 @@ impl Sums {
         self.change(tag.relation(), |sums| sums.set(tag.block().into(), page_sum(page)))
     }
 
-    /// Gives the checksums of `blocks` their disk space.
-    pub(crate) fn reserve(&self, id: RelationId, blocks: Range<u64>) -> Result<()> {
+    /// As [`SumsFile::reserve`].
+    pub(crate) fn reserve(
+        &self,
+        id: RelationId,
+        blocks: Range<u64>,
+        change: SpaceChange,
+    ) -> Result<()> {
         if !self.are_kept(id) || blocks.is_empty() {
             return Ok(());
         }
-        let may_share_blocks = self.slot.segment().relations[id.index()].may_share_blocks();
-        self.with(id, "reserve space in", |sums| sums.file.reserve(blocks, may_share_blocks))
+        self.with(id, "reserve space in", |sums| sums.file.reserve(blocks, change))
     }
 
     /// As [`SumsFile::cut`].

@@ -3,7 +3,7 @@
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
 use crate::storage::directory::control::Control;
-use crate::storage::directory::inventory::{Inventory, Trouble};
+use crate::storage::directory::inventory::Inventory;
 use crate::storage::directory::sums_file::{SumsFile, each_with_data, next_data, page_sum};
 use nix::fcntl::OFlag;
 use std::io;
@@ -53,7 +53,7 @@ pub fn verify(dir: &DataDir) -> Result<Option<Vec<Verified>>> {
     for item in Inventory::take(dir)?.items {
         let (name, page_size) = (&item.entry.name, item.entry.mark.checksum_page_size);
         let failed = |problem| Verified { name: name.clone(), problem, ..Verified::default() };
-        if matches!(item.trouble, Some(Trouble::Missing | Trouble::Moved(_) | Trouble::LostSums)) {
+        if item.is_unusable() {
             all.push(failed(item.describe()));
         } else if let Some(size) = page_size {
             let error =

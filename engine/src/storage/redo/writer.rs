@@ -1,9 +1,11 @@
 //! Adding records to the ring, and flushing it. Any backend does both, so neither needs the daemon.
 
-use super::log_files::{LogFiles, current};
-use super::record::{Change, FileState, RecordBuilder};
+use super::log_files::{LogFiles, current, fill_file};
+use super::record::{Change, RecordBuilder};
 use crate::error::{Error, Result};
 use crate::slots::{Locked, OwnedSlot, Wait};
+use crate::storage::directory::control::Control;
+use crate::storage::directory::file_states::{FileState, FileStates};
 use crate::storage::directory::small_file::write_at;
 use crate::storage::directory::sums_file::page_sum;
 use crate::storage::dirty::DirtyPages;
@@ -11,17 +13,21 @@ use crate::storage::files::Files;
 use crate::storage::sync::Syncs;
 use nix::fcntl::OFlag;
 use pagepool_shmem::crash::{Point, point};
-use pagepool_shmem::{RedoState, RelationId, Tag};
+use pagepool_shmem::{LogState, RedoState, RelationId, Tag};
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 /// The most that a flush is put off for others to join it.
 const LONGEST_DELAY: Duration = Duration::from_micros(500);
+
+const STATES_PATIENCE: Duration = Duration::from_millis(100);
 
 /// Room in the log's files that only [`Room::Reserve`] takes. It holds dozens of such records.
 const RESERVE_BYTES: u64 = 2048;
@@ -65,7 +71,7 @@ impl Insertion<'_> {
             self.slot.undo_log().clear();
         }
         note.store(0, SeqCst);
-        self.record.note_states(self.end);
+        self.record.note_states();
         self.end
     }
 }
@@ -89,11 +95,21 @@ impl Redo {
         self.state().tail.load(SeqCst)
     }
 
-    /// The end of the last record, for a checkpoint that begins now.
-    pub(crate) fn begin_checkpoint(&self) -> u64 {
-        let tail = self.tail();
-        self.state().checkpoint_began.fetch_max(tail, SeqCst);
-        tail
+    /// The end of the last record and the files' states there, for a checkpoint that begins now. If a
+    /// backend stands still in a commit, it does without the states.
+    pub(crate) fn begin_checkpoint(&self) -> FileStates {
+        let (lock, what) = (&self.state().insert_lock.0, || "the redo log".into());
+        let locked =
+            self.slot.lock_without_repair(&mut Wait::at_most(STATES_PATIENCE), lock, &what);
+        let entries = self
+            .slot
+            .segment()
+            .used_relations()
+            .iter()
+            .filter(|it| locked.is_ok() && it.id().is_some());
+        let logs = entries.map(|entry| entry.log()).filter(|log| log.has_base());
+        let files = logs.filter_map(|log| Some((log.number()?, FileState::of(log)))).collect();
+        FileStates { token: self.slot.cluster().token(), position: self.tail(), files }
     }
 
     pub(super) fn lock_insertions(&self) -> Result<Locked<'_>> {
@@ -109,6 +125,7 @@ impl Redo {
     ) -> Result<Insertion<'a>> {
         let kept_free = if room == Room::Ordinary { RESERVE_BYTES } else { 0 };
         let (state, ring) = (self.state(), self.slot.segment().redo_ring());
+        assert!(record.size() <= ring.size());
         loop {
             let _locked = self.lock_insertions()?;
             if let Some(id) = record.lacks_base() {
@@ -117,11 +134,8 @@ impl Redo {
                 continue;
             }
             let (tail, flushed) = (self.tail(), state.flushed.load(SeqCst));
-            let checkpoint = state.checkpoint_began.load(SeqCst);
-            let end = tail + record.size_with_states(checkpoint);
-            assert!(end - tail <= ring.size());
+            let end = tail + record.size();
             if end + kept_free <= state.prepared.load(SeqCst) && end - flushed <= ring.size() {
-                record.add_states(checkpoint);
                 // SAFETY: the lock is held, and the room was just checked.
                 unsafe { ring.put(tail, record.seal(tail, flushed, self.slot.cluster().token())) };
                 point(Point::RedoCopied);
@@ -148,9 +162,13 @@ impl Redo {
             return Ok(());
         }
         self.syncs.sync_file(id)?;
-        let page = Some((0, page_sum(&self.files.read_page(Tag::new(id, 0))?)));
+        let (length, count) = (entry.length(), LogState::RECENT_PAGES as u64);
+        let last = length.saturating_sub(1) / self.slot.page_size() as u64;
+        let blocks = BTreeSet::from_iter((0..count).map(|step| (last * step / (count - 1)) as u32));
+        let sample = |block| Ok((block, page_sum(&self.files.read_page(Tag::new(id, block))?)));
+        let pages = blocks.into_iter().filter(|_| length > 0).map(sample).collect::<Result<_>>()?;
         let mut record = RecordBuilder::new(self.slot.segment());
-        record.add(id, &Change::Base(FileState { length: entry.length(), page }));
+        record.add(id, &Change::Base(FileState { length, pages }));
         let insertion = self.insert(&mut record, room)?;
         // A second one would make void the commits since the first.
         if !entry.log().has_base() {
@@ -159,20 +177,26 @@ impl Redo {
         Ok(())
     }
 
-    /// For a logged relation whose file another program may have changed: has its next change begin with a
-    /// base record, unless the file may lack a commit.
-    pub(crate) fn forget_base(&self, id: RelationId) -> Result<()> {
+    /// For a logged relation whose file another program may have changed, or may change unseen: keeps the
+    /// records so far from it, unless it may lack one of their commits. Says whether it did.
+    pub(crate) fn renew_base(&self, id: RelationId) -> Result<bool> {
         let entry = &self.slot.segment().relations[id.index()];
         let is_clean = || DirtyPages(&self.slot).first_of(id).is_none();
         let is_synced = || !entry.syncs().has_unsynced_changes() && !entry.syncs().has_trouble();
-        if entry.log().has_base() && is_clean() && (is_synced() || self.syncs.sync_file(id).is_ok())
+        if !entry.log().has_base()
+            || !is_clean()
+            || !is_synced() && self.syncs.sync_file(id).is_err()
         {
-            let _locked = self.lock_insertions()?;
-            if is_clean() && is_synced() {
-                entry.log().forget_base();
-            }
+            return Ok(false);
         }
-        Ok(())
+        let locked = self.lock_insertions()?;
+        if !is_clean() || !is_synced() {
+            return Ok(false);
+        }
+        entry.log().forget_base();
+        drop(locked);
+        // If that fails, the relation's next change tries again.
+        Ok(self.ensure_base(id, Room::Ordinary).is_ok())
     }
 
     /// Makes sure that the reserve is there.
@@ -245,10 +269,8 @@ impl Redo {
             let end = positions.end.min(positions.start + room as u64);
             let mut write = || -> io::Result<()> {
                 let file = match self.open.take() {
-                    Some((open, file)) if open == number => file,
-                    _ => self
-                        .files
-                        .open_own_file(log.file_name(number).as_bytes(), OFlag::O_WRONLY)?,
+                    Some((open, file)) if open == number && file.metadata()?.nlink() > 0 => file,
+                    _ => self.open_file(&log, number)?,
                 };
                 // SAFETY: the caller has the lock, and moves `flushed` only afterwards.
                 let pieces = unsafe { self.slot.segment().redo_ring().get(positions.start..end) };
@@ -264,6 +286,39 @@ impl Redo {
             positions.start = end;
         }
         Ok(())
+    }
+
+    /// One that another program has removed is made again, so that a checkpoint can put things right.
+    fn open_file(&self, log: &Control, number: u64) -> io::Result<File> {
+        let open = || self.files.open_own_file(log.file_name(number).as_bytes(), OFlag::O_WRONLY);
+        match open() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                self.state().broken_until.fetch_max(self.tail(), SeqCst);
+                self.slot
+                    .while_syncing(|| fill_file(self.slot.cluster().dir(), log, number))
+                    .and_then(|()| open())
+            }
+            opened => opened,
+        }
+    }
+
+    /// Whether a recovery would fail, because a file of the log has been removed since the last checkpoint.
+    pub fn is_broken(&self) -> bool {
+        self.state().start.load(SeqCst) < self.state().broken_until.load(SeqCst)
+    }
+
+    /// As [`Redo::flush`], for one who is promised that all so far survives a power cut.
+    pub(crate) fn make_durable(&self) -> Result<()> {
+        self.flush(u64::MAX)?;
+        let problem = "another program has removed one of its files; a checkpoint mends that";
+        let broken = || {
+            Error::io(
+                "keep the redo log in",
+                self.slot.cluster().dir().path(),
+                io::Error::other(problem),
+            )
+        };
+        if self.is_broken() { Err(broken()) } else { Ok(()) }
     }
 
     /// The log writer's round: flushes the commits that did not wait, and does what would otherwise hold
