@@ -13,13 +13,13 @@ PEERS := $(TARGET)/bench
 PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
 CACHE_PACKAGES := memcached redis-server
 PYTHON_PACKAGES := g++ pkg-config python3-venv sqlite3 strace valgrind
-SLOW_DISK_PACKAGES := e2fsprogs libfuse3-dev pkg-config
+SLOW_DISK_PACKAGES := e2fsprogs libfuse3-dev pkg-config xfsprogs
 BROWSER_PACKAGES := chromium chromium-driver
 VENV := $(TARGET)/venv
 export PYTHONDONTWRITEBYTECODE := 1
 
 .PHONY: build release run everything set-up-tests test test-rust test-yaclock test-python test-container test-slow-disk test-bench test-packages test-sqlite-suite \
-	torture power-cuts yaclock clock install install-c header bench bench-cache bench-commits bench-sim experiments peers fuzz lint lint-python
+	torture power-cuts backups yaclock clock install install-c header bench bench-backup bench-cache bench-commits bench-sim experiments peers fuzz lint lint-python
 # The steps of `test` share one build directory, and their output should not mix.
 .NOTPARALLEL:
 
@@ -88,6 +88,7 @@ test-slow-disk: everything
 	@if .ci/need-packages $(SLOW_DISK_PACKAGES) && tests/slow-disk/run 0 true 2>/dev/null; then \
 		tests/slow-disk/run 5000 $(CARGO) test --workspace --locked --test suite -- --ignored slow_disk && \
 		RECORD=1 tests/slow-disk/run 0 $(CARGO) test --workspace --locked --test suite -- --ignored a_cut_of_ext4 && \
+		$(CARGO) test --workspace --locked --test suite -- --ignored on_xfs && \
 		tests/slow-disk/run 100 "$(TARGET)/debug/pagepool" torture --direct-io --kills 100; \
 	else echo "skipped $@, which needs root, FUSE and a loop device"; test -z "$$CI"; fi
 
@@ -103,6 +104,9 @@ power-cuts: everything
 	CUTS=100000 $(CARGO) test --workspace --locked --test suite -- a_cut_of_the_model_disk
 	CUTS=1000 RECORD=1 tests/slow-disk/run 0 $(CARGO) test --workspace --locked --test suite -- --ignored a_cut_of_ext4
 
+backups: everything
+	BACKUPS=100 $(CARGO) test --workspace --locked --test suite -- backups_under_transfers
+
 # Shows that the benchmark and the experiments work. Their figures mean nothing, so are not printed.
 test-bench: everything
 	@$(call with_packages,$(PEER_PACKAGES) $(CACHE_PACKAGES) $(PYTHON_PACKAGES),$(MAKE) -s peers "$(VENV)/installed" && \
@@ -111,6 +115,7 @@ test-bench: everything
 		PYTHONPATH="$(TARGET)/debug/python" "$(VENV)/bin/python" bench/experiments.py "$(TARGET)/debug" docs >/dev/null && \
 		PYTHONPATH="$(TARGET)/debug/python" "$(VENV)/bin/python" bench/caches.py docs >/dev/null && \
 		python3 bench/commits.py "$(TARGET)/debug" docs >/dev/null && \
+		python3 bench/backup.py "$(TARGET)/debug" docs >/dev/null && \
 		echo "ok      the benchmark and the experiments run")
 
 test-sqlite-suite: everything
@@ -149,12 +154,17 @@ bench:
 	@.ci/need-packages $(PEER_PACKAGES)
 	@$(MAKE) --no-print-directory peers
 	python3 bench/run.py "$(RELEASE)" "$(PEERS)" docs
-	@test -n "$$BENCH_ROWS" || $(MAKE) --no-print-directory bench-commits bench-cache
+	@test -n "$$BENCH_ROWS" || $(MAKE) --no-print-directory bench-commits bench-backup bench-cache
 
 bench-commits:
 	$(BUILD) --release --package pagepool-c
 	@.ci/need-packages $(PEER_PACKAGES)
 	python3 bench/commits.py "$(RELEASE)" docs
+
+bench-backup:
+	$(BUILD) --release --package pagepool-c
+	@.ci/need-packages gcc libc6-dev python3
+	python3 bench/backup.py "$(RELEASE)" docs
 
 bench-cache: $(VENV)/installed
 	$(BUILD) --release --package pagepool-python

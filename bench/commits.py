@@ -18,10 +18,10 @@ SIDES = ("pagepool", "sqlite", "lmdb")
 TARGETS = {1: 1, 8: 4}
 
 
-def compile_driver(build: Path, program: Path) -> None:
+def compile_driver(build: Path, source: str, program: Path, *peers: str) -> None:
     flags = "-O2", "-Wall", "-Wextra", "-Werror", f"-I{HERE.parent}/bindings/c/include"
-    libraries = f"-L{build}", f"-Wl,-rpath,{build}", "-lpagepool_c", "-lsqlite3", "-llmdb"
-    output_of("cc", *flags, HERE / "durable.c", *libraries, "-o", program, is_silent=True)
+    libraries = f"-L{build}", f"-Wl,-rpath,{build}", "-lpagepool_c", *peers
+    output_of("cc", *flags, HERE / source, *libraries, "-o", program, is_silent=True)
 
 
 def row(processes: int, rates: dict[str, list[float]]) -> list[str]:
@@ -38,7 +38,7 @@ def measure(build: Path, rounds: int, seconds: float) -> str:
     with ExitStack() as cleanup:
         work = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
         driver = work / "pagepool.durable"
-        compile_driver(build, driver)
+        compile_driver(build, "durable.c", driver, "-lsqlite3", "-llmdb")
         output_of(build / "ctl", "start", "-D", work)
         cleanup.callback(output_of, build / "ctl", "stop", "-D", work)
         for side in SIDES:
