@@ -96,7 +96,12 @@ impl<'a> LogCopy<'a> {
 
     /// Copies the log up to `end`, lets go of it, and replays it onto `copies`. It gives the name of one
     /// that the log does not fit, if any.
-    pub(super) fn finish(mut self, end: u64, copies: &[RegistryEntry]) -> Result<Option<String>> {
+    pub(super) fn finish(
+        mut self,
+        end: u64,
+        copies: &[RegistryEntry],
+        progress: &mut dyn FnMut(u64, u64),
+    ) -> Result<Option<String>> {
         self.redo.flush(end)?;
         self.copy_up_to(end)?;
         let Self { to, log, began, hold, .. } = self;
@@ -106,7 +111,7 @@ impl<'a> LogCopy<'a> {
         if let Some(stranger) = replay.strangers(copies)?.first() {
             return Ok(Some(stranger.name.clone()));
         }
-        replay.apply(copies, &mut |_, _| ())?;
+        replay.apply(copies, progress)?;
         if copies.is_empty() { Control::remove_files(to) } else { Control::empty(to, 0) }
             .map(|()| None)
     }

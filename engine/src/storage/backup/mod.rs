@@ -178,12 +178,15 @@ impl Backup<'_> {
                 self.copy(file, opened)?;
             }
         };
-        let Self { log, copies, to, .. } = self;
+        let Self { log, copies, to, due: of_files, progress, .. } = self;
+        let progress = &mut |done, due| progress(of_files + done, of_files + due);
         let entry = |file: &Listed| {
             let name = copies[&file.source()].clone();
             Some(RegistryEntry { name, inode: Default::default(), mark: file.mark? })
         };
-        if let Some(copy) = log.finish(end, &Vec::from_iter(files.iter().filter_map(entry)))? {
+        if let Some(copy) =
+            log.finish(end, &Vec::from_iter(files.iter().filter_map(entry)), progress)?
+        {
             let name =
                 files.iter().find(|file| copies[&file.source()] == copy).map(|file| &*file.name);
             let problem = format!(
