@@ -4,6 +4,7 @@ use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, fstatfs};
 use nix::sys::utsname::uname;
 use nix::time::{ClockId, clock_getres};
 use pagepool_shmem::{FileIdentity, Times};
+use rustix::fs::{AtFlags, StatxFlags, statx};
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -21,6 +22,15 @@ pub(crate) fn identity(file: &File) -> io::Result<FileIdentity> {
         || Some(metadata.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos() as u64);
     let incarnation = if has_generation { generation as u64 } else { birth().unwrap_or(0) };
     Ok(FileIdentity { device: metadata.dev(), inode: metadata.ino(), incarnation })
+}
+
+/// Whether `file` still has a name. It does not ask for the timestamps, since after that Linux gives the
+/// next write new ones, which makes its sync slower.
+pub(crate) fn is_linked(file: &File) -> io::Result<bool> {
+    match statx(file, c"", AtFlags::EMPTY_PATH, StatxFlags::NLINK) {
+        Ok(found) => Ok(found.stx_nlink > 0),
+        Err(_) => Ok(file.metadata()?.nlink() > 0),
+    }
 }
 
 pub(crate) fn times(metadata: &Metadata) -> Times {

@@ -2,7 +2,7 @@
 
 use pagepool::{Backend, Logging};
 
-use super::{PAGE, QUIET, logged, lose_segment, shell, write};
+use super::{PAGE, QUIET, logged, lose_segment, recovered, shell, write};
 use crate::harness::*;
 
 fn commit(backend: &Backend, name: &str, value: u8) {
@@ -14,6 +14,11 @@ fn with_pages() -> Sandbox {
     drop(logged(&sandbox.connect(), "pages", Logging::Logged));
     commit(&sandbox.connect(), "pages", 1);
     sandbox
+}
+
+fn recovered_when_still(sandbox: &Sandbox, backend: &Backend) -> Vec<u8> {
+    let _still = pagepool_engine::storage::LogFiles::lock(&backend.as_ref().slot).unwrap();
+    recovered(sandbox, "pages")
 }
 
 #[track_caller]
@@ -105,8 +110,9 @@ fn no_commit_is_called_durable_in_a_log_file_that_is_gone() {
     commit(&backend, "pages", 2);
     shell(&sandbox, "rm pagepool.redo.*");
     let pages = backend.open("pages").unwrap();
-    // The first may learn of the loss too late.
-    let _ = write(&backend, &pages, 3).commit_durable();
+    // Unless the daemon has mended it already, this says that it is not durable.
+    let is_durable = write(&backend, &pages, 3).commit_durable().is_ok();
+    assert!(!is_durable || recovered_when_still(&sandbox, &backend) == [3; 2 * PAGE]);
     backend.checkpoint().unwrap();
     commit(&backend, "pages", 4);
     drop((pages, backend));

@@ -11,6 +11,7 @@ use crate::storage::directory::sums_file::page_sum;
 use crate::storage::dirty::DirtyPages;
 use crate::storage::files::Files;
 use crate::storage::sync::Syncs;
+use crate::sys::identity::is_linked;
 use nix::fcntl::OFlag;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{LogState, RedoState, RelationId, Tag};
@@ -19,7 +20,6 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -269,7 +269,7 @@ impl Redo {
             let end = positions.end.min(positions.start + room as u64);
             let mut write = || -> io::Result<()> {
                 let file = match self.open.take() {
-                    Some((open, file)) if open == number && file.metadata()?.nlink() > 0 => file,
+                    Some((open, file)) if open == number && is_linked(&file)? => file,
                     _ => self.open_file(&log, number)?,
                 };
                 // SAFETY: the caller has the lock, and moves `flushed` only afterwards.
