@@ -5,8 +5,6 @@ use crate::atomic::{AtomicU32, AtomicU64};
 use crate::ids::RelationId;
 use crate::limits::MAX_FILE_NAME;
 use crate::lock::Lock;
-use crate::relation::{Intent, RelationEntry};
-use crate::segment::Segment;
 use crate::text::Text;
 
 /// The ids of a relation's main fork and overflow fork, as far as it has them.
@@ -91,20 +89,5 @@ impl DirectoryState {
     /// Ends that change, or takes it back.
     pub fn conclude(&self) {
         self.is_decided.store(0, SeqCst);
-    }
-}
-
-impl Segment<'_> {
-    /// For the holder of the directory's lock, or its reaper: tells the entries that it has locked of
-    /// the change that is decided.
-    pub fn announce_name_change(&self) {
-        let (state, room) = (&self.header.directory, &mut [[0; MAX_FILE_NAME]; 2]);
-        let Some(change) = state.pending(room) else { return };
-        let locked = |ids: ForkIds| {
-            let entries = ids.into_iter().filter_map(|id| self.relation(id?));
-            entries.filter(|entry| entry.lock().owner() == state.lock.owner())
-        };
-        locked(change.removed).for_each(|entry| entry.decide(Intent::Forget));
-        locked(change.moved).for_each(RelationEntry::begin_rename);
     }
 }

@@ -1,9 +1,10 @@
 //! What the segment says about a relation and its pages, read without a lock.
 
 use crate::atomic::Ordering::SeqCst;
+use crate::directory::ForkIds;
 use crate::ids::{FrameId, Origin, PoolId, RelationId, Tag};
-use crate::limits::MAX_BLOCKS;
-use crate::relation::RelationEntry;
+use crate::limits::{MAX_BLOCKS, MAX_FILE_NAME};
+use crate::relation::{Intent, RelationEntry};
 use crate::segment::Segment;
 
 impl Segment<'_> {
@@ -55,5 +56,18 @@ impl Segment<'_> {
     /// Whether a backend is in a system call that changes the relation's file.
     pub fn is_being_changed(&self, id: RelationId) -> bool {
         self.used_slots().any(|(_, slot)| slot.changing.load(SeqCst) == id.0)
+    }
+
+    /// For the holder of the directory's lock, or its reaper: tells the entries that it has locked of
+    /// the change that is decided.
+    pub fn announce_name_change(&self) {
+        let (state, room) = (&self.header.directory, &mut [[0; MAX_FILE_NAME]; 2]);
+        let Some(change) = state.pending(room) else { return };
+        let locked = |ids: ForkIds| {
+            let entries = ids.into_iter().filter_map(|id| self.relation(id?));
+            entries.filter(|entry| entry.lock().owner() == state.lock().owner())
+        };
+        locked(change.removed).for_each(|entry| entry.decide(Intent::Forget));
+        locked(change.moved).for_each(RelationEntry::begin_rename);
     }
 }
