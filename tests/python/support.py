@@ -1,5 +1,6 @@
 """What the tests in Python share."""
 
+import ctypes
 import json
 import multiprocessing
 import os
@@ -23,6 +24,13 @@ def run(*command, **options):
 
 def ctl(*words):
     return run(BUILD / "ctl", *words)
+
+
+def drop_privileges():
+    """Root gives up its capabilities, and stays the daemon's user."""
+    if os.geteuid() == 0:
+        header = (ctypes.c_uint32 * 2)(0x20080522, 0)
+        assert ctypes.CDLL(None).capset(header, (ctypes.c_uint32 * 6)()) == 0
 
 
 def pool(name="default"):

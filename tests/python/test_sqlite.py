@@ -1,6 +1,5 @@
 """The SQLite VFS gives what SQLite's own does, through the pool."""
 
-import ctypes
 import os
 import random
 import resource
@@ -15,7 +14,7 @@ import pytest
 
 import pagepool
 from databases import LIBRARY, connect, filled, plain, value
-from support import DEADLINE, ctl, pool, run, wait_until
+from support import DEADLINE, ctl, drop_privileges, pool, run, wait_until
 
 both_modes = pytest.mark.parametrize("mode", ["delete", "wal"])
 SUM = "SELECT sum(n) FROM t"
@@ -317,10 +316,7 @@ def test_a_file_that_may_not_be_written_can_be_read(start, children, tmp_path):
     Path("app.db").chmod(0o444)
 
     def reader(parent):
-        if os.geteuid() == 0:
-            # Root gives up its capabilities, and stays the daemon's user.
-            header = (ctypes.c_uint32 * 2)(0x20080522, 0)
-            assert ctypes.CDLL(None).capset(header, (ctypes.c_uint32 * 6)()) == 0
+        drop_privileges()
         ours = connect()
         parent.send((value(ours, SUM), outcome(ours, "DELETE FROM t")))
 

@@ -1,8 +1,6 @@
 """Closing a connection through the pool costs the process none of its POSIX locks."""
 
-import ctypes
 import fcntl
-import os
 import sqlite3
 import struct
 import threading
@@ -14,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from databases import connect, filled, value
+from support import drop_privileges
 
 SUM = "SELECT sum(n) FROM t"
 # A byte that means nothing to SQLite.
@@ -59,10 +58,7 @@ def test_a_lock_outlasts_a_connection_that_may_not_write(start, children):
     Path("app.db").chmod(0o444)
 
     def reader(parent):
-        if os.geteuid() == 0:
-            # Root gives up its capabilities, and stays the daemon's user.
-            header = (ctypes.c_uint32 * 2)(0x20080522, 0)
-            assert ctypes.CDLL(None).capset(header, (ctypes.c_uint32 * 6)()) == 0
+        drop_privileges()
         with Path("app.db").open("rb") as file:
             fcntl.lockf(file, fcntl.LOCK_SH, 1, BYTE)
             parent.send((read(), read(), is_locked(file), descriptors("app.db")))
