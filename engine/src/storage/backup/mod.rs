@@ -19,7 +19,6 @@ use super::directory::small_file::{self, sync, write_at};
 use super::directory::sums_file::{SumsFile, each_with_data};
 use super::directory::{LockedDirectory, RegistryEntry};
 use super::found_file::FoundFile;
-use super::location::Location;
 use super::parts::Storage;
 use super::redo::recover;
 use crate::cluster::DataDir;
@@ -94,10 +93,7 @@ impl Listed {
 fn list(directory: &LockedDirectory<'_>) -> Result<(Vec<Listed>, Vec<String>)> {
     directory.ensure_settled()?;
     let (mut files, mut skipped) = (Vec::new(), Vec::new());
-    for name in small_file::list(directory.dir(), "")?
-        .into_iter()
-        .filter(|it| Location::of_file(it).is_some())
-    {
+    for name in small_file::list_relation_files(directory.dir(), "")? {
         match Listed::at(directory, &name)? {
             Some(file) => files.push(file),
             None => skipped.push(name),

@@ -9,7 +9,6 @@ use super::transition::{Inode, RegistryEntry, Transition};
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
 use crate::storage::found_file::FoundFile;
-use crate::storage::location::Location;
 use std::cell::LazyCell;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io::ErrorKind;
@@ -103,9 +102,7 @@ impl Inventory {
             }
             mark => mark.map(|mark| (name, mark)),
         };
-        let names = small_file::list(dir, mark::PREFIX)?
-            .into_iter()
-            .filter(|it| Location::of_file(it).is_some());
+        let names = small_file::list_relation_files(dir, mark::PREFIX)?.into_iter();
         let marks = names.map(read).collect::<Result<_>>()?;
         let mut inventory = Self { registry, marks, items: Vec::new() };
         inventory.add_registered(dir);
@@ -322,9 +319,6 @@ type Names = HashMap<Inode, String>;
 
 fn names_of_files(dir: &DataDir) -> Names {
     let inode = |name: &str| Some(FoundFile::at(dir, name).ok()??.identity.into());
-    let names = small_file::list(dir, "")
-        .unwrap_or_default()
-        .into_iter()
-        .filter(|it| Location::of_file(it).is_some());
+    let names = small_file::list_relation_files(dir, "").unwrap_or_default().into_iter();
     names.filter_map(|name| Some((inode(&name)?, name))).collect()
 }

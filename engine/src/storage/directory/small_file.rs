@@ -2,6 +2,7 @@
 
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
+use crate::storage::location::Location;
 use crate::sys::faults;
 use nix::dir::Dir;
 use nix::errno::Errno;
@@ -129,6 +130,13 @@ pub(in crate::storage) fn inode_number(dir: &DataDir, name: &str) -> Option<u64>
 
 pub(crate) fn is_file(dir: &DataDir, name: &str) -> bool {
     inode_number(dir, name).is_some()
+}
+
+/// As [`list`], but only the names that a relation's file can have.
+pub(crate) fn list_relation_files(dir: &DataDir, prefix: &str) -> Result<Vec<String>> {
+    let mut names = list(dir, prefix)?;
+    names.retain(|name| Location::of_file(name).is_some());
+    Ok(names)
 }
 
 /// What follows `prefix` in the directory's names, in order.

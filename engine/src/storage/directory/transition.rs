@@ -5,7 +5,6 @@ use super::small_file::{self, is_file};
 use crate::cluster::DataDir;
 use crate::error::{Error, Result};
 use crate::storage::found_file::FoundFile;
-use crate::storage::location::Location;
 use nix::errno::Errno;
 use nix::fcntl::renameat;
 use pagepool_shmem::FileIdentity;
@@ -34,10 +33,8 @@ impl Inode {
             FoundFile::at(dir, name).is_ok_and(|it| it.is_some_and(|it| self == it.identity.into()))
         };
         let has_number = |name: &str| small_file::inode_number(dir, name) == Some(self.0);
-        let mut names = small_file::list(dir, "")?.into_iter();
-        Ok(names.find(|name| {
-            name != but && Location::of_file(name).is_some() && has_number(name) && is_it(name)
-        }))
+        let mut names = small_file::list_relation_files(dir, "")?.into_iter();
+        Ok(names.find(|name| name != but && has_number(name) && is_it(name)))
     }
 }
 

@@ -12,7 +12,6 @@ use crate::storage::directory::registry;
 use crate::storage::directory::small_file::{self, sync, sync_directory};
 use crate::storage::directory::sums_file::SumsFile;
 use crate::storage::found_file::FoundFile;
-use crate::storage::location::Location;
 use nix::fcntl::OFlag;
 use std::collections::HashSet;
 use std::io::ErrorKind;
@@ -136,12 +135,9 @@ impl<'a> Recovery<'a> {
     fn may_have_file(&self, history: &History, page_size: u64) -> bool {
         let last = history.blocks.iter().max().map_or(0, |&block| u64::from(block) * page_size);
         let fits = |length: u64| history.length.map_or(length > last, |known| length == known);
-        let mut names = small_file::list(self.dir, "")
-            .unwrap_or_default()
-            .into_iter()
-            .filter(|it| Location::of_file(it).is_some());
-        names.any(|name| {
-            FoundFile::at(self.dir, &name)
+        let names = small_file::list_relation_files(self.dir, "").unwrap_or_default();
+        names.iter().any(|name| {
+            FoundFile::at(self.dir, name)
                 .is_ok_and(|it| it.is_some_and(|it| fits(it.metadata.len())))
         })
     }
