@@ -17,7 +17,7 @@ macro_rules! points {
 }
 
 points! {
-    SegmentFormatted SlotLocked SlotTaken DetachBegun
+    SegmentFormatted ReviewBegun SlotLocked SlotTaken DetachBegun
     EntryPublished VisitorMarked EntryRetracted
     ClaimPublished Claimed VisitorsSwapped VisitorsRestored ClaimReleased
     UndoCopied UndoPublished CommitLsnSet CommitMarkedDirty CommitLogCleared

@@ -57,10 +57,12 @@ impl Geometry {
 pub enum Phase {
     /// Serving.
     Open = 1,
+    /// A new daemon is comparing it with the disk. A client waits for that before it attaches.
+    Reviewing = 2,
     /// Serving the clients that it has, and taking no new ones.
-    Draining = 2,
+    Draining = 3,
     /// Being flushed for a stop: no change may begin.
-    Closing = 3,
+    Closing = 4,
     /// Finished. A forked child's blanked copy reads as this too.
     Retired = 0,
 }
@@ -151,8 +153,9 @@ impl Header {
     pub fn phase(&self) -> Phase {
         match self.phase.load(SeqCst) as u8 {
             1 => Phase::Open,
-            2 => Phase::Draining,
-            3 => Phase::Closing,
+            2 => Phase::Reviewing,
+            3 => Phase::Draining,
+            4 => Phase::Closing,
             _ => Phase::Retired,
         }
     }
@@ -160,7 +163,7 @@ impl Header {
     /// Whether a change may begin.
     #[inline]
     pub fn takes_changes(&self) -> bool {
-        matches!(self.phase(), Phase::Open | Phase::Draining)
+        matches!(self.phase(), Phase::Open | Phase::Reviewing | Phase::Draining)
     }
 
     /// Sets the phase. A retired segment stays retired.

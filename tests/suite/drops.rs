@@ -27,14 +27,8 @@ fn a_drop_that_fails_leaves_both_forks() {
         forks.iter().for_each(|fork| assert_eq!(contents(fork), b"data"));
     }
     let mut unprivileged = sandbox.child(|parent| {
-        drop_privileges();
         let backend = parent.connect();
-        let set_mode = |mode| {
-            fs::set_permissions("data", std::os::unix::fs::PermissionsExt::from_mode(mode)).unwrap()
-        };
-        set_mode(0o500);
-        let dropped = backend.drop_relation("pages");
-        set_mode(0o700);
+        let dropped = while_read_only("data", || backend.drop_relation("pages"));
         assert_fails!(dropped, Error::Io { action: "remove", .. });
     });
     unprivileged.finish();

@@ -81,14 +81,10 @@ fn a_rename_that_is_refused_changes_nothing() {
     drop(pin);
     backend.rename("old", "old").unwrap();
     let mut unprivileged = sandbox.child(|parent| {
-        drop_privileges();
         let backend = parent.connect();
-        let set_mode = |mode| {
-            fs::set_permissions("data", std::os::unix::fs::PermissionsExt::from_mode(mode)).unwrap()
-        };
-        set_mode(0o500);
-        let outcomes = [backend.rename("old", "new"), backend.drop_relation("new")];
-        set_mode(0o700);
+        let outcomes = while_read_only("data", || {
+            [backend.rename("old", "new"), backend.drop_relation("new")]
+        });
         outcomes.iter().for_each(|outcome| _ = assert_fails!(outcome, Error::Io { .. }));
     });
     unprivileged.finish();

@@ -15,6 +15,7 @@ use pagepool_engine::pools::{format_segment, segment_size};
 use pagepool_engine::relations::Adoption;
 use pagepool_engine::storage::{backup, recover};
 use pagepool_shmem::Phase;
+use pagepool_shmem::crash::{Point, point};
 use pagepool_text::rounded_size;
 use tracing::info;
 
@@ -229,11 +230,12 @@ fn review_disk(cluster: &Cluster, name: &str, trusts_segment: bool) -> Result<bo
         ))
     };
     // A client takes its slot and then looks at the phase, so one of us sees the other.
-    cluster.set_phase(Phase::Draining);
+    cluster.set_phase(if cluster.backends().is_empty() { Phase::Reviewing } else { Phase::Open });
+    point(Point::ReviewBegun);
     let backend = admin::attach(cluster, BackendKind::Maintenance)
         .inspect_err(|_| cluster.set_phase(Phase::Open))?;
     backend.set_lock_timeout(Some(REVIEW_PATIENCE));
-    let is_alone = cluster.backends().len() == 1;
+    let is_alone = cluster.phase() == Phase::Reviewing && cluster.backends().len() == 1;
     if !is_alone {
         cluster.set_phase(Phase::Open);
     }

@@ -99,6 +99,9 @@ impl OwnedSlot {
     /// `None` if no slot is free.
     pub(crate) fn try_attach(cluster: &Cluster, kind: BackendKind) -> Result<Option<Self>> {
         cluster.policies()?;
+        if kind.is_client() {
+            wait_for_review(cluster)?;
+        }
         if cluster.phase() == Phase::Retired {
             return Err(cluster.refusal());
         }
@@ -111,7 +114,11 @@ impl OwnedSlot {
         // Checked with the slot in hand: a stop or a new daemon either sees us or is seen here.
         match header.phase() {
             Phase::Open => {}
-            Phase::Draining | Phase::Closing if !kind.is_client() => {}
+            Phase::Reviewing | Phase::Draining | Phase::Closing if !kind.is_client() => {}
+            Phase::Reviewing => {
+                drop(locked);
+                return Self::try_attach(cluster, kind);
+            }
             _ => return Err(cluster.refusal()),
         }
         let keep_directory =
@@ -245,4 +252,22 @@ impl Drop for Tenure {
         }
         point(Point::DetachBegun);
     }
+}
+
+/// Waits while a new daemon compares the segment with the disk. If that daemon ends first, the segment
+/// may not fit the disk, and only the next one can tell.
+fn wait_for_review(cluster: &Cluster) -> Result<()> {
+    let started = Instant::now();
+    while cluster.phase() == Phase::Reviewing {
+        if !cluster.lock_file().daemon_is_alive()? && cluster.phase() == Phase::Reviewing {
+            return Err(Error::Stopped);
+        }
+        let waited = started.elapsed();
+        if waited > cluster.lock_timeout() {
+            let (what, holder) = ("the segment".into(), "the daemon that is starting".into());
+            return Err(Error::LockTimeout { what, holder, waited });
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    Ok(())
 }

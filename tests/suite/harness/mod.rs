@@ -43,10 +43,10 @@ pub use isolation::{
 pub use mounts::{ctl_from_child, mount_overlay, mount_tmpfs};
 pub use nix::sys::signal::Signal;
 pub use process::{Process, is_alive, is_asleep, is_stopped, signal};
-pub use sandbox::Sandbox;
+pub use sandbox::{Sandbox, TEST_SETTINGS};
 pub use sys::{
     cached_pages, drop_privileges, exit_now, forbid_system_calls, in_fork, refuse_system_call,
-    with_segment,
+    while_read_only, with_segment,
 };
 
 /// Asserts that a result is an error of this pattern, and gives its text, which must be one line.

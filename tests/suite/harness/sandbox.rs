@@ -15,7 +15,7 @@ use super::command::Invocation;
 use super::janitor;
 
 /// Keeps segments small, and lets no wait time out merely because the machine is busy.
-const TEST_SETTINGS: &str = "-c max_backends=16 -c max_relations=64 -c lock_timeout=30s";
+pub const TEST_SETTINGS: &str = "-c max_backends=16 -c max_relations=64 -c lock_timeout=30s";
 
 /// A temporary directory with a data directory `data` in it.
 ///

@@ -48,6 +48,18 @@ pub fn drop_privileges() {
         .unwrap();
 }
 
+/// For a child: runs `work` while it may not change the directory `dir`.
+pub fn while_read_only<T>(dir: &str, work: impl FnOnce() -> T) -> T {
+    let set_mode = |mode| {
+        std::fs::set_permissions(dir, std::os::unix::fs::PermissionsExt::from_mode(mode)).unwrap()
+    };
+    drop_privileges();
+    set_mode(0o500);
+    let outcome = work();
+    set_mode(0o700);
+    outcome
+}
+
 /// From here on any system call but [`exit_now`] kills this process with SIGSYS.
 ///
 /// It is a filter because seccomp's strict mode is refused inside most containers.

@@ -1,6 +1,7 @@
 //! A death at every crash point.
 
 use std::os::unix::process::ExitStatusExt;
+use std::time::Duration;
 
 use pagepool_admin as admin;
 use pagepool_admin::named_pools;
@@ -10,11 +11,14 @@ use pagepool_engine::sys::faults::{Plan, Point, Trap};
 
 use super::script::{FLAGS, Player, SCRIPT, verify_and_clear};
 use super::trap;
-use crate::harness::{Child, Sandbox, Signal, contents, random_bytes, signal, wait_until};
+use crate::harness::{
+    Child, Sandbox, Signal, TEST_SETTINGS, contents, is_stopped, random_bytes, signal, wait_until,
+};
 use crate::logged::failures::OF_LOG;
 
 /// The daemon's own points, which have tests of their own below.
-const OF_DAEMON: [Point; 3] = [Point::SegmentFormatted, Point::ClosingSet, Point::FramesRetired];
+const OF_DAEMON: [Point; 4] =
+    [Point::SegmentFormatted, Point::ReviewBegun, Point::ClosingSet, Point::FramesRetired];
 
 /// Those of a change to the pools, which needs a larger segment than the script's.
 const OF_POOLS: [Point; 6] = [
@@ -183,4 +187,38 @@ fn a_daemon_killed_during_set_up_does_not_hinder_the_next() {
     sandbox.start(FLAGS);
     assert!(!unfinished.exists());
     sandbox.assert_sound();
+}
+
+#[test]
+fn a_client_that_attaches_while_a_new_daemon_reviews_the_disk_waits_for_it() {
+    for daemon_survives in [true, false] {
+        let (sandbox, plan) = Sandbox::with_plan(FLAGS);
+        let cluster = sandbox.cluster();
+        signal(sandbox.status().pid, Signal::SIGKILL);
+        wait_until("the daemon and its children are gone", || sandbox.processes().is_empty());
+        plan.set_trap(trap(Point::ReviewBegun, None, Signal::SIGSTOP));
+        let mut start = sandbox.ctl(&format!("start {TEST_SETTINGS} {FLAGS}")).spawn();
+        let frozen = || sandbox.processes().into_iter().find(|&pid| is_stopped(pid));
+        wait_until("the review has begun", || frozen().is_some());
+        let attach = || admin::attach(&cluster, BackendKind::Client).map(drop);
+
+        cluster.set_lock_timeout(Duration::from_millis(20));
+        assert_fails!(attach(), pagepool::Error::LockTimeout { .. });
+        cluster.set_lock_timeout(Duration::from_secs(60));
+        let attached = std::thread::scope(|scope| {
+            let client = scope.spawn(attach);
+            let ending = if daemon_survives { Signal::SIGCONT } else { Signal::SIGKILL };
+            signal(frozen().unwrap(), ending);
+            client.join().unwrap()
+        });
+        assert_eq!(start.wait().success(), daemon_survives);
+        if daemon_survives {
+            attached.unwrap();
+        } else {
+            assert_fails!(attached, pagepool::Error::Stopped);
+            sandbox.start(FLAGS);
+            attach().unwrap();
+        }
+        sandbox.assert_sound();
+    }
 }
