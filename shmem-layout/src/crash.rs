@@ -21,7 +21,7 @@ points! {
     EntryPublished VisitorMarked EntryRetracted
     ClaimPublished Claimed VisitorsSwapped VisitorsRestored ClaimReleased
     UndoCopied UndoPublished CommitLsnSet CommitMarkedDirty CommitLogCleared
-    RedoCopied RedoNoted RedoCommitted RedoWritten RedoSynced MarkChanged
+    RedoCopied RedoNoted RedoCommitted RedoWritten RedoSynced MarkWritten MarkChanged
     RegistryWritten NameChanged
     RollbackRecordApplied RollbackLogCleared
     LockTaken FreeFramePopped PolicyChoseVictim VictimInvalidated TableUnlinked TableTagged

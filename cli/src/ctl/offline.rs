@@ -21,11 +21,10 @@ fn take_over(dir: &Path) -> Result<(DataDir, HeldLock), Failure> {
     storage::backup::ensure_finished(&dir)?;
     let lock_file = LockFile::create(&dir)?;
     let lock = lock_file.try_lock_daemon()?.ok_or("the daemon is running; run ctl stop first")?;
-    let has_clients = lock_file
-        .token()?
-        .map_or(Ok(true), |it| lock_file.try_take_from(it))
-        .map(|is_free| !is_free)?;
-    if has_clients || has_leftover_segment(&dir) {
+    // In this order, since to take the directory from a segment gives up its pages.
+    if has_leftover_segment(&dir)
+        || !lock_file.token()?.map_or(Ok(true), |it| lock_file.try_take_from(it))?
+    {
         return Err(NEEDS_RECOVERY.into());
     }
     Ok((dir, lock))

@@ -206,7 +206,10 @@ impl Opener {
         }
         let not_found = || Error::NotFound { relation: location.label.to_string() };
         let Some((name, creation)) = name.zip(creation) else {
-            name.iter().try_for_each(|name| directory.ensure_not_moved(name))?;
+            name.iter().try_for_each(|name| match opening.verifies {
+                true => directory.ensure_not_missing(name),
+                false => directory.ensure_not_moved(name),
+            })?;
             return Err(not_found());
         };
         (creation.is_allowed)()?;

@@ -166,7 +166,8 @@ impl LoggedFiles {
         let entry = self.entry(id);
         if entry.log().is_being_marked() {
             let directory = self.directory.lock()?;
-            let logged = self.name(id).ok().map_or(Ok(None), |name| directory.registered(&name))?;
+            let logged =
+                self.name(id).ok().map_or(Ok(None), |name| directory.settle_mark(&name))?;
             follow_registry(self.slot.cluster(), entry, logged.as_ref());
         }
         if entry.log().is_being_replayed() {
@@ -184,7 +185,8 @@ impl LoggedFiles {
             // It fails if another file has taken the name.
             self.files.reopen(id, Access::ReadWrite)?;
             let (entry, size) = (self.entry(id), self.slot.page_size());
-            let (number, has_sums) = (entry.log().number().unwrap_or(0), entry.log().has_sums());
+            let number = entry.log().number().unwrap_or(0);
+            let has_sums = entry.log().has_sums() && !self.sums.are_lost(id);
             let mark = Mark { number, checksum_page_size: has_sums.then_some(size) };
             Ok(RegistryEntry { name: self.name(id)?, inode: entry.identity().into(), mark })
         };

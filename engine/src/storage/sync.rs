@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::slots::{Locked, OwnedSlot, Wait};
 use crate::sys::faults;
 use crate::sys::faults::Operation;
+use crate::sys::gentle_file::GentleFile;
 use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::{RelationEntry, RelationId};
 use std::fs::File;
@@ -155,7 +156,8 @@ impl Syncs {
         let unresolved = entry.syncs().unresolved().filter(|&number| syncs_before >= number);
         let witness = unresolved.map(|number| {
             let request = BackendRequest::Witness(SyncId { number, ..sync });
-            control::request_descriptor(self.slot.cluster().dir(), &request).map(File::from)
+            control::request_descriptor(self.slot.cluster().dir(), &request)
+                .map(GentleFile::received)
         });
         let witness = match witness.transpose() {
             // No write of the pool's is at stake.
@@ -166,7 +168,7 @@ impl Syncs {
         };
         entry.syncs().begin(sync.number);
         point(Point::SyncStarted);
-        let result = self.sync_data(witness.as_ref().unwrap_or(file));
+        let result = self.sync_data(witness.as_deref().unwrap_or(file));
         point(Point::SyncReturned);
         match result {
             Err(error) if !cannot_sync(&error) || entry.syncs().has_unsynced_changes() => {

@@ -27,7 +27,7 @@ use std::fs::{self, File, Metadata};
 use std::io::{self, Seek};
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, Range};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 
 /// To the kernel, a length of zero has no end.
@@ -55,7 +55,8 @@ fn inode(file: &Metadata) -> Inode {
 pub struct GentleFile {
     file: ManuallyDrop<File>,
     flags: OFlag,
-    generation: Generation,
+    /// Of the process that opened it.
+    generation: Option<Generation>,
     is_reused: bool,
 }
 
@@ -72,7 +73,7 @@ impl GentleFile {
             }
             opened => opened?,
         };
-        let generation = Generation::current();
+        let generation = Some(Generation::current());
         Ok(Self { file: ManuallyDrop::new(file), flags, generation, is_reused })
     }
 
@@ -80,6 +81,12 @@ impl GentleFile {
     /// its flags are those of a fresh one.
     pub fn is_reused(&self) -> bool {
         self.is_reused
+    }
+
+    /// For a descriptor that another process has sent. No later open uses it, since that one shares it.
+    pub(crate) fn received(descriptor: OwnedFd) -> Self {
+        let (file, generation) = (ManuallyDrop::new(descriptor.into()), None);
+        Self { file, flags: OFlag::O_RDONLY, generation, is_reused: false }
     }
 
     /// Another descriptor of the same description.
@@ -125,7 +132,7 @@ impl Drop for GentleFile {
             return parked().retry(RETRIES);
         }
         // A forked child shares the description, and its flags, with its parent.
-        let is_reusable = found.is_file() && self.generation.is_current();
+        let is_reusable = found.is_file() && self.generation.is_some_and(Generation::is_current);
         let mut parked = parked();
         parked.retry(RETRIES);
         parked.0.push(Idle { file, inode: inode(&found), flags: self.flags & FIXED, is_reusable });

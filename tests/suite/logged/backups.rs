@@ -177,3 +177,22 @@ fn a_backup_holds_the_log_until_it_dies_and_then_passes_for_no_whole_one() {
         sandbox.ctl(&format!("{command} -D copy")).fails(1, &["unfinished"]);
     }
 }
+
+#[test]
+fn an_unlogged_file_that_is_put_in_place_during_a_backup_is_whole_in_it() {
+    let sandbox = Sandbox::running(QUIET);
+    let (backend, builder) = (sandbox.connect(), sandbox.connect());
+    let new = builder.create("new").unwrap();
+    new.write_at(0, b"half").unwrap();
+    let (session, mut is_due) = (backend.as_ref(), true);
+    let mut finish_it = |done, _| {
+        if done > 0 && std::mem::take(&mut is_due) {
+            new.write_at(0, b"whole").and_then(|()| builder.rename("new", "accounts")).unwrap();
+        }
+    };
+    let steps = (|| backend.checkpoint(), |_: &_| Ok(()));
+    let parts = (&session.slot, &session.storage);
+    pagepool_engine::storage::backup::take(parts, &sandbox.path("copy"), steps, &mut finish_it)
+        .unwrap();
+    assert_eq!(sandbox.read("copy/accounts"), b"whole");
+}

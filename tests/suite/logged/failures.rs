@@ -9,12 +9,13 @@ use pagepool_engine::sys::faults::{Fault, Operation, Point, Trap};
 use super::{PAGE, QUIET, logged, lose_segment, recovered, write};
 use crate::harness::*;
 
-pub const OF_LOG: [Point; 7] = [
+pub const OF_LOG: [Point; 8] = [
     Point::RedoCopied,
     Point::RedoNoted,
     Point::RedoCommitted,
     Point::RedoWritten,
     Point::RedoSynced,
+    Point::MarkWritten,
     Point::MarkChanged,
     Point::RegistryWritten,
 ];

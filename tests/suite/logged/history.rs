@@ -212,8 +212,10 @@ impl History {
     /// Recovers `dir`, as it was left at `moment`. It must then have one of the states in between.
     pub fn check(&self, dir: &Path, moment: Moment) -> Result<(), String> {
         let data_dir = DataDir::open(dir).unwrap();
-        let warnings =
+        let mut warnings =
             recover(&data_dir, &mut |_, _| ()).map_err(|error| error.to_string())?.warnings;
+        // A cut while they were being turned on gives this one. The states below have each file's logging.
+        warnings.retain(|warning| !warning.contains("has no checksums"));
         let sums = verify(&data_dir).map_err(|error| error.to_string())?.unwrap();
         if !warnings.is_empty()
             || sums.iter().any(|file| !file.damaged.is_empty() || file.problem.is_some())

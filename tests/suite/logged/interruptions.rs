@@ -136,3 +136,40 @@ fn nobody_sees_a_drop_before_it_is_on_disk() {
     observe_syncs(None);
     assert!(synced.get() && !sandbox.path("data/doomed").exists());
 }
+
+#[test]
+fn a_mark_that_did_not_reach_the_registry_is_taken_back() {
+    let (sandbox, plan) = Sandbox::with_plan(QUIET);
+    let pages = sandbox.relation("pages", 1);
+    let mut marker = sandbox.child(|parent| {
+        let pages = parent.connect().open("pages").unwrap();
+        parent.pause("ready");
+        pages.set_logging(Logging::Checksummed).unwrap();
+    });
+    marker.reach("ready");
+    marker.freeze_at(&plan, Point::MarkWritten, 0);
+    marker.kill();
+    pages.write_at(0, b"later").unwrap();
+    drop(pages);
+    sandbox.ctl("restart").succeeds();
+    let pages = sandbox.connect().open("pages").unwrap();
+    assert_eq!(pages.logging().unwrap(), Logging::Unlogged);
+    assert!(contents(&pages).starts_with(b"later"));
+}
+
+#[test]
+fn repeating_a_sync_that_was_cut_short_drops_no_posix_lock() {
+    use nix::fcntl::{FcntlArg, fcntl};
+    let (sandbox, plan) = Sandbox::with_plan(QUIET);
+    sandbox.relation("pages", 1).write_at(0, b"dirty").unwrap();
+    let mut syncer = checkpointer(&sandbox);
+    syncer.freeze_at(&plan, Point::SyncStarted, 0);
+    syncer.kill();
+    let file = fs::File::options().write(true).open(sandbox.path("data/pages")).unwrap();
+    let mut lock =
+        libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    fcntl(&file, FcntlArg::F_SETLK(&lock)).unwrap();
+    sandbox.connect().open("pages").unwrap().sync().unwrap();
+    fcntl(&file, FcntlArg::F_OFD_GETLK(&mut lock)).unwrap();
+    assert_eq!(lock.l_type, libc::F_WRLCK as libc::c_short);
+}

@@ -6,7 +6,7 @@ use std::fs;
 
 use pagepool::{Access, Error, Logging};
 
-use super::{PAGE, QUIET, logged, lose_segment, shell, write};
+use super::{PAGE, QUIET, logged, lose_segment, recovered, shell, write};
 use crate::death::kill_daemon;
 use crate::harness::*;
 
@@ -83,7 +83,11 @@ const HARMLESS: [&str; 8] = [
     "cp accounts copy; cat copy > accounts",
     "mv accounts aside; mv aside accounts",
 ];
-const HARMFUL: [(&str, &str); 7] = [
+const HARMFUL: [(&str, &str); 8] = [
+    (
+        "mv accounts ledger; mv .logged.accounts .logged.ledger",
+        "mv ledger accounts; mv .logged.ledger .logged.accounts",
+    ),
     ("mv accounts ledger", "mv ledger accounts"),
     ("mv accounts ../away", "mv ../away accounts"),
     ("mv accounts ledger; cp other accounts", "mv ledger accounts"),
@@ -149,6 +153,7 @@ fn meddle(daemon: Daemon, (harm, remedy): (&str, Option<&str>), seed: u64) {
         let refusal = backend.create("accounts").and_then(|main| main.overflow()).unwrap_err();
         assert_mentions(&refusal.to_string(), &["accounts\"", " it back"]);
         assert!(backend.open("ledger").is_err(), "{case}");
+        assert!(!matches!(backend.open("accounts"), Err(Error::NotFound { .. })), "{case}");
         mend();
     }
     assert_has(&sandbox, &model, &case);
@@ -453,4 +458,92 @@ fn on_overlayfs_a_new_file_with_a_deleted_ones_inode_number_is_not_taken_for_it(
         drop(create("pages").unwrap());
         ctl_from_child("stop -D merged/data");
     });
+}
+
+#[test]
+fn a_saved_mark_brings_no_record_to_a_copy_and_takes_none_from_the_file() {
+    for (change, compacts) in (0..3).flat_map(|change| [(change, false), (change, true)]) {
+        let sandbox = Sandbox::running(QUIET);
+        let backend = sandbox.connect();
+        let pages = logged(&backend, "pages", Logging::Logged);
+        write(&backend, &pages, 1).commit().and_then(|()| backend.checkpoint()).unwrap();
+        shell(&sandbox, "cp pages saved; cp .logged.pages .logged.saved");
+        write(&backend, &pages, 2).commit_durable().unwrap();
+        match change {
+            0 => pages.remove().unwrap(),
+            1 => {
+                drop((pages, logged(&backend, "new", Logging::Logged)));
+                backend.rename("new", "pages").unwrap()
+            }
+            _ => {
+                pages.set_logging(Logging::Checksummed).unwrap();
+                write(&backend, &pages, 3).commit_durable().unwrap();
+                drop(pages);
+            }
+        }
+        for _ in 0..if compacts { 40 } else { 0 } {
+            backend.create_logged("brief", Logging::Logged).unwrap().remove().unwrap();
+        }
+        drop(backend);
+        lose_segment(&sandbox);
+        if change == 2 {
+            shell(&sandbox, "cp .logged.saved .logged.pages");
+            assert_eq!(recovered(&sandbox, "pages"), [3; 2 * PAGE]);
+        }
+        assert_eq!(recovered(&sandbox, "saved"), [1; 2 * PAGE], "{change}");
+        sandbox.start(QUIET);
+        assert_eq!(contents(&sandbox.connect().open("saved").unwrap()), [1; 2 * PAGE], "{change}");
+    }
+}
+
+#[test]
+fn a_killed_daemons_pages_outlast_lost_checksums_and_the_offline_commands() {
+    let sandbox = Sandbox::running(NAMED);
+    let backend = sandbox.connect();
+    logged(&backend, "pages", Logging::Checksummed).extend(1).unwrap();
+    backend.create("plain").unwrap().write_at(0, b"unwritten").unwrap();
+    drop(backend);
+    kill_daemon(&sandbox);
+    shell(&sandbox, "rm .sums.pages");
+    for command in ["verify", "discard-log", "clear-error pages"] {
+        sandbox.ctl(command).fails(1, &["ctl start"]);
+    }
+    sandbox.start(NAMED);
+    assert_eq!(contents(&sandbox.connect().open("plain").unwrap()), b"unwritten");
+}
+
+#[test]
+fn a_file_that_was_moved_over_another_never_gets_the_others_log() {
+    for (from, to) in [("a", "b"), ("b", "a")] {
+        let sandbox = Sandbox::running(QUIET);
+        let backend = sandbox.connect();
+        for (name, value) in [(from, 1), (to, 2)] {
+            write(&backend, &logged(&backend, name, Logging::Logged), value)
+                .commit_durable()
+                .unwrap();
+        }
+        drop(backend);
+        lose_segment(&sandbox);
+        shell(&sandbox, &format!("mv {from} {to}; mv .logged.{from} .logged.{to}"));
+        sandbox.ctl("start -B 16").fails(1, &["moved over", "discard-log"]);
+        sandbox.ctl(&format!("clear-error {to}")).exits_with(1);
+        sandbox.ctl("discard-log").succeeds();
+        assert_eq!(sandbox.read(&format!("data/{to}")), [1; 2 * PAGE]);
+    }
+}
+
+#[test]
+fn after_a_stop_a_relation_can_be_deleted_whole_and_an_older_registry_is_noticed() {
+    let sandbox = Sandbox::running(QUIET);
+    let backend = sandbox.connect();
+    logged(&backend, "gone", Logging::Logged).overflow().unwrap().extend(1).unwrap();
+    let kept = logged(&backend, "kept", Logging::Logged);
+    shell(&sandbox, "cp pagepool.registry ..");
+    kept.set_logging(Logging::Checksummed).unwrap();
+    drop((kept, backend));
+    sandbox.ctl("stop").succeeds();
+    shell(&sandbox, "rm gone .*gone; cp ../pagepool.registry .");
+    let started = sandbox.ctl("start -B 16").succeeds();
+    assert_mentions(&started.stderr, &["\"kept\" has no checksums"]);
+    sandbox.ctl("backup copy").succeeds();
 }

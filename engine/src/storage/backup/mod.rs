@@ -2,7 +2,8 @@
 //!
 //! 1. The log is kept from its start on, and copied as it grows.
 //! 2. Each file is copied in whatever state it is, under a name of the backup's own. A file is known by its
-//!    inode and its number in the log, so a rename does not disturb its copy.
+//!    inode and its number in the log, so a rename does not disturb its copy. An unlogged one is copied
+//!    again after a rename, which has put all its changes on disk.
 //! 3. When every file of the directory has a copy, the names and the log's tail are noted together, under
 //!    the directory's lock. That is the moment that the backup shows.
 //! 4. The log is replayed onto the copies, which mends what was torn, and they get their names.
@@ -121,6 +122,8 @@ struct Backup<'a> {
     log: LogCopy<'a>,
     /// The name that each copy has until the end.
     copies: HashMap<Source, String>,
+    /// The name that each copy's file had when that was begun.
+    copied_as: Vec<(Source, String)>,
     done: u64,
     due: u64,
     progress: &'a mut dyn FnMut(u64, u64),
@@ -138,9 +141,18 @@ pub fn take(
     let to = target.dir();
     prepare()?;
     let log = LogCopy::begin(slot, &storage.redo, to)?;
-    let summary =
-        Backup { slot, storage, to, log, copies: HashMap::new(), done: 0, due: 0, progress }
-            .run()?;
+    let summary = Backup {
+        slot,
+        storage,
+        to,
+        log,
+        copies: HashMap::new(),
+        copied_as: Vec::new(),
+        done: 0,
+        due: 0,
+        progress,
+    }
+    .run()?;
     recover(to, &mut |_, _| ())?;
     add_settings(to)?;
     manifest::write(to)?;
@@ -155,6 +167,7 @@ impl Backup<'_> {
             round += 1;
             let directory = storage.directory.lock()?;
             let (files, skipped) = slot.while_syncing(|| list(&directory))?;
+            self.discard_copies_from_before_a_rename(&files)?;
             let new =
                 Vec::from_iter(files.iter().filter(|it| !self.copies.contains_key(&it.source())));
             self.due = self.done + new.iter().map(|file| file.bytes).sum::<u64>();
@@ -194,6 +207,17 @@ impl Backup<'_> {
         Ok(Summary { skipped, ..give_names(to, &files, copies)? })
     }
 
+    fn discard_copies_from_before_a_rename(&mut self, files: &[Listed]) -> Result<()> {
+        let names = HashSet::<_>::from_iter(files.iter().map(|it| (it.source(), &*it.name)));
+        let latest =
+            HashMap::<_, _>::from_iter(self.copied_as.iter().map(|(it, name)| (*it, &**name)));
+        let renamed = latest
+            .into_iter()
+            .filter(|it @ ((_, number), _)| number.is_none() && !names.contains(it));
+        let mut outdated = renamed.filter_map(|(source, _)| self.copies.remove(&source));
+        outdated.try_for_each(|copy| small_file::remove(self.to, &copy))
+    }
+
     /// The file and its checksums, unless the name means another by now.
     fn open(&self, directory: &LockedDirectory<'_>, file: &Listed) -> Result<Vec<File>> {
         if self.copies.contains_key(&file.source())
@@ -217,14 +241,17 @@ impl Backup<'_> {
     }
 
     fn copy(&mut self, file: &Listed, opened: Vec<File>) -> Result<()> {
-        let name = format!("pagepool.part.{}", self.copies.len());
+        let name = format!("pagepool.part.{}", self.copied_as.len());
         for (from, to) in opened.iter().zip([name.clone(), SumsFile::name(&name)]) {
             self.copy_bytes(from, &to).map_err(|source| match source.downcast::<Error>() {
                 Ok(of_log) => of_log,
                 Err(source) => Error::io("make the copy", self.to.path().join(&file.name), source),
             })?;
         }
-        self.copies.extend((!opened.is_empty()).then(|| (file.source(), name)));
+        if !opened.is_empty() {
+            self.copies.insert(file.source(), name);
+            self.copied_as.push((file.source(), file.name.clone()));
+        }
         Ok(())
     }
 

@@ -7,17 +7,25 @@ use super::registry::MAX_FILES;
 use super::small_file::{self, is_file};
 use super::sums_file::SumsFile;
 use super::transition::{Inode, RegistryEntry, Step, Transition};
+use crate::cluster::DataDir;
 use crate::error::{Error, Result};
 use crate::storage::found_file::FoundFile;
 use crate::storage::location::Location;
+use pagepool_shmem::crash::{Point, point};
 use pagepool_shmem::limits::MAX_FILE_NAME;
 use std::os::unix::fs::MetadataExt;
 
 pub(super) fn moved(relation: &str, to: &str) -> Error {
     let problem = format!(
-        "its file was moved to {to:?} outside pagepool; move it back, and use `pagepool rename`"
+        "its file was moved to {to:?} outside pagepool; move it back and use `pagepool rename`, or move it out of the directory"
     );
     Error::LoggedFile { relation: relation.to_owned(), problem }
+}
+
+/// Whether a relation that was moved with its mark still has its overflow fork under the old name.
+pub(super) fn leaves_fork_behind(dir: &DataDir, from: &str, to: &str) -> bool {
+    let has_fork = |name| is_file(dir, &Location::fork_names(name)[1]);
+    Location::main_of(from) == from && has_fork(from) && !has_fork(to)
 }
 
 impl LockedDirectory<'_> {
@@ -70,7 +78,10 @@ impl LockedDirectory<'_> {
         // It may have been moved together with its hidden files.
         let has_its_mark =
             |name: &&str| Mark::read(dir, name).is_ok_and(|mark| mark == Some(known.mark));
-        let name = name.filter(has_its_mark).ok_or_else(|| moved(&known.name, &location.label))?;
+        let name = name
+            .filter(has_its_mark)
+            .filter(|name| !leaves_fork_behind(dir, &known.name, name))
+            .ok_or_else(|| moved(&known.name, &location.label))?;
         self.ensure_not_moved(name)?;
         self.register(Some(known.name.clone()), RegistryEntry { name: name.to_owned(), ..known })
             .map(Some)
@@ -142,7 +153,10 @@ impl LockedDirectory<'_> {
         self.ensure_not_moved(name)?;
         let way_out = match self.registry.named(name) {
             Some(_) if Location::main_of(name) != name => {
-                "stop the daemon and run `ctl discard-log`"
+                match is_file(self.dir(), Location::main_of(name)) {
+                    true => "stop the daemon and run `ctl discard-log`",
+                    false => return Ok(()),
+                }
             }
             Some(_) if is_file(self.dir(), &Mark::name(name)) => "drop the relation",
             _ => return Ok(()),
@@ -175,12 +189,31 @@ impl LockedDirectory<'_> {
             // The registry must not name a file that a power cut could take away.
             small_file::sync_directory(dir)
         })?;
+        point(Point::MarkWritten);
         self.record(transition)?;
         if mark.checksum_page_size.is_none() {
             // Nothing reads it any more.
             let _ = small_file::remove(dir, &SumsFile::name(name));
         }
         Ok(entry)
+    }
+
+    /// After a change of the mark that was cut off: takes back what the registry does not have, and gives
+    /// what that says of `name`.
+    pub(crate) fn settle_mark(&self, name: &str) -> Result<Option<RegistryEntry>> {
+        let (dir, known) = (self.dir(), self.registered(name)?);
+        if Mark::read(dir, name)
+            .is_ok_and(|mark| mark.is_some() && mark != known.as_ref().map(|it| it.mark))
+        {
+            self.slot.while_syncing(|| {
+                match &known {
+                    Some(known) => known.mark.supersede(dir, name),
+                    None => small_file::remove(dir, &Mark::name(name)),
+                }
+                .and_then(|()| small_file::sync_directory(dir))
+            })?;
+        }
+        Ok(known)
     }
 
     /// Makes the file `name` unlogged. It is synced.

@@ -1,8 +1,8 @@
 //! For a directory that no segment serves: what its registry and its marks say, beside the files it has.
 
-use super::identify::moved;
+use super::identify::{leaves_fork_behind, moved};
 use super::mark::{self, Logging, Mark};
-use super::registry::Registry;
+use super::registry::{LogPosition, Registry};
 use super::small_file;
 use super::sums_file::SumsFile;
 use super::transition::{Inode, RegistryEntry, Transition};
@@ -21,6 +21,8 @@ pub(in crate::storage) enum Trouble {
     Moved(String),
     /// Another file has its name.
     Replaced,
+    /// Another logged file was moved over it.
+    Displaced,
     /// It has other contents than the log was written for.
     Changed,
     /// No registry says whether it or this other file is the one that their mark belongs to.
@@ -57,6 +59,9 @@ impl Item {
                 format!("logged relation {name:?} cannot be used: {cause}")
             }
             Trouble::Replaced => format!("the file of logged relation {name:?} was replaced"),
+            Trouble::Displaced => {
+                format!("another logged file was moved over that of relation {name:?}")
+            }
             Trouble::Changed => {
                 format!("the file of logged relation {name:?} is not as pagepool left it")
             }
@@ -136,18 +141,28 @@ impl Inventory {
         damaged.next().map(|(name, _)| Mark::name(name))
     }
 
-    /// Allows for a registry that is older than the marks, as in a copy that was made bit by bit.
-    pub(in crate::storage) fn follow_later_marks(
+    /// Decides on the marks whose numbers the registry does not have. `last_commit` says where a number's last
+    /// record ends. A number that has been given up is that of a saved copy, and gets none of its records. One
+    /// that is new shows that the registry is the older, as in a directory that was copied bit by bit.
+    pub(in crate::storage) fn settle_marks(
         &mut self,
         dir: &DataDir,
-        has_commits: impl Fn(&Mark) -> bool,
+        last_commit: impl Fn(&Mark) -> Option<LogPosition>,
     ) {
+        let is_new =
+            |mark: &Mark| last_commit(mark).map(|end| !self.registry.has_known(mark.number, end));
+        for Item { entry, trouble } in &mut self.items[self.registry.entries().len()..] {
+            if is_new(&entry.mark) == Some(false) {
+                entry.mark = Mark::new(entry.mark.checksum_page_size);
+                trouble.take_if(|it| matches!(it, Trouble::SharesNumber(_)));
+            }
+        }
         let claimed =
             HashSet::<u64>::from_iter(self.items.iter().map(|item| item.entry.mark.number));
         for Item { entry, trouble } in &mut self.items {
             let later = self.marks.get(&entry.name).copied().flatten();
             if let Some(mark) =
-                later.filter(|mark| has_commits(mark) && !claimed.contains(&mark.number))
+                later.filter(|mark| is_new(mark) == Some(true) && !claimed.contains(&mark.number))
                 && let Ok(Some(found)) = FoundFile::at(dir, &entry.name)
             {
                 (entry.mark, entry.inode) = (mark, found.identity.into());
@@ -165,14 +180,17 @@ impl Inventory {
         for known in self.registry.entries() {
             // A file that was moved together with its hidden files is followed.
             let has_own_mark = self.marks.get(&known.name) == Some(&Some(known.mark));
-            let with_mark = holders.get(&known.mark.number).copied().filter(|_| !has_own_mark);
+            let with_mark = holders
+                .get(&known.mark.number)
+                .copied()
+                .filter(|to| !has_own_mark && !leaves_fork_behind(dir, &known.name, to));
             let item = self.locate(dir, known, with_mark, &names);
             taken.extend((item.entry.name != known.name).then(|| item.entry.name.clone()));
             self.items.push(item);
         }
         for (item, known) in self.items.iter_mut().zip(self.registry.entries()) {
             if item.entry.name == known.name && taken.contains(&known.name) {
-                (item.entry.inode, item.trouble) = (Inode::default(), Some(Trouble::Replaced));
+                (item.entry.inode, item.trouble) = (Inode::default(), Some(Trouble::Displaced));
             }
         }
     }
@@ -261,6 +279,15 @@ impl Inventory {
         }
     }
 
+    /// The files whose marks have checksums, though the registry has none for them.
+    pub(in crate::storage) fn losing_checksums(&self) -> impl Iterator<Item = &str> {
+        let has_sums = |mark: &Mark| mark.checksum_page_size.is_some();
+        let without = self.items.iter().map(|it| &it.entry).filter(move |it| !has_sums(&it.mark));
+        without
+            .map(|it| &*it.name)
+            .filter(move |name| self.marks.get(*name).is_some_and(|it| it.iter().any(has_sums)))
+    }
+
     /// Makes the marks and the registry say what the items do.
     pub(in crate::storage) fn store(&mut self, dir: &DataDir) -> Result<()> {
         for Item { entry, trouble } in &self.items {
@@ -281,7 +308,11 @@ impl Inventory {
         items.sort_by_key(|item| item.trouble.is_none());
         entries.extend(items.into_iter().map(|item| (&*item.entry.name, &item.entry)));
         if !self.has_registry() || self.registry.is_copy() {
-            return self.registry.replace(dir, entries.into_values().cloned().collect());
+            return self.registry.replace(
+                dir,
+                entries.into_values().cloned().collect(),
+                LogPosition::default(),
+            );
         }
         // A line each, which takes no more than the registry's reserve on a full disk.
         let gone = self.registry.entries().filter(|it| !entries.contains_key(&*it.name));

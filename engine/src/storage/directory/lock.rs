@@ -11,6 +11,7 @@ use pagepool_shmem::{DirectoryState, RelationId};
 use std::cell::{RefCell, RefMut};
 use std::io;
 use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::Ordering::SeqCst;
 
 /// One backend's way to the names in the data directory.
 pub struct Directory {
@@ -180,7 +181,8 @@ impl<'a> LockedDirectory<'a> {
         recorded.inspect_err(|_| self.locked.demand_repair())?;
         if self.registry.is_mostly_outdated() {
             let entries = self.registry.entries().cloned().collect();
-            if slot.while_syncing(|| self.registry.replace(dir, entries)).is_err() {
+            let now = (slot.cluster().token(), slot.segment().header.redo.tail.load(SeqCst));
+            if slot.while_syncing(|| self.registry.replace(dir, entries, now)).is_err() {
                 // Either file will do, once it is known which one the disk has.
                 self.locked.demand_repair();
             }

@@ -14,7 +14,7 @@ use nix::fcntl::{OFlag, renameat};
 use pagepool_shmem::crash::{Point, point};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom};
 use std::os::unix::fs::MetadataExt;
@@ -37,7 +37,13 @@ struct Header {
     edition: u64,
     /// Its own. If it is another now, the directory is a copy.
     inode: Inode,
+    /// Where the log ended when it was made. It has no line about a number that was given up before.
+    #[serde(default)]
+    made_at: LogPosition,
 }
+
+/// The token of a log, and a position in it.
+pub(in crate::storage) type LogPosition = (u64, u64);
 
 fn line(content: &impl Serialize) -> io::Result<String> {
     let json = serde_json::to_string(content)?;
@@ -65,6 +71,9 @@ fn damaged() -> io::Error {
 pub(in crate::storage) struct Registry {
     by_name: BTreeMap<String, RegistryEntry>,
     names: HashMap<Inode, String>,
+    /// Every number that a line has had.
+    numbers: HashSet<u64>,
+    made_at: LogPosition,
     /// Those of the last transition, which may not have been performed.
     steps: Vec<Step>,
     last_line: Vec<u8>,
@@ -97,6 +106,11 @@ impl Registry {
         self.is_copy
     }
 
+    /// Whether a number whose last record ends at `end` is, or once was, in the registry.
+    pub(super) fn has_known(&self, number: u64, (token, end): LogPosition) -> bool {
+        self.numbers.contains(&number) || token == self.made_at.0 && end <= self.made_at.1
+    }
+
     fn apply(&mut self, transition: Transition) {
         for name in transition.remove.iter().chain(transition.set.iter().map(|it| &it.name)) {
             let old = self.by_name.remove(name);
@@ -104,6 +118,7 @@ impl Registry {
                 .map(|old| self.names.remove(&old.inode));
         }
         for entry in transition.set {
+            self.numbers.insert(entry.mark.number);
             self.names.insert(entry.inode, entry.name.clone());
             self.by_name.insert(entry.name.clone(), entry);
         }
@@ -130,11 +145,11 @@ impl Registry {
             parse::<small_file::Version>(&first).ok_or_else(damaged)?.format,
             FORMAT,
         )?;
-        let Header { edition, inode, .. } = parse(&first).ok_or_else(damaged)?;
+        let Header { edition, inode, made_at, .. } = parse(&first).ok_or_else(damaged)?;
         let found = FoundFile::of(file)?;
         if edition != self.edition || found.metadata.len() < self.end {
             let is_copy = inode != found.identity.into();
-            *self = Self { edition, end: first.len() as u64, is_copy, ..Self::default() };
+            *self = Self { edition, end: first.len() as u64, is_copy, made_at, ..Self::default() };
         }
         reader.seek(SeekFrom::Start(self.end))?;
         let mut has_ended = false;
@@ -165,7 +180,7 @@ impl Registry {
         frees_space: bool,
     ) -> Result<()> {
         if self.edition == 0 {
-            self.replace(dir, Vec::new())?;
+            self.replace(dir, Vec::new(), LogPosition::default())?;
         }
         Self::write(dir, |file| {
             let needed = line(transition)?.len() + line(&Transition::default())?.len();
@@ -226,12 +241,17 @@ impl Registry {
     }
 
     /// Replaces the file with one that has just `entries`.
-    pub(super) fn replace(&mut self, dir: &DataDir, entries: Vec<RegistryEntry>) -> Result<()> {
+    pub(super) fn replace(
+        &mut self,
+        dir: &DataDir,
+        entries: Vec<RegistryEntry>,
+        made_at: LogPosition,
+    ) -> Result<()> {
         let write = || {
             let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_TRUNC;
             let file = dir.open_file(DRAFT.as_bytes(), flags)?;
             let (edition, inode) = (random_number(), FoundFile::of(&file)?.identity.into());
-            let mut text = line(&Header { format: FORMAT, edition, inode })?;
+            let mut text = line(&Header { format: FORMAT, edition, inode, made_at })?;
             for entry in entries {
                 text += &line(&Transition { set: vec![entry], ..Transition::default() })?;
             }

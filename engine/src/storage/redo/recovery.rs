@@ -89,7 +89,7 @@ impl<'a> Recovery<'a> {
             Some(_) => {}
             None => self.spans_checkpoint = log.has_file_states && self.inventory.is_copy(),
         }
-        self.inventory.follow_later_marks(self.dir, |mark| replay.has_commits_for(mark));
+        self.inventory.settle_marks(self.dir, |mark| Some((log.token, replay.last_commit(mark)?)));
         let with_file = self.inventory.items.iter().filter(|it| {
             it.trouble.is_none()
                 || it.trouble == Some(Trouble::Replaced) && !replay.has_commits_for(&it.entry.mark)
@@ -164,6 +164,7 @@ impl<'a> Recovery<'a> {
                         "put the right file back, or if this is it, run ctl clear-error {:?}",
                         first.entry.name
                     ),
+                    Some(Trouble::Displaced) => "put both files back".to_owned(),
                     Some(Trouble::Unreadable(_)) => "make it readable".to_owned(),
                     _ => PUT_BACK.to_owned(),
                 };
@@ -221,6 +222,9 @@ pub fn recover(dir: &DataDir, progress: &mut dyn FnMut(u64, u64)) -> Result<Reco
             .damaged_mark()
             .map(|mark| format!("{mark:?} was damaged; its relation is logged, without checksums")),
     );
+    warnings.extend(inventory.losing_checksums().map(|name| {
+        format!("{name:?} has no checksums by {}, which counts, but had them by its mark; turn them on again if you want them", registry::NAME)
+    }));
     if !inventory.has_registry() && !log.is_format_1 {
         warnings.push(format!(
             "{} was missing or damaged; only the relations that have their marks are still logged",
@@ -258,9 +262,12 @@ pub fn recover_anyway(dir: &DataDir, name: &str) -> Result<bool> {
 fn loss(item: &Item, has_log: bool, has_commits: bool) -> Option<String> {
     let loss = match &item.trouble {
         None if has_log => return None,
-        Some(Trouble::Replaced | Trouble::SharesNumber(_) | Trouble::Unreadable(_))
-            if has_log && !has_commits =>
-        {
+        Some(
+            Trouble::Replaced
+            | Trouble::Displaced
+            | Trouble::SharesNumber(_)
+            | Trouble::Unreadable(_),
+        ) if has_log && !has_commits => {
             return None;
         }
         Some(Trouble::LostSums) if has_log => {

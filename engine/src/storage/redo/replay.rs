@@ -27,6 +27,8 @@ pub(super) struct History {
     /// The end of that record. The file has all before it.
     pub(super) base: u64,
     pub(super) has_changes: bool,
+    /// The end of its last change.
+    end: u64,
     /// The file at that record, or else at the log's start, if that is known.
     pub(super) state: FileState,
     /// That of the last grow or truncate.
@@ -39,6 +41,7 @@ pub(super) struct History {
 
 impl History {
     fn note(&mut self, end: u64, change: &Change<'_>) {
+        self.end = end;
         match *change {
             Change::Base(_) => return,
             Change::Grow { length } => self.length = Some(length),
@@ -173,8 +176,13 @@ impl<'a> Replay<'a> {
         }
     }
 
+    /// Where the last change to the file with this mark ends.
+    pub(super) fn last_commit(&self, mark: &Mark) -> Option<u64> {
+        self.histories.get(&mark.number).filter(|history| history.has_changes).map(|it| it.end)
+    }
+
     pub(in crate::storage) fn has_commits_for(&self, mark: &Mark) -> bool {
-        self.histories.get(&mark.number).is_some_and(|history| history.has_changes)
+        self.last_commit(mark).is_some()
     }
 
     /// Gives `files` their changes, and syncs them. `progress` gets the bytes done and due.
