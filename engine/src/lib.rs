@@ -18,6 +18,9 @@ pub mod cluster;
 // A backend's slot, and how it waits, locks, holds and claims.
 pub mod slots;
 
+// Who is making a missing value or run, and how the others wait.
+pub mod loads;
+
 // Files.
 pub mod storage;
 

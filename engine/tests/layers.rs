@@ -46,6 +46,7 @@ fn a_layer_imports_only_lower_ones() {
         "sys",
         "cluster",
         "slots",
+        "loads",
         "storage",
         "pools",
         "pages",

@@ -3,14 +3,16 @@
 use crate::atomic::Ordering::SeqCst;
 use crate::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use crate::descriptor::{Descriptor, FrameExtra};
+use crate::generations::GenerationEntry;
 use crate::header::Header;
 use crate::keyed::KeyLock;
+use crate::load::Registration;
 use crate::pool::PoolEntry;
 use crate::relation::{RelationEntry, RelationPath};
 use crate::slot::Slot;
 use crate::text::Text;
 
-const MAX_REGIONS: usize = 17;
+const MAX_REGIONS: usize = 18;
 const MAX_REGION_NAME: usize = 28;
 
 /// A type that may live in the segment.
@@ -34,6 +36,8 @@ shared!(
     Descriptor,
     FrameExtra,
     KeyLock,
+    Registration,
+    GenerationEntry,
     PoolEntry,
     RelationEntry,
     RelationPath,

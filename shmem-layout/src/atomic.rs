@@ -14,5 +14,3 @@ pub(crate) const FAR_FLUSH_ENTRIES: usize = crate::limits::MAX_BURST_PAGES;
 pub(crate) const VISITOR_BITS: usize = 64;
 /// Pools that a slot keeps counters for.
 pub(crate) const COUNTED_POOLS: usize = crate::limits::MAX_POOLS;
-/// Tickets in a slot.
-pub(crate) const TICKETS: usize = crate::limits::MAX_NESTED_LOADS;

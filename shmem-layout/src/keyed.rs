@@ -1,40 +1,12 @@
 //! What the keyed caches of a segment share, beside their pages.
 
-use crate::atomic::Ordering::{Relaxed, SeqCst};
+use crate::atomic::Ordering::Relaxed;
 use crate::atomic::{AtomicU32, AtomicU64};
 use crate::ids::SlotId;
-use crate::limits::LOADS_PER_KEY_LOCK;
 use crate::lock::Lock;
 
 /// Backends count in different cache lines, as far as this many go round.
 const STRIPES: usize = 4;
-
-/// A load of one key that is under way. It is taken under the key's lock, and ended by anybody.
-#[repr(C)]
-pub struct Registration {
-    /// A number that no other registration has had; zero while it is free. It is written last.
-    pub number: AtomicU64,
-    /// A hash of the key, the cache and its epoch.
-    pub key: [AtomicU64; 2],
-    /// The loading process has a kernel lock on the byte of this number for as long as it lives.
-    pub process: AtomicU64,
-    /// The loading thread, within that process.
-    pub thread: AtomicU32,
-    /// Counts the registrations that have ended. Waiters sleep on this word.
-    pub turns: AtomicU32,
-}
-
-impl Registration {
-    /// Ends it if it still has `number`, and says whether it had.
-    pub fn end(&self, number: u64, wake: &impl Fn(&AtomicU32)) -> bool {
-        let had = number != 0 && self.number.compare_exchange(number, 0, SeqCst, SeqCst).is_ok();
-        if had {
-            self.turns.fetch_add(1, SeqCst);
-            wake(&self.turns);
-        }
-        had
-    }
-}
 
 /// Held to change any of the keys that hash to it, in any cache.
 #[repr(C, align(64))]
@@ -45,8 +17,6 @@ pub struct KeyLock {
     pub turns: AtomicU64,
     /// The hash of the key that was last changed.
     pub key: AtomicU64,
-    /// Those of its keys that are being loaded.
-    pub loads: [Registration; LOADS_PER_KEY_LOCK],
 }
 
 #[repr(C, align(64))]

@@ -26,9 +26,13 @@ pub const MAX_RUN_BYTES: u64 = 1 << 30;
 pub const MAX_KEY: usize = 2048;
 /// Locks over the keys of all caches.
 pub const KEY_LOCKS: usize = 256;
-/// Loads that can be under way for the keys of one lock.
-pub const LOADS_PER_KEY_LOCK: usize = 24;
-/// Counters that groups of keys share.
+/// Rows of the table of loads for the keys of caches.
+pub const KEY_LOAD_ROWS: usize = 256;
+/// Rows for the runs of loaders, which come after those.
+pub const RUN_LOAD_ROWS: usize = 64;
+/// Loads that can be under way for the keys or runs that hash to one row.
+pub const LOADS_PER_ROW: usize = 24;
+/// Groups of keys that can have a counter of their own.
 pub const GENERATIONS: usize = 4096;
 /// Entries in the pool table: a power of two, so that an index needs no bounds check.
 pub const MAX_POOLS: usize = 128;

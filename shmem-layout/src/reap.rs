@@ -55,7 +55,6 @@ impl Segment<'_> {
 
         point(Point::ReapFinishing);
         let slot = &self.slots[dead.index()];
-        slot.tickets.iter().for_each(|ticket| ticket.give_up(wake));
         slot.making.store(0, SeqCst);
         slot.awaited.store(0, SeqCst);
         slot.awaited_holder.store(0, SeqCst);

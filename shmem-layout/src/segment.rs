@@ -5,11 +5,16 @@ use crate::atomic::Ordering::{Relaxed, Release, SeqCst};
 use crate::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use crate::descriptor::{Descriptor, FrameExtra};
 use crate::dirty_map::STRETCHES;
+use crate::generations::{GenerationEntry, Generations};
 use crate::header::{Geometry, Header};
 use crate::ids::{FrameId, PoolId, RelationId, SlotId};
 use crate::keyed::KeyLock;
 use crate::latch::Latches;
-use crate::limits::{GENERATIONS, KEY_LOCKS, LOG_FILE_BYTES, MAX_POOLS, SPARE_FRAMES};
+use crate::limits::{
+    GENERATIONS, KEY_LOAD_ROWS, KEY_LOCKS, LOADS_PER_ROW, LOG_FILE_BYTES, MAX_POOLS, RUN_LOAD_ROWS,
+    SPARE_FRAMES,
+};
+use crate::load::Registration;
 use crate::lock::Lock;
 use crate::pool::{FreeList, PoolEntry};
 use crate::redo::{self, RedoRing};
@@ -25,7 +30,7 @@ use core::ptr::NonNull;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pagepool");
 /// Raise this with any change to the meaning of the segment's bytes.
-const LAYOUT_VERSION: u64 = 9;
+const LAYOUT_VERSION: u64 = 10;
 
 /// The layout version, and a hash of the sizes that catches a change made without raising it.
 pub const FINGERPRINT: u64 = {
@@ -58,7 +63,7 @@ pub enum SegmentError {
 }
 
 /// Name, size and alignment of each region, in order.
-fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64); 17] {
+fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64); 18] {
     fn array<T>(name: &'static str, count: usize) -> (&'static str, u64, u64) {
         (name, size_of::<T>() as u64 * count as u64, align_of::<T>() as u64)
     }
@@ -77,7 +82,8 @@ fn regions(geometry: &Geometry, policy_bytes: u64) -> [(&'static str, u64, u64);
         array::<AtomicU64>("relation users", relations * 2 * SlotSet::words_for(geometry.slots())),
         array::<AtomicU32>("relation indexes", relations * 2 * RelationIndex::WORDS_PER_ENTRY),
         array::<KeyLock>("key locks", KEY_LOCKS),
-        array::<AtomicU64>("generations", GENERATIONS),
+        array::<Registration>("loads", (KEY_LOAD_ROWS + RUN_LOAD_ROWS) * LOADS_PER_ROW),
+        array::<GenerationEntry>("generations", GENERATIONS),
         array::<u8>("undo logs", geometry.max_backends as usize * undo::capacity(geometry)),
         array::<u8>("redo ring", redo::ring_bytes(geometry)),
         ("policy state", policy_bytes, 64),
@@ -114,8 +120,10 @@ pub struct Segment<'s> {
     pub paths: &'s [RelationPath],
     /// For the keyed caches.
     pub key_locks: &'s [KeyLock],
-    /// Counters that names hash to. A key that includes one is out of reach once that has moved on.
-    pub generations: &'s [AtomicU64],
+    /// The loads under way, row by row.
+    pub loads: &'s [Registration],
+    /// For the keyed caches.
+    pub generations: Generations<'s>,
     /// Two sets of slots for each relation index.
     relation_users: &'s [AtomicU64],
     relation_indexes: &'s [AtomicU32],
@@ -214,7 +222,7 @@ impl<'s> Segment<'s> {
             return Err(SegmentError::Damaged);
         }
         // Places are computed again rather than trusted, so no header can make two regions overlap.
-        let mut places = [(0, 0); 17];
+        let mut places = [(0, 0); 18];
         let mut end = size_of::<Header>() as u64;
         for (place, (name, size, align)) in places.iter_mut().zip(regions(&geometry, policy_bytes))
         {
@@ -245,6 +253,7 @@ impl<'s> Segment<'s> {
             relation_users,
             relation_indexes,
             key_locks,
+            loads,
             generations,
             undo,
             redo,
@@ -271,7 +280,8 @@ impl<'s> Segment<'s> {
                 relation_users: slice(memory, relation_users),
                 relation_indexes: slice(memory, relation_indexes),
                 key_locks: slice(memory, key_locks),
-                generations: slice(memory, generations),
+                loads: slice(memory, loads),
+                generations: Generations(slice(memory, generations)),
                 stretch_shift: descriptors.len().div_ceil(STRETCHES).next_power_of_two().ilog2(),
                 undo_logs: slice(memory, undo),
                 redo_ring: slice(memory, redo),

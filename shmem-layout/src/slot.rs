@@ -2,11 +2,10 @@
 
 use crate::atomic::Ordering::{Relaxed, SeqCst};
 use crate::atomic::{
-    AtomicU8, AtomicU32, AtomicU64, COUNTED_POOLS, FAR_ENTRIES, FAR_FLUSH_ENTRIES, TICKETS,
+    AtomicU8, AtomicU32, AtomicU64, COUNTED_POOLS, FAR_ENTRIES, FAR_FLUSH_ENTRIES,
 };
 use crate::frame_set::{Entry, FrameSet};
 use crate::ids::{FrameId, PoolId};
-use crate::ticket::Ticket;
 
 /// A way to hold a frame without claiming it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,8 +100,6 @@ pub struct Slot {
     pins: FrameSet<[Entry; FAR_ENTRIES]>,
     flushes: FrameSet<[Entry; FAR_FLUSH_ENTRIES]>,
     claims: FrameSet<[Entry; FAR_ENTRIES]>,
-    /// The runs that it is loading, outermost first.
-    pub tickets: [Ticket; TICKETS],
     /// Pages found, by pool. It has room for any byte as an index, so that a hit checks none.
     pub hits: [Counter; 2 * COUNTED_POOLS],
     /// By pool.
@@ -130,7 +127,6 @@ impl Default for Slot {
             pins: FrameSet::default(),
             flushes: FrameSet::default(),
             claims: FrameSet::default(),
-            tickets: core::array::from_fn(|_| Ticket::default()),
             hits: core::array::from_fn(|_| Counter::default()),
             counters: core::array::from_fn(|_| PoolCounters::default()),
         }

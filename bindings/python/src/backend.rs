@@ -6,15 +6,16 @@ use crate::calls::{self, call_in};
 use crate::connection::Connection;
 use crate::errors::{natural, translate, usage};
 use crate::relation::Relation;
-use pagepool::{Access, ConnectOptions, LoadError, Logging, SharedBackend, SharedLoader};
+use crate::sharing::{Kind, SharedConnection};
+use pagepool::{Access, ConnectOptions, Error, LoadError, Logging, SharedBackend, SharedLoader};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyMapping, PyTuple};
 use std::ffi::OsString;
 use std::path::Path;
 use std::process::Command;
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 type Settings = Vec<(String, String)>;
@@ -40,18 +41,55 @@ pub fn connect(
         None => pagepool::default_data_dir().map_err(|error| translate(py, error))?,
     };
     let follows_forks = follow_forks.unwrap_or(start.is_some());
-    let mut options = ConnectOptions::new().follow_forks(follows_forks);
-    if let Some(seconds) = lock_timeout {
-        let refuse = |_| usage(py, "lock_timeout is a number of seconds, from 0 on");
-        options = options.lock_timeout(Duration::try_from_secs_f64(seconds).map_err(refuse)?);
+    let options =
+        Options { lock_timeout, follows_forks, start: start.as_ref().map(settings).transpose()? };
+    Backend::new(py, options.open(py, &dir, false)?, None, options)
+}
+
+/// As `connect`, but through a connection that this process has already, if it has one of that kind.
+#[pyfunction]
+pub fn connect_sharing(
+    data_dir: &Bound<'_, PyAny>,
+    lock_timeout: Option<f64>,
+    follows_forks: bool,
+    start: Option<Bound<'_, PyMapping>>,
+    is_for_caches: bool,
+) -> PyResult<Backend> {
+    let (py, dir) = (data_dir.py(), calls::path(data_dir)?);
+    let options =
+        Options { lock_timeout, follows_forks, start: start.as_ref().map(settings).transpose()? };
+    let process = (!follows_forks).then(std::process::id);
+    let kind = Kind {
+        dir: dir.clone(),
+        lock_timeout,
+        process,
+        starts_daemon: start.is_some(),
+        is_for_caches,
+    };
+    let shared =
+        SharedConnection::find_or_open(py, kind, || options.open(py, &dir, is_for_caches))?;
+    Backend::new(py, shared.connection.clone(), Some(shared), options)
+}
+
+struct Options {
+    lock_timeout: Option<f64>,
+    follows_forks: bool,
+    start: Option<Settings>,
+}
+
+impl Options {
+    fn open(&self, py: Python<'_>, dir: &Path, is_for_caches: bool) -> PyResult<Arc<Connection>> {
+        let mut options =
+            ConnectOptions::new().follow_forks(self.follows_forks).spare_scarce_slot(is_for_caches);
+        if let Some(seconds) = self.lock_timeout {
+            let refuse = |_| usage(py, "lock_timeout is a number of seconds, from 0 on");
+            options = options.lock_timeout(Duration::try_from_secs_f64(seconds).map_err(refuse)?);
+        }
+        if let Some(settings) = &self.start {
+            options = options.start(starter(py, dir, settings.clone())?);
+        }
+        Connection::open(py, options, dir)
     }
-    let start = start.as_ref().map(settings).transpose()?;
-    if let Some(settings) = &start {
-        options = options.start(starter(py, &dir, settings.clone())?);
-    }
-    let connection = Connection::open(py, options, &dir)?;
-    let page_size = connection.blocking(py, || connection.backend.page_size())?.into();
-    Ok(Backend { connection, page_size, lock_timeout, follows_forks, start })
 }
 
 fn settings(mapping: &Bound<'_, PyMapping>) -> PyResult<Settings> {
@@ -87,17 +125,37 @@ pub struct Backend {
     pub connection: Arc<Connection>,
     /// As of the last relation that was opened.
     pub page_size: AtomicUsize,
-    lock_timeout: Option<f64>,
-    follows_forks: bool,
-    start: Option<Settings>,
+    options: Options,
+    /// Its part in a connection that others use too, until it is closed.
+    shared: Mutex<Option<Arc<SharedConnection>>>,
+    is_closed: AtomicBool,
 }
 
 impl Backend {
+    fn new(
+        py: Python<'_>,
+        connection: Arc<Connection>,
+        shared: Option<Arc<SharedConnection>>,
+        options: Options,
+    ) -> PyResult<Self> {
+        let page_size = connection.blocking(py, || connection.backend.page_size())?.into();
+        Ok(Self { connection, page_size, options, shared: shared.into(), is_closed: false.into() })
+    }
+
+    pub fn shared(&self) -> MutexGuard<'_, Option<Arc<SharedConnection>>> {
+        self.shared.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn ensure_open(&self, py: Python<'_>) -> PyResult<()> {
+        if self.is_closed.load(Relaxed) { Err(translate(py, Error::Closed)) } else { Ok(()) }
+    }
+
     pub fn blocking<T: Send>(
         &self,
         py: Python<'_>,
         work: impl FnOnce(&SharedBackend) -> pagepool::Result<T> + Send,
     ) -> PyResult<T> {
+        self.ensure_open(py)?;
         self.connection.blocking(py, || work(&self.connection.backend))
     }
 }
@@ -213,6 +271,7 @@ impl Backend {
     /// With `durable`, its commit returns once it is on disk.
     #[pyo3(signature = (*, durable=false))]
     fn batch(&self, py: Python<'_>, durable: bool) -> PyResult<Batch> {
+        self.ensure_open(py)?;
         Batch::begin(py, &self.connection, durable)
     }
 
@@ -229,7 +288,10 @@ impl Backend {
 
     /// Gives up the slots. One whose pages are still viewed goes with the last view.
     fn close(&self) {
-        self.connection.backend.close();
+        let (was_closed, shared) = (self.is_closed.swap(true, Relaxed), self.shared().take());
+        if !was_closed && shared.is_none_or(|it| Arc::into_inner(it).is_some()) {
+            self.connection.backend.close();
+        }
     }
 
     fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
@@ -242,11 +304,11 @@ impl Backend {
     }
 
     fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
-        let start =
-            self.start.as_ref().map(|pairs| PyDict::from_sequence(&pairs.into_pyobject(py)?));
+        let Options { lock_timeout, follows_forks, start } = &self.options;
+        let start = start.as_ref().map(|pairs| PyDict::from_sequence(&pairs.into_pyobject(py)?));
         let dir = self.connection.backend.data_dir().as_os_str();
-        let arguments = (dir, self.lock_timeout, self.follows_forks, start.transpose()?);
-        (py.import("pagepool")?.getattr("connect")?, arguments).into_pyobject(py)
+        let arguments = (dir, lock_timeout, follows_forks, start.transpose()?, false);
+        (py.import("pagepool._native")?.getattr("connect_sharing")?, arguments).into_pyobject(py)
     }
 
     fn __repr__(&self) -> String {

@@ -21,6 +21,13 @@ pub fn exception(py: Python<'_>, class: ErrorClass, message: &str) -> PyErr {
     made.map_or_else(|error| error, PyErr::from_value)
 }
 
+/// Whether it is a `pagepool.Error`.
+#[cold]
+pub fn is_ours(py: Python<'_>, error: &PyErr) -> bool {
+    let base = py.import("pagepool.errors").and_then(|errors| errors.getattr("Error"));
+    base.is_ok_and(|base| error.is_instance(py, &base))
+}
+
 pub fn usage(py: Python<'_>, message: &str) -> PyErr {
     exception(py, ErrorClass::Usage, message)
 }

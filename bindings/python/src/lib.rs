@@ -16,16 +16,18 @@ mod errors;
 #[allow(unsafe_code)]
 mod page;
 mod relation;
+mod sharing;
 mod stream;
 mod task;
 
-#[pyo3::pymodule(name = "_native")]
+// Some of its locks are safe across a fork only because they are taken with the GIL held.
+#[pyo3::pymodule(name = "_native", gil_used = true)]
 mod native {
     #[pymodule_export]
     use crate::{
-        backend::{Backend, connect},
+        backend::{Backend, connect, connect_sharing},
         batch::Batch,
-        cache::{CacheCore, CacheLoad, OthersLoad, check_name, make_pool, parse_size},
+        cache::{CacheCore, CacheLoad, OthersLoad, check_name, has_setting, make_pool, parse_size},
         commands::{be_starter, run_command},
         daemon::Daemon,
         relation::Relation,

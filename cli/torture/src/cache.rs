@@ -110,7 +110,11 @@ impl<'a> CacheUser<'a> {
                 }
                 150..170 => self.change([key], || cache.delete(&[key]).map(|_| true))?,
                 170 => self.change(0..CACHE_KEYS as u8, || cache.clear().map(|()| true))?,
-                _ => match cache.get_or_take_turn(&[key], &mut found, random.below(2) == 0)? {
+                _ => match cache.get_or_take_turn(
+                    &[key],
+                    &mut found,
+                    u64::MAX * u64::from(random.below(2)),
+                )? {
                     Turn::Read(_) => self.judge(key, floor, &found)?,
                     Turn::Load(load) => open = Some((key, load, self.new_value(key))),
                     Turn::Wait(_) => {}

@@ -22,8 +22,9 @@ use pagepool_server::{ForkPermit, ProcessHandle, collect_any_child, frames_overr
 
 use super::daemon::Mortal;
 use super::ledger::{ACCOUNTS, BOOKS, GROUP, Ledger};
+use super::names::Names;
 use super::oracle::Oracle;
-use super::worker::{self, Names};
+use super::worker;
 use super::{Args, Report, WORKERS};
 
 /// Twice what the workers can hold at once.
@@ -86,6 +87,7 @@ pub fn torture(dir: Option<&Path>, args: &Args, seed: u64) -> Result<Report, Fai
     Ok(Report {
         operations: oracle.operations(),
         cache_hits: oracle.cache.hits.load(SeqCst),
+        thread_calls: oracle.threads.calls.load(SeqCst),
         interrupted_syncs: oracle.interrupted_syncs.load(SeqCst),
         seconds: started.elapsed().as_secs_f64(),
         violations: details.len(),
@@ -106,7 +108,7 @@ impl<'a> Controller<'a> {
         oracle: &'a Oracle,
     ) -> Result<Self, Failure> {
         let settings = [
-            ("max_backends", "16"),
+            ("max_backends", "20"),
             ("max_relations", "16"),
             ("checkpoint_timeout", "1s"),
             ("lock_timeout", "60s"),
@@ -339,7 +341,9 @@ impl<'a> Controller<'a> {
     fn drop_relations(&self, backend: &Backend) {
         let books = (0..BOOKS).map(|book| self.names.book(book));
         let scratches = (0..WORKERS).map(|worker| self.names.scratch(worker));
-        for name in scratches.chain(books).chain([self.names.accounts(), self.names.cache()]) {
+        let names = &self.names;
+        let others = [names.accounts(), names.cache(), names.answers(), names.runs()];
+        for name in scratches.chain(books).chain(others) {
             // A worker's relation need not exist.
             let _ = backend.drop_relation(&name);
         }

@@ -67,6 +67,8 @@ pub enum Operation {
     Administer(u64),
     /// Makes calls on the cache that follow from the number.
     UseCache(u64),
+    /// Has threads make calls on a shared handle that follow from the number.
+    Share(u64),
     Checkpoint,
     AskForCheckpoint,
     Create,
@@ -124,6 +126,7 @@ impl Ledger {
         let pages = self.holdings.scratch.as_ref().map(|pages| pages.len() as u32);
         match (random.below(10_000), pages) {
             (..1500, _) => Operation::UseCache(random.draw()),
+            (..1900, _) => Operation::Share(random.draw()),
             (..5000, _) => Operation::Commit(transfer),
             (..5600, _) => Operation::Abort(transfer),
             (..7200, _) => Operation::Audit { group },

@@ -5,8 +5,10 @@ mod cache;
 mod controller;
 mod daemon;
 mod ledger;
+mod names;
 mod oracle;
 mod pools;
+mod threads;
 mod watch;
 mod worker;
 
@@ -58,6 +60,8 @@ struct Report {
     interrupted_syncs: u64,
     /// Values that were read from the cache, and checked.
     cache_hits: u64,
+    /// Calls that threads made on shared handles, with those that loaded.
+    thread_calls: u64,
     seconds: f64,
     violations: usize,
     details: Vec<String>,
@@ -78,7 +82,7 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
         output::print(&format!(
             "policy {}, seed {}, {:.1} s\n\
              {} kills: {} workers, {} children of the daemon, {} daemons\n\
-             {} stops, {} operations, {} cached values checked, {} interrupted syncs\n\
+             {} stops, {} operations, {} cached values checked, {} interrupted syncs, {} calls of threads\n\
              {}{} violations",
             report.policy,
             report.seed,
@@ -91,6 +95,7 @@ pub fn run(dir: Option<&Path>, args: &Args) -> Result<(), Failure> {
             report.operations,
             report.cache_hits,
             report.interrupted_syncs,
+            report.thread_calls,
             String::from_iter(details),
             report.violations,
         ))?;

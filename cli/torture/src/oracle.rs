@@ -11,6 +11,7 @@ use pagepool_engine::sys::shared_words::shared_words;
 use super::WORKERS;
 
 pub const CACHE_KEYS: usize = 16;
+pub const RUNS: usize = 4;
 
 /// See [`super::cache`].
 pub struct CacheOracle {
@@ -19,6 +20,15 @@ pub struct CacheOracle {
     /// By worker: the clock when its store began, or the highest number if it has none under way.
     pub storing_since: &'static [AtomicU64],
     /// By key.
+    pub floors: &'static [AtomicU64],
+}
+
+/// See [`super::threads`].
+#[derive(Clone, Copy)]
+pub struct ThreadsOracle {
+    pub calls: &'static AtomicU64,
+    /// These two are by run.
+    pub versions: &'static [AtomicU64],
     pub floors: &'static [AtomicU64],
 }
 
@@ -31,6 +41,7 @@ pub struct Oracle {
     pub daemon_kills: &'static AtomicU64,
     pub interrupted_syncs: &'static AtomicU64,
     pub cache: CacheOracle,
+    pub threads: ThreadsOracle,
     violations: File,
 }
 
@@ -45,6 +56,8 @@ impl Oracle {
             shared_words(&memfd("cache")?, 2 + WORKERS + CACHE_KEYS)?.split_at(2 + WORKERS);
         let cache =
             CacheOracle { clock: &words[0], hits: &words[1], storing_since: &words[2..], floors };
+        let (words, floors) = shared_words(&memfd("threads")?, 1 + 2 * RUNS)?.split_at(1 + RUNS);
+        let threads = ThreadsOracle { calls: &words[0], versions: &words[1..], floors };
         Ok(Self {
             acknowledged,
             is_over,
@@ -52,6 +65,7 @@ impl Oracle {
             daemon_kills,
             interrupted_syncs,
             cache,
+            threads,
             violations,
         })
     }

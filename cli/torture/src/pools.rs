@@ -6,7 +6,7 @@ use pagepool_policies::Builtin;
 use pagepool_shmem::limits::MIN_POOL_FRAMES;
 
 use super::WORKERS;
-use super::worker::Names;
+use super::names::Names;
 
 pub fn change(choice: u64, names: &Names, page_size: usize) -> Change {
     let mut random = Random::new(choice);

@@ -1,6 +1,5 @@
 //! A worker: checks what its killed predecessor left, then carries on from there.
 
-use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -14,38 +13,10 @@ use pagepool_cli_support::output::Failure;
 use super::account::{self, Entry};
 use super::cache::CacheUser;
 use super::ledger::{ACCOUNTS, Holdings, Ledger, Operation, Transfer, blocks_of};
+use super::names::Names;
 use super::oracle::Oracle;
+use super::threads::Threads;
 use super::watch;
-
-/// Where the relations of one run are.
-pub struct Names {
-    pub dir: PathBuf,
-    pub prefix: String,
-    /// Whether the pools are the run's own to change.
-    pub may_administer: bool,
-    /// A policy that never evicts would give all its frames to the cache.
-    pub has_cache: bool,
-    pub logging: Logging,
-}
-
-impl Names {
-    pub fn accounts(&self) -> String {
-        format!("{}-accounts", self.prefix)
-    }
-
-    /// A file that holds its own name.
-    pub fn book(&self, number: u32) -> String {
-        format!("{}-book-{number}", self.prefix)
-    }
-
-    pub fn cache(&self) -> String {
-        format!("{}-cache", self.prefix)
-    }
-
-    pub fn scratch(&self, worker: usize) -> String {
-        format!("{}-{worker}", self.prefix)
-    }
-}
 
 /// A worker's holdings, from the bytes of the two relations.
 pub fn holdings(
@@ -67,9 +38,9 @@ fn contents(relation: &Relation) -> pagepool::Result<Vec<u8>> {
 }
 
 /// The daemon may be dead or stopped for a moment. Only attaching needs it.
-fn connect(dir: &Path) -> pagepool::Result<Backend> {
+fn patiently<T>(connect: impl Fn() -> pagepool::Result<T>) -> pagepool::Result<T> {
     loop {
-        match pagepool::connect(dir) {
+        match connect() {
             Err(Error::NotRunning { .. } | Error::Io { action: "hear from the daemon at", .. }) => {
                 std::thread::sleep(Duration::from_millis(1));
             }
@@ -83,6 +54,8 @@ struct Worker<'a> {
     accounts: Relation,
     scratch: Option<Relation>,
     cache: Option<CacheUser<'a>>,
+    /// Made when it is first needed, since most workers are killed before.
+    threads: Option<Threads>,
     names: &'a Names,
     oracle: &'a Oracle,
     ledger: Ledger,
@@ -95,7 +68,7 @@ pub fn work(names: &Names, oracle: &Oracle, ledger: Ledger) -> Result<(), Failur
     if !has_streams {
         (0..3).try_for_each(nix::unistd::close)?;
     }
-    let backend = connect(&names.dir)?;
+    let backend = patiently(|| pagepool::connect(&names.dir))?;
     let accounts = backend.open(&names.accounts())?;
     let scratch = match backend.open(&names.scratch(ledger.worker)) {
         Err(Error::NotFound { .. }) => None,
@@ -106,7 +79,8 @@ pub fn work(names: &Names, oracle: &Oracle, ledger: Ledger) -> Result<(), Failur
     forgiving_interruptions(&backend, oracle, mark)?;
     let open_cache = || CacheUser::new(&backend, &names.cache(), &oracle.cache, ledger.worker);
     let cache = names.has_cache.then(open_cache).transpose()?;
-    let mut worker = Worker { backend, accounts, scratch, cache, names, oracle, ledger };
+    let mut worker =
+        Worker { backend, accounts, scratch, cache, threads: None, names, oracle, ledger };
     worker.take_over()?;
     while oracle.is_over.load(SeqCst) == 0 {
         let operation = worker.ledger.next_operation();
@@ -207,6 +181,13 @@ impl Worker<'_> {
             Operation::Administer(_) => {}
             Operation::UseCache(choice) => {
                 self.cache.iter().try_for_each(|it| it.use_it(choice))?
+            }
+            Operation::Share(choice) => {
+                if self.threads.is_none() {
+                    let backend = patiently(|| pagepool::connect_shared(&self.names.dir))?;
+                    self.threads = Some(Threads::new(backend, self.names, self.oracle.threads)?);
+                }
+                self.threads.iter().try_for_each(|threads| threads.work(choice))?
             }
             Operation::Checkpoint => self.sync(|| self.backend.checkpoint())?,
             Operation::Sync => self.scratch().and_then(|scratch| self.sync(|| scratch.sync()))?,

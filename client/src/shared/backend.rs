@@ -153,6 +153,12 @@ impl SharedBackend {
         Ok(self.0.cluster()?.geometry().page_size as usize)
     }
 
+    /// For the Python package: the device and the inode of the lock file of its segment.
+    #[doc(hidden)]
+    pub fn lock_file_inode(&self) -> Result<(u64, u64)> {
+        Ok(self.0.cluster()?.lock_file().inode())
+    }
+
     /// The data directory.
     pub fn data_dir(&self) -> &Path {
         self.0.dir()

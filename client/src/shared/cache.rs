@@ -1,11 +1,10 @@
 //! Values by key, for all threads and processes of a machine.
 
 use crate::{CacheStats, Error, LoadError, Result};
-use pagepool_engine::cache::{
-    KeyedCache, Reading, Spread, Turn, Value, WAITS_IN_VAIN, cache_stats,
-};
+use pagepool_engine::cache::{KeyedCache, Reading, Spread, Turn, Value, cache_stats};
 use pagepool_engine::error::load_failed;
 use pagepool_engine::lending::{Lender, Need, Recipe, Visit};
+use pagepool_engine::loads::WAITS_IN_VAIN;
 use pagepool_engine::slots::Patience;
 use std::fmt;
 use std::sync::Arc;
@@ -135,7 +134,7 @@ impl Cache {
     /// The key's value, or else what `load` makes, which is then stored for `ttl` at most.
     ///
     /// Of all who miss on the key at once, one loads. The others wait for as long as that one lives, or
-    /// up to `timeout`, and load by themselves only if no value comes. An error is not stored. Nor is a
+    /// up to `timeout`, and load by themselves only if no value comes or the load waits for theirs. An error is not stored. Nor is a
     /// result if the key was set, deleted or cleared during the load, but it is returned.
     pub fn get_or_load(
         &self,
@@ -145,20 +144,27 @@ impl Cache {
         load: impl FnOnce() -> Result<Vec<u8>, LoadError>,
     ) -> Result<Vec<u8>> {
         let (key, mut value, mut started) = (key.as_ref(), Vec::new(), None);
-        let mut waits_left = WAITS_IN_VAIN;
+        let (mut waits_left, mut after) = (WAITS_IN_VAIN, 0);
         let turn = loop {
-            match self.with(|cache| cache.get_or_take_turn(key, &mut value, waits_left == 0))? {
-                Turn::Read(_) => return Ok(value),
-                Turn::Load(turn) => break turn,
-                Turn::Wait(others) => {
-                    let started = *started.get_or_insert_with(Instant::now);
-                    let left =
-                        || timeout.unwrap_or(Duration::MAX).saturating_sub(started.elapsed());
-                    let may_wait = || !others.is_of_this_thread && !left().is_zero();
-                    while may_wait() && !others.wait_a_little(left()) {}
-                    waits_left = if may_wait() { waits_left - 1 } else { 0 };
+            let mut others =
+                match self.with(|cache| cache.get_or_take_turn(key, &mut value, after))? {
+                    Turn::Read(_) => return Ok(value),
+                    Turn::Load(turn) => break turn,
+                    Turn::Wait(others) => others,
+                };
+            let started = *started.get_or_insert_with(Instant::now);
+            let left = || timeout.unwrap_or(Duration::MAX).saturating_sub(started.elapsed());
+            after = loop {
+                others.suspect_parked_threads();
+                if others.waits_for_caller(&[], true) {
+                    break others.identity().1;
+                } else if left().is_zero() {
+                    break u64::MAX;
+                } else if others.wait_a_little(left()) {
+                    waits_left -= 1;
+                    break if waits_left == 0 { u64::MAX } else { 0 };
                 }
-            }
+            };
         };
         let value = load().map_err(|source| load_failed(self.name(), source))?;
         self.with(|cache| cache.finish(key, &turn, &Value { parts: &[&value], flavor: 0, ttl }))?;

@@ -59,6 +59,12 @@ impl ConnectOptions {
         Self(Terms { task: Some(task), ..self.0 })
     }
 
+    /// For the Python package's caches, which any number of processes may use.
+    #[doc(hidden)]
+    pub fn spare_scarce_slot(self, spares: bool) -> Self {
+        Self(Terms { spares_scarce_slot: spares, ..self.0 })
+    }
+
     /// Attaches to the daemon in `data_dir`.
     pub fn connect(&self, data_dir: impl AsRef<Path>) -> Result<SharedBackend> {
         SharedBackend::attach(Lender::new(data_dir.as_ref(), self.0.clone())?)

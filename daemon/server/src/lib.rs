@@ -29,6 +29,6 @@ pub use on_demand::{be_starter, on_demand, start_through};
 pub use process::{ForkPermit, ProcessHandle, collect_any_child, wait_for};
 pub use segment::has_leftover_segment;
 pub use settings::stored::{check_settings, copy_settings, remembered_overrides, store_settings};
-pub use settings::{Override, frames_override};
+pub use settings::{Override, frames_override, is_in_file};
 pub use start::{Started, serve, start_detached};
 pub use worker::{Launched, WORK_TIMEOUT, Worker, WorkerContext, command, launch, spawn_command};

@@ -109,21 +109,46 @@ pub fn available_bytes() -> Option<u64> {
         Some(kilobytes * 1024)
     };
     let machine = bytes("MemAvailable:")? + bytes("SwapFree:")?;
-    Some(cgroup_limit().map_or(machine, |limit| limit.min(machine)))
+    let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let room = groups.lines().filter_map(|line| room_in_cgroup(Path::new("/sys/fs/cgroup"), line));
+    Some(room.fold(machine, u64::min))
 }
 
-/// The tightest memory limit of this process's control groups, version 1 or 2.
-fn cgroup_limit() -> Option<u64> {
-    let groups = fs::read_to_string("/proc/self/cgroup").ok()?;
-    let limit_of = |line: &str| {
-        let (root, file, group) = match line.split_once(':')?.1.split_once(":/")? {
-            ("", group) => ("/sys/fs/cgroup", "memory.max", group),
-            ("memory", group) => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", group),
-            _ => return None,
-        };
-        let read = |group| fs::read_to_string(Path::new(root).join(group).join(file)).ok();
-        let limits = Path::new(group).ancestors().filter_map(read);
-        limits.filter_map(|limit| limit.trim().parse().ok()).min()
+/// What the limits of one line of `/proc/self/cgroup` leave, in version 1 or 2. Cached files count as room.
+fn room_in_cgroup(root: &Path, line: &str) -> Option<u64> {
+    let (root, [limit, usage, prefix], group) = match line.split_once(':')?.1.split_once(":/")? {
+        ("", group) => (root.to_owned(), ["memory.max", "memory.current", ""], group),
+        ("memory", group) => (
+            root.join("memory"),
+            ["memory.limit_in_bytes", "memory.usage_in_bytes", "total_"],
+            group,
+        ),
+        _ => return None,
     };
-    groups.lines().filter_map(limit_of).min()
+    let room = |group: &Path| {
+        let read = |file| fs::read_to_string(root.join(group).join(file)).unwrap_or_default();
+        let (number, stat) = (|file| read(file).trim().parse::<u64>().ok(), read("memory.stat"));
+        let counts = stat.lines().filter_map(|line| line.strip_prefix(prefix)?.split_once(' '));
+        let cached = counts
+            .filter(|it| ["active_file", "inactive_file", "slab_reclaimable"].contains(&it.0));
+        let cached: u64 = cached.flat_map(|it| it.1.parse::<u64>()).sum();
+        Some(number(limit)?.saturating_sub(number(usage).unwrap_or(0).saturating_sub(cached)))
+    };
+    Path::new(group).ancestors().filter_map(room).min()
+}
+
+#[test]
+fn a_control_group_has_room_for_its_limit_less_what_cannot_be_reclaimed() {
+    let root = tempfile::tempdir().unwrap();
+    fs::create_dir_all(root.path().join("outer/inner")).unwrap();
+    for (file, text) in [
+        ("outer/memory.max", "1000\n"),
+        ("outer/memory.current", "900\n"),
+        ("outer/memory.stat", "anon 600\nfile 300\nactive_file 50\ninactive_file 150\nshmem 100\n"),
+        ("outer/inner/memory.max", "max\n"),
+    ] {
+        fs::write(root.path().join(file), text).unwrap();
+    }
+    assert_eq!(room_in_cgroup(root.path(), "0::/outer/inner"), Some(300));
+    assert_eq!(room_in_cgroup(root.path(), "0::/"), None);
 }

@@ -18,8 +18,11 @@ use pagepool_admin::control::{encode, send_all};
 use pagepool_engine::sys::standard_streams::StreamsPlugged;
 
 use crate::error::{Context, Error, Result};
-use crate::settings::{self, Override};
+use crate::segment::settings_of_used_leftover;
+use crate::settings::stored::remembered_overrides;
+use crate::settings::{self, Override, Settings};
 use crate::start::{read_message, start_detached};
+use pagepool_engine::cluster::DataDir;
 
 /// Turns a program that has this crate into a starter, before its `main` runs.
 const STARTER_VARIABLE: &str = "PAGEPOOL_STARTER";
@@ -95,6 +98,16 @@ pub fn be_starter() -> bool {
 }
 
 fn start(dir: &Path, mut settings: Vec<Override>) -> Result<()> {
+    // A daemon that takes a killed one's clients over is that one again, whatever its starter would like.
+    if let Some(needed) = DataDir::open(dir).ok().and_then(|dir| settings_of_used_leftover(&dir)) {
+        settings = remembered_overrides(dir).unwrap_or_default();
+        let wanted =
+            Settings::load(dir, &[settings.clone(), needed.clone()].concat(), &mut Vec::new());
+        let given = Settings::load(dir, &settings, &mut Vec::new());
+        if given.ok().map(|it| it.geometry()) != wanted.ok().map(|it| it.geometry()) {
+            settings.extend(needed);
+        }
+    }
     if !settings::is_in_file(dir, "idle_timeout")? {
         settings.insert(0, ("idle_timeout".into(), DEFAULT_IDLE_TIMEOUT.into()));
     }

@@ -14,14 +14,14 @@ use pagepool_engine::cluster::{BackendKind, Cluster, DataDir, LockFile, Policies
 use pagepool_engine::pools::{format_segment, segment_size};
 use pagepool_engine::relations::Adoption;
 use pagepool_engine::storage::{backup, recover};
-use pagepool_shmem::Phase;
 use pagepool_shmem::crash::{Point, point};
+use pagepool_shmem::{Geometry, Phase};
 use pagepool_text::rounded_size;
 use tracing::info;
 
 use crate::error::{Context, Error, Result};
 use crate::memory;
-use crate::settings::{MemoryType, Settings};
+use crate::settings::{MemoryType, Override, Settings, frames_override};
 
 /// How long the children of a killed daemon get to let go of their slots.
 const ORPHAN_GRACE: Duration = Duration::from_secs(2);
@@ -165,6 +165,28 @@ pub fn has_leftover_segment(dir: &DataDir) -> bool {
         return false;
     };
     matches!(memory::open_named(&memory::segment_name(token)), Ok(Some(_)))
+}
+
+/// The settings that a daemon needs to adopt the segment of a killed one, if clients still use that.
+pub fn settings_of_used_leftover(dir: &DataDir) -> Option<Vec<Override>> {
+    let token = LockFile::open(dir).ok()?.token().ok()??;
+    let cluster =
+        Cluster::open(memory::open_named(&memory::segment_name(token)).ok()??, dir.clone()).ok()?;
+    cluster.reap_dead();
+    let is_used = cluster.backends().iter().any(|backend| backend.kind.is_client());
+    (is_used && cluster.phase() != Phase::Retired).then(|| geometry_overrides(cluster.geometry()))
+}
+
+fn geometry_overrides(geometry: Geometry) -> Vec<Override> {
+    let numbers = [
+        ("page_size", geometry.page_size),
+        ("max_backends", geometry.max_backends),
+        ("max_relations", geometry.max_relations),
+        ("batch_pages", geometry.batch_pages),
+    ];
+    let numbers = numbers.map(|(name, value)| (name.to_owned(), value.to_string()));
+    let memory = ("shared_memory_type".to_owned(), "named".to_owned());
+    [frames_override(geometry.frames.into())].into_iter().chain(numbers).chain([memory]).collect()
 }
 
 /// The segment that `token` names, if it may still hold pages of this directory.

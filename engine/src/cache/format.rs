@@ -1,6 +1,6 @@
 //! Values as they go in and come out, and the header of a large one.
 
-use nix::time::{ClockId, clock_gettime};
+use crate::sys::boot_time::now;
 use std::time::Duration;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -55,10 +55,6 @@ impl Sink for () {
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes, KnownLayout)]
 #[repr(C, packed)]
 pub(super) struct Expiry(u64);
-
-fn now() -> u64 {
-    clock_gettime(ClockId::CLOCK_BOOTTIME).map_or(0, |time| Duration::from(time).as_nanos() as u64)
-}
 
 impl Expiry {
     const NEVER: u64 = u64::MAX;

@@ -1,20 +1,21 @@
 //! One backend's handle on a cache: which steps each call takes, and under which lock.
 
 use super::format::{Sink, Value};
-use super::loads::{Load, Loads, OthersLoad};
 use super::place::{BUCKET_PAGES, Place, most_places};
 use super::read::{Reader, Reading};
 use super::write::Writer;
+use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::loaders::{Shape, open_fileless};
+use crate::loads::{Load, Loads, OthersLoad};
 use crate::pages::Hits;
 use crate::pools::{Departure, Runs};
 use crate::relations::{OpenRelation, Relations};
 use crate::slots::{Locked, Patience, Wait};
 use crate::storage::{Access, Location};
+use crate::sys::threads::this_thread;
 use pagepool_shmem::limits::MAX_BURST_PAGES;
 use pagepool_shmem::{KeyLock, RelationEntry, RelationId, RelationKind};
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -120,7 +121,7 @@ impl KeyedCache {
             slot.lock_without_repair(&mut Wait::default(), &self.key_lock(place).lock, &what)?;
         let entry = self.entry()?;
         let epoch = entry.cache().epoch.load(SeqCst);
-        let loads = Loads::of(slot.cluster(), place, [epoch, entry.serial()]);
+        let loads = Loads::of_key(slot.cluster(), place.hash, [epoch, entry.serial()]);
         Ok(LockedKey { cache: self, place, epoch, loads, _locked })
     }
 
@@ -211,14 +212,9 @@ impl KeyedCache {
         Ok(())
     }
 
-    /// Reads a value, or else says who is to load it. A caller that `is_done_waiting` loads it even if
-    /// somebody else does too.
-    pub fn get_or_take_turn(
-        &self,
-        key: &[u8],
-        sink: &mut impl Sink,
-        is_done_waiting: bool,
-    ) -> Result<Turn> {
+    /// Reads a value, or else says who is to load it. The caller waits only for a load whose number is
+    /// above `after`, so [`u64::MAX`] has it load even if somebody else does too.
+    pub fn get_or_take_turn(&self, key: &[u8], sink: &mut impl Sink, after: u64) -> Result<Turn> {
         if let Some(reading) = self.get_quickly(key, sink) {
             return Ok(Turn::Read(reading));
         }
@@ -228,11 +224,21 @@ impl KeyedCache {
         if reading != Reading::Miss {
             return Ok(Turn::Read(self.counted(entry, reading)));
         }
-        if let Some(load) = locked.loads.under_way()?.filter(|_| !is_done_waiting) {
-            return Ok(Turn::Wait(load));
+        let turn = locked.take_turn(after)?;
+        if matches!(turn, Turn::Load(_)) {
+            self.counted(entry, Reading::Miss);
         }
-        self.counted(entry, Reading::Miss);
-        locked.loads.register().map(Turn::Load)
+        Ok(turn)
+    }
+
+    /// The same for a caller that has no use for the value that may be there.
+    pub fn take_turn(&self, key: &[u8], after: u64) -> Result<Turn> {
+        self.lock(&self.place(key)?.0)?.take_turn(after)
+    }
+
+    /// Whether a live process is loading the key.
+    pub fn is_loading(&self, key: &[u8]) -> Result<bool> {
+        Ok(self.lock(&self.place(key)?.0)?.loads.under_way(0).is_some())
     }
 
     /// Stores what `load` has made, unless the key was changed or cleared since it began.
@@ -242,25 +248,40 @@ impl KeyedCache {
         Ok(locked.loads.has(load) && locked.replace(value)?)
     }
 
-    fn generation_word(&self, group: &[u8]) -> Result<&AtomicU64> {
-        let (words, _) = (self.relation.slot().segment().generations, self.entry()?);
-        Ok(&words[xxh3_64_with_seed(group, self.id().0.into()) as usize % words.len()])
-    }
-
-    /// A number to put in the keys of `group`, so that they can all be left behind at once.
     #[inline]
-    pub fn generation(&self, group: &[u8]) -> Result<u128> {
-        let segment = self.relation.slot().cluster().token() ^ u64::from(self.id().0);
-        Ok(u128::from(segment) << 64 | u128::from(self.generation_word(group)?.load(SeqCst)))
+    fn group_hash(&self, group: &[u8]) -> u64 {
+        xxh3_64_with_seed(group, self.id().0.into())
     }
 
-    /// Gives `group` a generation that it has never had. Now and then another group gets one too.
+    /// A number to put in the keys that belong to all of `groups`, so that they can be left behind at once.
+    #[inline]
+    pub fn generation<'g>(&self, groups: impl Iterator<Item = &'g [u8]>) -> Result<u128> {
+        let (slot, _) = (self.relation.slot(), self.entry()?);
+        let sum: u64 = groups.map(|it| slot.segment().generations.of(self.group_hash(it))).sum();
+        Ok(u128::from(slot.cluster().token() ^ u64::from(self.id().0)) << 64 | u128::from(sum))
+    }
+
+    /// Gives the keys of `group` a generation that they have never had.
     pub fn advance_generation(&self, group: &[u8]) -> Result<()> {
-        self.generation_word(group).map(|word| _ = word.fetch_add(1, SeqCst))
+        self.entry()
+            .map(|_| self.relation.slot().segment().generations.advance(self.group_hash(group)))
     }
 }
 
+/// Leaves the values of all caches behind, without ever waiting.
+pub fn outdate_all_values(cluster: &Cluster) {
+    let entries = cluster.segment().used_relations().iter();
+    entries.for_each(|entry| _ = entry.cache().epoch.fetch_add(1, SeqCst));
+}
+
 impl<'a> LockedKey<'a> {
+    fn take_turn(&self, after: u64) -> Result<Turn> {
+        match self.loads.under_way(after) {
+            Some(others) => Ok(Turn::Wait(others)),
+            None => self.loads.register(this_thread()).map(Turn::Load),
+        }
+    }
+
     /// Tells readers and loads of the key that it is about to change.
     fn begin_change(&self) -> Writer<'a> {
         let (cache, keys) = (self.cache, self.cache.key_lock(self.place));

@@ -18,7 +18,6 @@ mod bucket;
 mod census;
 mod format;
 mod keyed;
-mod loads;
 mod place;
 mod read;
 #[allow(unsafe_code)]
@@ -26,6 +25,5 @@ mod write;
 
 pub use census::{CacheStats, cache_stats};
 pub use format::{Sink, Value};
-pub use keyed::{KeyedCache, Spread, Turn};
-pub use loads::{Load, OthersLoad, WAITS_IN_VAIN};
+pub use keyed::{KeyedCache, Spread, Turn, outdate_all_values};
 pub use read::Reading;

@@ -12,7 +12,7 @@ use pagepool_shmem::FileIdentity;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 const NAME: &str = "pagepool.lock";
 const FORMAT: &str = "pagepool lock file, format 1, segment ";
@@ -67,6 +67,16 @@ impl LockFile {
             Ok(file) if identity(&file)? == self.identity => Ok(file),
             _ => file_lock::reopen(&self.file),
         }
+    }
+
+    /// Its device and inode number.
+    pub fn inode(&self) -> (u64, u64) {
+        (self.identity.device, self.identity.inode)
+    }
+
+    /// Whether the file has been deleted.
+    pub fn is_removed(&self) -> bool {
+        self.file.metadata().is_ok_and(|it| it.nlink() == 0)
     }
 
     /// Becomes the directory's one daemon, unless it has one.

@@ -1,6 +1,7 @@
 //! One session, in a form that any thread can use in its turn.
 
-use super::queue::{SlotQueue, lock};
+use super::queue::SlotQueue;
+use super::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, lock, this_thread};
 use crate::session::Session;
 use crate::sys::fork::Generation;
 use pagepool_shmem::SlotId;
@@ -9,24 +10,11 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 const NOBODY: u64 = 0;
-
-/// A number that no other call gives.
-pub(super) fn unique_number() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(NOBODY + 1);
-    NEXT.fetch_add(1, Relaxed)
-}
-
-#[inline]
-fn this_thread() -> u64 {
-    thread_local!(static NUMBER: u64 = unique_number());
-    NUMBER.with(|number| *number)
-}
 
 /// What a piece of work needs of a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,7 +41,7 @@ pub enum Holding {
 pub(super) struct Room {
     pub(super) open_desks: AtomicUsize,
     /// How many stay open however idle they are.
-    pub(super) kept_desks: usize,
+    pub(super) kept_desks: AtomicUsize,
     /// When the last desk was closed because another process wanted its slot.
     pub(super) gave_way_at: Mutex<Option<Instant>>,
     pub(super) queue: SlotQueue,
@@ -62,7 +50,7 @@ pub(super) struct Room {
 impl Room {
     #[inline]
     pub(super) fn has_spare_desk(&self) -> bool {
-        self.open_desks.load(SeqCst) > self.kept_desks
+        self.open_desks.load(SeqCst) > self.kept_desks.load(Relaxed)
     }
 }
 
@@ -79,6 +67,8 @@ struct Inside {
     depth: Cell<u32>,
     /// The thread is in the middle of a wait, where the session may release guards and no more.
     is_waiting: Cell<bool>,
+    /// It has given up a wait to let the batch's user in.
+    has_yielded: Cell<bool>,
     views: Cell<usize>,
     /// By the number of their recipe.
     opened: RefCell<BTreeMap<u64, Rc<dyn Any>>>,
@@ -97,6 +87,8 @@ pub(super) struct Desk {
     /// It takes no new work, and gives up its slot when the old has ended.
     is_closed: AtomicBool,
     was_used: AtomicBool,
+    /// A thread is waiting to come in and use the batch.
+    pub(super) is_wanted_for_batch: AtomicBool,
     has_chores: AtomicBool,
     chores: Mutex<Chores>,
     inside: Inside,
@@ -106,7 +98,7 @@ pub(super) struct Desk {
 }
 
 // SAFETY: `inside` and the chores, whose counts are not atomic, are touched only during a `Visit`, and
-// `user` admits one thread to that at a time.
+// `user` admits one thread to that at a time. `tests/lending_model` checks that in every order.
 unsafe impl Send for Desk {}
 // SAFETY: as above.
 unsafe impl Sync for Desk {}
@@ -128,6 +120,7 @@ impl Desk {
             batch_task: 0.into(),
             is_closed: false.into(),
             was_used: true.into(),
+            is_wanted_for_batch: false.into(),
             has_chores: false.into(),
             chores: Mutex::default(),
             room: room.clone(),
@@ -136,6 +129,7 @@ impl Desk {
             inside: Inside {
                 depth: 1.into(),
                 is_waiting: false.into(),
+                has_yielded: false.into(),
                 views: 0.into(),
                 opened: RefCell::default(),
                 session: Some(Rc::new(session)).into(),
@@ -296,13 +290,22 @@ impl Visit {
     }
 
     /// For a long wait: whether to give it up. What is waited for may itself be waiting for a view
-    /// that another thread has dropped meanwhile.
+    /// that another thread has dropped meanwhile, or for the batch that another thread has taken over.
     pub(super) fn while_waiting(&self, is_interrupted: Option<fn() -> bool>) -> bool {
         let was_waiting = self.desk.inside.is_waiting.replace(true);
         self.release_abandoned();
         let gives_up = is_interrupted.is_some_and(|is_interrupted| is_interrupted());
         self.desk.inside.is_waiting.set(was_waiting);
-        gives_up
+        let yields = !gives_up
+            && self.desk.is_wanted_for_batch.load(Relaxed)
+            && self.desk.inside.depth.get() == 2;
+        self.desk.inside.has_yielded.set(yields);
+        gives_up || yields
+    }
+
+    /// Whether the last wait was given up for the batch's sake, so that its call should be made again.
+    pub(super) fn take_yield(&self) -> bool {
+        self.desk.inside.has_yielded.take()
     }
 
     fn release_abandoned(&self) {
@@ -312,9 +315,9 @@ impl Visit {
 
     fn close_if_spare(&self) {
         let Desk { room, is_closed, .. } = &*self.desk;
-        let is_spare = room
-            .open_desks
-            .fetch_update(SeqCst, SeqCst, |open| (open > room.kept_desks).then(|| open - 1));
+        let is_spare = room.open_desks.fetch_update(SeqCst, SeqCst, |open| {
+            (open > room.kept_desks.load(Relaxed)).then(|| open - 1)
+        });
         if is_spare.is_ok() && is_closed.swap(true, SeqCst) {
             room.open_desks.fetch_add(1, SeqCst);
         }

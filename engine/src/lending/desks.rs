@@ -50,7 +50,8 @@ impl Drop for Desks {
 
 impl Desks {
     pub(super) fn new(terms: &Terms) -> Self {
-        let room = Room { kept_desks: (!terms.is_pool_optional).into(), ..Room::default() };
+        let room =
+            Room { kept_desks: usize::from(!terms.is_pool_optional).into(), ..Room::default() };
         Self { list: Mutex::default(), room: room.into(), connecting: Mutex::default() }
     }
 
@@ -213,6 +214,12 @@ impl Desks {
     fn add(self: &Arc<Self>, slot: OwnedSlot, terms: &Terms) -> Result<Visit> {
         if terms.is_pool_optional {
             slot.make_impatient();
+        }
+        if terms.spares_scarce_slot && self.room.open_desks.load(Relaxed) == 0 {
+            let clients = slot.segment().geometry.client_slots();
+            let is_scarce =
+                u32::from(slot.id().0) >= clients.end - clients.len().div_ceil(4) as u32;
+            self.room.kept_desks.store((!is_scarce).into(), Relaxed);
         }
         let visit = Desk::open(Session::new(slot.clone()), &self.room);
         let (desk, is_interrupted) = (Arc::downgrade(&visit.desk), terms.is_interrupted);

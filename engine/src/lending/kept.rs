@@ -2,9 +2,11 @@
 
 use super::desk::{Desk, Holding, Visit};
 use super::lender::Lender;
+use super::sync::sleep;
 use crate::error::{Error, Result};
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// A view or a batch, which keeps its desk's session, and which any thread may drop.
@@ -50,10 +52,12 @@ impl<V> Kept<V> {
         let visit = loop {
             match self.desk.try_enter() {
                 Some(visit) => break visit,
-                None => std::thread::sleep(pause),
+                None => self.desk.is_wanted_for_batch.store(true, Relaxed),
             }
+            sleep(pause);
             pause = (2 * pause).min(Duration::from_millis(1));
         };
+        self.desk.is_wanted_for_batch.store(false, Relaxed);
         if !visit.takes_calls() {
             return Err(Error::SelfDeadlock {
                 what: "the call that a signal has interrupted".into(),

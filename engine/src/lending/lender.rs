@@ -1,7 +1,8 @@
 //! A process's way to a data directory's pool, through forks and restarts of the daemon.
 
-use super::desk::{Desk, Need, Visit, unique_number};
+use super::desk::{Desk, Need, Visit};
 use super::desks::Desks;
+use super::sync::unique_number;
 use super::terms::{Deadline, Terms};
 use crate::cluster::{Cluster, DataDir, LockFile};
 use crate::error::{Error, Result, daemon_error};
@@ -138,7 +139,7 @@ impl Lender {
     }
 
     /// Runs `work` with a slot. If the daemon stops or is stopping, it runs `work` again with the
-    /// next one, so that must be harmless after such an error.
+    /// next one, and so it does after a wait that kept a batch from its user. That must be harmless.
     ///
     /// # Safety
     ///
@@ -154,7 +155,12 @@ impl Lender {
         let mut free_tries = FREE_TRIES;
         loop {
             let visit = self.enter_usual(need).map_or_else(|| self.enter(need, deadline), Ok);
-            let error = match visit.and_then(|visit| self.run(&visit, &mut work)) {
+            let mut has_yielded = false;
+            let run = |visit: Visit| {
+                self.run(&visit, &mut work).inspect_err(|_| has_yielded = visit.take_yield())
+            };
+            let error = match visit.and_then(run) {
+                Err(Error::LockTimeout { .. }) if has_yielded && deadline.pause(POLL) => continue,
                 Err(error @ (Error::Stopped | Error::Stopping)) => error,
                 outcome => return outcome,
             };
@@ -243,6 +249,9 @@ impl Lender {
                 Err(error) => error,
             };
             match &terms.start {
+                // The daemon that answers has lost its lock file, and is about to stop.
+                Some(_)
+                    if matches!(error, Error::ForeignSegment { .. }) && deadline.pause(POLL) => {}
                 _ if was_restarting || is_restarting() => {
                     if !deadline.pause(POLL) {
                         return Err(error);

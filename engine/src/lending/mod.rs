@@ -8,8 +8,8 @@
 //! 1. A session, and all that came from it, is touched only by the thread that has entered its desk.
 //! 2. A desk keeps its session until its views and its batch are gone.
 //! 3. A thread's calls go to the desk that has its views, so that it can latch a page twice.
-//! 4. A process keeps one slot, or none if it can do without the pool. It gives up the others when
-//!    they are idle, or wanted elsewhere.
+//! 4. A process keeps one slot, or none if its terms say so. It gives up the others when they are idle,
+//!    or wanted elsewhere.
 
 #[allow(unsafe_code)]
 mod desk;
@@ -20,6 +20,7 @@ mod kept;
 mod lender;
 mod queue;
 mod recipe;
+mod sync;
 mod terms;
 
 pub use desk::{Holding, Need, Visit};

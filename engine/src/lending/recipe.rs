@@ -1,7 +1,8 @@
 //! How to open one thing, such as a relation, at any desk.
 
-use super::desk::{Visit, unique_number};
+use super::desk::Visit;
 use super::lender::Lender;
+use super::sync::unique_number;
 use crate::error::{Error, Result};
 use crate::session::Session;
 use std::rc::Rc;

@@ -19,6 +19,9 @@ pub struct Terms {
     /// Whether the user can do without the pool, as one that has the file to read can. Then no call
     /// waits long for another backend, and the process neither asks for a slot nor keeps an idle one.
     pub is_pool_optional: bool,
+    /// Whether an idle process gives up even its last slot if that is among the last quarter of the clients'.
+    /// Any number of processes can then take turns with those.
+    pub spares_scarce_slot: bool,
     /// Starts a daemon, when none is running.
     pub start: Option<Arc<Starter>>,
     /// Whether the calling thread should give up a wait.

@@ -1,11 +1,12 @@
 //! The miss path of a loader relation.
 
-use super::tickets::{HeldTicket, Tickets};
+use super::turns::{Asked, RunTurn};
 use crate::cluster::Cluster;
 use crate::error::{Error, LoadError, Result};
+use crate::loads::Load;
 use crate::pages::{Bulk, Filler, Found, Hits, Making, Misses, Route};
 use crate::pools::{Departure, Runs};
-use crate::slots::{Claim, Patience, Wait};
+use crate::slots::{Claim, Patience};
 use pagepool_shmem::Tag;
 use pagepool_shmem::limits::MAX_BURST_PAGES;
 use std::sync::atomic::Ordering::Relaxed;
@@ -28,7 +29,7 @@ enum Answer<'m, T> {
 /// A run that the loader has just made, and that is in no frame yet.
 struct Made<'m> {
     misses: &'m Misses,
-    ticket: HeldTicket<'m>,
+    load: Load,
     run: Tag,
     bytes: Vec<u8>,
 }
@@ -68,7 +69,7 @@ impl Filler for Callback {
             let Answer::Made(made) = self.obtain(&hits.misses, first, Patience::Wait, copy)? else {
                 return Ok(());
             };
-            if !made.ticket.is_outdated() {
+            if !made.load.is_outdated() {
                 buffer.copy_from_slice(&made.bytes[offset..][..buffer.len()]);
                 return made.install(first, route).map(drop);
             }
@@ -110,8 +111,7 @@ impl Callback {
         patience: Patience,
         mut look: impl FnMut() -> Result<Option<T>>,
     ) -> Result<Answer<'m, T>> {
-        let (segment, tickets) = (misses.slot.segment(), Tickets(&misses.slot));
-        let (wait, mut is_done_waiting) = (&mut Wait::default(), false);
+        let (segment, mut turn) = (misses.slot.segment(), RunTurn::new(&misses.slot));
         loop {
             misses.slot.ensure_live()?;
             if let Some(found) = look()? {
@@ -124,20 +124,16 @@ impl Callback {
                 drop(misses.locks.lock_relation(tag.relation())?);
                 continue;
             };
-            // Take the run's ticket, or wait for whoever has it. Either way, look again.
-            let Some(ticket) = tickets.take(run, is_done_waiting)? else {
-                match patience {
-                    Patience::Wait => is_done_waiting = !tickets.wait_for(run, tag, wait)?,
-                    Patience::Try if tickets.is_free(run) => {}
-                    Patience::Try => return Ok(look()?.map_or(Answer::Busy, Answer::Found)),
-                }
-                continue;
+            let load = match turn.ask(run, tag, patience)? {
+                Asked::Granted(load) => load,
+                Asked::Waited => continue,
+                Asked::Busy => return Ok(look()?.map_or(Answer::Busy, Answer::Found)),
             };
             if let Some(found) = look()? {
                 return Ok(Answer::Found(found));
             }
             let bytes = self.call(misses.slot.cluster(), run, run_pages, source.length)?;
-            return Ok(Answer::Made(Made { misses, ticket, run, bytes }));
+            return Ok(Answer::Made(Made { misses, load, run, bytes }));
         }
     }
 
@@ -162,13 +158,12 @@ impl<'m> Made<'m> {
         let (misses, pages) =
             (self.misses, self.bytes.len().div_ceil(self.misses.slot.page_size()));
         let tags = (self.run.0..).map(Tag).take(pages);
-        if pages > 1 && !self.ticket.is_outdated() {
+        if pages > 1 && !self.load.is_outdated() {
             self.drop_remains(tags.clone());
         }
         let making = Making::begin(misses, pages);
         let mut kept = None;
-        while kept.is_none() && !self.ticket.is_outdated() && misses.slot.look_up(wanted)?.is_none()
-        {
+        while kept.is_none() && !self.load.is_outdated() && misses.slot.look_up(wanted)?.is_none() {
             let reserved = misses.reserve(wanted, route, Patience::Wait)?;
             kept = reserved.and_then(|(claim, _)| self.copy_in(&making, claim));
         }
@@ -209,7 +204,7 @@ impl<'m> Made<'m> {
     /// Fills a frame that has just been reserved, or frees it if the bytes are outdated.
     fn copy_in(&self, making: &Making<'_>, mut claim: Claim<'m>) -> Option<Claim<'m>> {
         // After the frame is tagged, so an invalidation either shows here or finds the frame.
-        if self.ticket.is_outdated() {
+        if self.load.is_outdated() {
             // A frame that cannot be freed now is collected later.
             let _ = self.misses.pools.free_frame(claim);
             return None;

@@ -3,8 +3,8 @@
 //! A frame that somebody still reads goes to the free list all the same. Nobody gets a free frame
 //! while it is held, so the reader keeps the old bytes and nobody waits for it.
 
-use super::tickets::Tickets;
 use crate::error::{Error, Result};
+use crate::loads::Loads;
 use crate::pages::RelationPages;
 use crate::pools::Pools;
 use crate::slots::{Claim, OwnedSlot, Wait};
@@ -53,15 +53,7 @@ pub(super) fn amend(pools: &Pools, tag: Tag, range: Range<usize>, bytes: &[u8]) 
 fn outdate_loads(slot: &OwnedSlot, id: RelationId, blocks: &Range<u32>) -> Result<()> {
     slot.ensure_live()?;
     let run_pages = slot.segment().relation(id).ok_or(Error::Dropped)?.run_pages();
-    for (_, ticket) in Tickets(slot).in_use() {
-        let (run, start) = (ticket.run(), ticket.run().block());
-        if run.relation() == id
-            && start < blocks.end
-            && blocks.start < start.saturating_add(run_pages)
-        {
-            ticket.is_outdated.store(1, SeqCst);
-        }
-    }
+    Loads::end_runs(slot.cluster(), id, blocks, run_pages.max(1));
     Ok(())
 }
 

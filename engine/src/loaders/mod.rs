@@ -1,6 +1,6 @@
 //! Loader relations: pages with no file behind them, which a callback makes on a miss.
 //!
-//! The callback runs under a ticket for its run and fills private memory, so it holds no frame and no
+//! The callback is registered as a load of its run and fills private memory, so it holds no frame and no
 //! lock, and may take as long as it likes or use the pool itself.
 
 mod fill;
@@ -9,7 +9,7 @@ mod invalidate;
 mod loader;
 mod mirror;
 mod open;
-mod tickets;
+mod turns;
 
 pub(crate) use invalidate::claim_unpinned_page;
 pub use invalidate::invalidate;

@@ -5,8 +5,9 @@
 
 use super::gentle_file::Parked;
 use pagepool_shmem::{Segment, SlotId};
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::fs::File;
+use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::AtomicU64;
@@ -64,7 +65,8 @@ type Guard<T> = MutexGuard<'static, T>;
 type Guards = (Guard<Uninherited>, Guard<Parked>, Guard<Plugs>, Vec<PageCopy>);
 
 thread_local! {
-    static HELD_ACROSS_FORK: RefCell<Option<Guards>> = const { RefCell::new(None) };
+    /// It has no destructor, so it is still there for a fork by an exit handler.
+    static HELD_ACROSS_FORK: Cell<Option<ManuallyDrop<Guards>>> = const { Cell::new(None) };
 }
 
 /// Tells a process from its forked children, whatever their pids.
@@ -134,16 +136,23 @@ fn copy_held_pages((segment, slot): &(Segment<'_>, SlotId)) -> Vec<PageCopy> {
 extern "C" fn before() {
     let uninherited = lock(&UNINHERITED);
     let pages = uninherited.slots.iter().flat_map(copy_held_pages).collect();
-    HELD_ACROSS_FORK.set(Some((uninherited, lock(&PARKED), lock(&PLUGS), pages)));
+    HELD_ACROSS_FORK.set(Some(ManuallyDrop::new((
+        uninherited,
+        lock(&PARKED),
+        lock(&PLUGS),
+        pages,
+    ))));
 }
 
 extern "C" fn in_parent() {
-    HELD_ACROSS_FORK.take();
+    HELD_ACROSS_FORK.take().map(ManuallyDrop::into_inner);
 }
 
 extern "C" fn in_child() {
     GENERATION.fetch_add(1, Relaxed);
-    let Some((mut uninherited, mut parked, mut plugs, pages)) = HELD_ACROSS_FORK.take() else {
+    let Some((mut uninherited, mut parked, mut plugs, pages)) =
+        HELD_ACROSS_FORK.take().map(ManuallyDrop::into_inner)
+    else {
         return;
     };
     plugs.users = 0;

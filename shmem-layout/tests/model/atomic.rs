@@ -12,7 +12,6 @@ pub const FAR_ENTRIES: usize = 2;
 pub const FAR_FLUSH_ENTRIES: usize = 2;
 pub const VISITOR_BITS: usize = 2;
 pub const COUNTED_POOLS: usize = 0;
-pub const TICKETS: usize = 0;
 
 thread_local! {
     /// Whether sequentially consistent loads are ordered among themselves, as Rust promises. That

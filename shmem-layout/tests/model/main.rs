@@ -23,8 +23,6 @@ mod limits;
 mod lock;
 #[path = "../../src/slot.rs"]
 mod slot;
-#[path = "../../src/ticket.rs"]
-mod ticket;
 
 mod deaths;
 mod dirty_pages;

@@ -12,6 +12,7 @@ fn torture_finds_no_violation_under_any_policy() {
             .json();
         assert_eq!((&report["kills"], &report["violations"]), (&200.into(), &0.into()));
         assert!(report["operations"].as_u64() > Some(1000), "{report}");
+        assert!(report["thread_calls"].as_u64() > Some(100), "{report}");
         assert_eq!((sandbox.processes(), sandbox.list("tmp")), (vec![], vec![]));
     }
 }

@@ -1,5 +1,6 @@
 """Where a cache lives: its data directory, its daemon and its pool."""
 
+import fcntl
 import hashlib
 import os
 import stat
@@ -7,8 +8,8 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from pagepool._native import Backend, connect, make_pool
-from pagepool.errors import StorageError
+from pagepool._native import Backend, connect_sharing, has_setting, make_pool
+from pagepool.errors import Error, StorageError
 
 POLICY = "adaptive"
 # A daemon that serves one cache has no files and no batches, and may have many processes.
@@ -19,6 +20,7 @@ ONLY_A_CACHE: dict[str, str | int] = {
     "autoprewarm": "off",
 }
 MAX_POOL_NAME = 63
+DEFAULT_SHARED_BUFFERS = 128 << 20
 
 
 def private_directory(name: str) -> Path:
@@ -43,15 +45,50 @@ def pool_name(cache: str) -> str:
     return "cache-" + hashlib.sha256(cache.encode()).hexdigest()[:16]
 
 
+def join(directory: Path, wishes: dict[str, str | int]) -> Backend:
+    """Joins or starts the daemon. What its settings file says goes before `wishes`."""
+    start = {name: value for name, value in wishes.items() if not has_setting(directory, name)}
+    return connect_sharing(directory, None, True, start, True)
+
+
+def join_own(directory: Path, wishes: dict[str, str | int]) -> Backend:
+    """The same for a cache's own daemon, whose segment can be given up if it stands in the way."""
+
+    def attempt() -> Backend | None:
+        try:
+            return join(directory, wishes)
+        except Error as error:
+            if "cannot be adopted as it has no name" not in str(error):
+                raise
+            return None
+
+    if backend := attempt():
+        return backend
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        # One at a time, so that nobody removes the lock file that another has just made.
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        if backend := attempt():
+            return backend
+        # The killed daemon's clients leave its segment when they find this file gone.
+        (directory / "pagepool.lock").unlink(missing_ok=True)
+        return join(directory, wishes)
+    finally:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+        os.close(descriptor)
+
+
 def attach(name: str, size: int | None, data_dir: Path | None) -> tuple[Backend, str | None]:
     """Joins or starts the daemon, and gives the cache's pool unless that is the default one."""
-    settings: dict[str, str | int] = {"buffer_pool_algorithm": POLICY}
-    if size is not None:
-        settings["shared_buffers"] = size
+    policy: dict[str, str | int] = {"buffer_pool_algorithm": POLICY}
+    memory: dict[str, str | int] = {} if size is None else {"shared_buffers": size}
     if data_dir is None:
-        backend = connect(private_directory(name), start=settings | ONLY_A_CACHE)
+        backend = join_own(private_directory(name), policy | memory | ONLY_A_CACHE)
+    elif os.access(data_dir / "pagepool.toml", os.F_OK):
+        # The daemon is there for others too, so the cache asks only for what it cannot do without.
+        backend = join(data_dir, memory if (size or 0) > DEFAULT_SHARED_BUFFERS else {})
     else:
-        backend = connect(data_dir, start=settings)
+        backend = join(data_dir, policy | memory)
     if size is None:
         return backend, None
 
@@ -64,8 +101,8 @@ def attach(name: str, size: int | None, data_dir: Path | None) -> tuple[Backend,
         return backend, pool
     if wanted != frames:
         warnings.warn(
-            f"cache {name!r} asks for {size} bytes, but its daemon is already running with "
-            f"{frames * backend.page_size}; that holds until the one in {backend.data_dir} stops",
+            f"cache {name!r} asks for {size} bytes, but its daemon in {backend.data_dir} has "
+            f"{frames * backend.page_size}, since it was already running or its settings say so",
             RuntimeWarning,
             stacklevel=3,
         )

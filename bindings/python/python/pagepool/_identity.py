@@ -1,130 +1,135 @@
 """What tells a function's results from those of every other, in any process and after any edit."""
 
-import dis
 import functools
 import hashlib
-from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+import operator
+import os
+import sys
+from types import FunctionType, MethodType
+from typing import Any, NamedTuple
 
-from pagepool._keys import encode_part, join, name_of
+from pagepool import _keys
+from pagepool._parts import Parts, attributes_of
+from pagepool._sameness import Encoder, UnknownError, content, state_of
 
-EMPTY = object()
-
-
-def content(cell: CellType) -> object:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return EMPTY
-
-
-class Encoder:
-    """Encodes functions, and whatever else a function may have captured."""
-
-    def __init__(self, skips_unknown: bool) -> None:
-        self.skips_unknown = skips_unknown
-        self.seen: list[object] = []
-
-    def encode(self, value: object, depth: int = 0) -> bytes:
-        return encode_part(value, depth, self.fallback)
-
-    def fallback(self, value: Any, depth: int) -> bytes | None:
-        parts = self.parts_of(value)
-        if parts is None:
-            return b"-" if self.skips_unknown else None
-        return join(b"F", [name_of(type(value)), self.encode(parts, depth)])
-
-    def parts_of(self, value: Any) -> tuple[object, ...] | None:
-        # A recursive function captures itself.
-        for number, earlier in enumerate(self.seen):
-            if earlier is value:
-                return (number,)
-        if value is EMPTY:
-            return ()
-        if isinstance(value, FunctionType):
-            # `functools.wraps` copies the attribute to any decorator above.
-            memo = getattr(value, "_memo", None)
-            if memo and memo.function is getattr(value, "__wrapped__", None):
-                return (memo.function,)
-            self.seen.append(value)
-            captured = [content(cell) for cell in value.__closure__ or ()]
-            return (
-                name_of(value),
-                value.__code__,
-                value.__defaults__,
-                value.__kwdefaults__,
-                captured,
-            )
-        if isinstance(value, CodeType):
-            return code_parts(value)
-        if isinstance(value, functools.partial):
-            return value.func, value.args, value.keywords
-        if isinstance(value, MethodType):
-            return value.__func__, value.__self__
-        if isinstance(value, BuiltinFunctionType):
-            return name_of(value), value.__self__
-        if isinstance(value, ModuleType):
-            return (value.__name__,)
-        if isinstance(value, type):
-            # One statement inside a function makes many classes of one name.
-            return None if "<locals>" in value.__qualname__ else (name_of(value),)
-        if hasattr(type(value), "_take_turn"):
-            return (value.name,)
-        if hasattr(value, "cache_parameters"):
-            return (value.__wrapped__,)
-        return None
+# By `id`: the objects that cannot have a token of `_tokens`, each with one.
+Pinned = dict[int, tuple[object, bytes]]
 
 
-def code_parts(code: CodeType) -> tuple[object, ...]:
-    """All but its file and its line numbers, so that a function may move."""
-    counts = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, code.co_flags
-    names = code.co_names, code.co_varnames, code.co_freevars, code.co_cellvars
-    return code.co_code, code.co_exceptiontable, code.co_consts, counts, names
+class State(NamedTuple):
+    """A function as it was at one call."""
 
-
-def assigned_by(code: CodeType) -> set[str]:
-    """The variables of enclosing functions that this code assigns to."""
-    stores = (step.argval for step in dis.get_instructions(code) if step.opname == "STORE_DEREF")
-    inner = (assigned_by(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(stores).union(*inner)
+    digest: bytes
+    # While each function has the same objects, so has the digest. `None` if that does not suffice.
+    watched: list[tuple[FunctionType, list[object]]] | None
+    private: object
 
 
 class Identity:
-    """A digest of a function's name, its code and the values that it has captured.
+    """A function's name and code, with its defaults and what it has captured at the moment."""
 
-    It is taken at the first call, and again when other code assigns to a captured variable.
-    """
+    def __init__(self, function: Any, name: object, version: object) -> None:
+        self.function, self.name, self.version = function, name, version
+        self.given = _keys.encode((name, version))
+        named = function if hasattr(function, "__qualname__") else type(function)
+        code = getattr(function, "__code__", None) if type(function) is FunctionType else None
+        # All the functions that one statement makes have this in common.
+        self.family = digest(self.given, Encoder().encode_all([_keys.name_of(named), code]))
+        self.pinned: Pinned = {}
+        self.state: State | None = None
 
-    def __init__(self, function: Any, version: object) -> None:
-        self.function, self.version = function, version
-        self.watched: list[int] = []
+    def current(self) -> State:
+        """It raises `UnknownError` for a captured object, unless there is a name or a version."""
+        if (state := self.state) and state.watched is not None:
+            for function, known in state.watched:
+                now = state_of(function)
+                if len(now) != len(known) or not all(map(operator.is_, now, known)):
+                    break
+            else:
+                return state
+        encoder = FunctionEncoder(self)
+        encoded = encoder.encode_all([self.function] if self.name is None else [])
+        self.pinned = encoder.pinned
+        watched = encoder.watched if encoder.numbered_data == 0 else None
+        self.state = State(digest(self.family, encoded), watched, encoder.private)
+        return self.state
+
+    def was_always_refused(self, value: object) -> bool:
+        """Whether `value` is plain to see for whoever has memoized the function, and is no key."""
+        function, direct = self.function, [self.function]
         if isinstance(function, FunctionType):
-            own, names = assigned_by(function.__code__), function.__code__.co_freevars
-            self.watched = [number for number, name in enumerate(names) if name not in own]
-        self.known: tuple[list[object], bytes] | None = None
+            direct += map(content, function.__closure__ or ())
+        elif isinstance(function, MethodType):
+            direct.append(function.__self__)
+        elif isinstance(function, functools.partial):
+            direct += [*function.args, *function.keywords.values()]
+        is_wrapper = hasattr(value, "cache_parameters") or isinstance(value, functools.partial)
+        return any(it is value for it in direct) and not is_wrapper and not is_key(value)
 
-    def digest(self) -> bytes:
-        captured = [content(self.function.__closure__[number]) for number in self.watched]
-        known = self.known
-        if known is None or any(
-            old is not new for old, new in zip(known[0], captured, strict=True)
-        ):
-            known = self.known = captured, self.compute()
-        return known[1]
 
-    def compute(self) -> bytes:
-        function = self.function
-        if isinstance(function, FunctionType):
-            # Its defaults are in each call's key, or else `key=` has made them of no account.
-            function = FunctionType(function.__code__, {}, closure=function.__closure__)
-            function.__module__ = self.function.__module__
-            function.__qualname__ = self.function.__qualname__
+def is_key(value: object) -> bool:
+    try:
+        return bool(_keys.encode(value))
+    except TypeError:
+        return False
+
+
+def digest(*parts: bytes) -> bytes:
+    return hashlib.sha256(_keys.join(b"", parts)).digest()
+
+
+class FunctionEncoder(Encoder):
+    """Takes an unknown object for itself alone, if it is a default or there is a version."""
+
+    def __init__(self, identity: Identity) -> None:
+        super().__init__()
+        self.takes_unknown, self.known_pinned = identity.version is not None, identity.pinned
+        self.pinned: Pinned = {}
+        self.watched: list[tuple[FunctionType, list[object]]] = []
+        self.defaults: set[int] = set()
+        self.is_inside_unknown = False
+        # The objects that can change in other ways than `watched` shows.
+        self.numbered_data = 0
+
+    def parts_of(self, value: Any) -> Parts:
+        parts = super().parts_of(value)
+        self.numbered_data += parts.is_mutable and type(value) is not FunctionType
+        return parts
+
+    def parts_of_function(self, function: FunctionType) -> Parts:
+        # `functools.wraps` copies the attribute to any decorator above.
+        inner = getattr(function, "_identity", None)
+        if type(inner) is Identity and inner.function is getattr(function, "__wrapped__", None):
+            self.takes_unknown |= inner.version is not None
+            return Parts([inner.family, inner.function if inner.name is None else None], True)
+        state = state_of(function)
+        self.watched.append((function, state))
+        defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        self.defaults.update(map(id, defaults))
+        if type(inner) is Identity:
+            copied = [
+                function.__dict__.get(it) for it in ("_identity", "cache_clear", "cache_info")
+            ]
+            state = [part for part in state if part is None or all(part is not it for it in copied)]
+        return Parts([_keys.name_of(function), *state], True)
+
+    def parts_of_unknown(self, value: object) -> Parts:
+        is_default = id(value) in self.defaults
+        if is_default and type(value) is object:
+            return Parts([], True)
+        if not (is_default or self.takes_unknown or self.is_inside_unknown):
+            raise UnknownError(value)
         try:
-            encoded = Encoder(skips_unknown=self.version is not None).encode(function)
-        except TypeError as error:
-            cause = str(error).partition(";")[0]
-            raise TypeError(
-                f"cannot tell {self.function!r} from functions that have captured other values: "
-                f"{cause}; pass version= to memoize, with a value that stands for what it captures"
-            ) from None
-        return hashlib.sha256(join(b"", [encoded, encode_part(self.version, 0, None)])).digest()
+            token = self.token(value)
+        except TypeError:
+            token = self.known_pinned.get(id(value), (value, os.urandom(16)))[1]
+            self.pinned[id(value)] = value, token
+        # Those of a queue or a lock change with its use, and say nothing about results.
+        package = str(type(value).__module__).partition(".")[0]
+        if self.is_inside_unknown or package in sys.stdlib_module_names:
+            return Parts([token], False)
+        self.number(value)
+        self.is_inside_unknown = True
+        attributes = self.encode_all(attributes_of(value))
+        self.is_inside_unknown = False
+        return Parts([token, attributes], True)

@@ -1,4 +1,4 @@
-"""The one encoding of a key, which is the same in every process and includes the key's type.
+"""The encoding of a key that a user gives. It is the same in every process, and includes the type.
 
 Neither `pickle` nor `hash` would do: their results differ between processes for equal values.
 """
@@ -18,6 +18,8 @@ from typing import Any
 
 # The engine's limit. A longer key is replaced by its digest.
 MAX_BYTES = 2048
+# So is a longer part of one, which keeps a part that is used many times from being repeated.
+MAX_PART = 256
 MAX_DEPTH = 100
 
 SIMPLE: dict[type, Callable[[Any], bytes]] = {
@@ -34,15 +36,17 @@ SIMPLE: dict[type, Callable[[Any], bytes]] = {
 # Their text says all about them.
 BY_TEXT = (range, decimal.Decimal, fractions.Fraction, uuid.UUID, datetime.date, datetime.timedelta)
 
-Fallback = Callable[[Any, int], bytes | None]
+# By `id`: a part, which is kept so that no other gets its id, and its encoding.
+Seen = dict[int, tuple[object, bytes]]
 
 
 def encode(key: object) -> bytes:
-    return shorten(encode_part(key, 0, None))
+    simple = SIMPLE.get(type(key))
+    return shorten(simple(key)) if simple else encode_part(key, 0, {})
 
 
-def shorten(encoded: bytes) -> bytes:
-    return encoded if len(encoded) <= MAX_BYTES else b"#" + hashlib.sha256(encoded).digest()
+def shorten(encoded: bytes, most: int = MAX_BYTES) -> bytes:
+    return encoded if len(encoded) <= most else b"#" + hashlib.sha256(encoded).digest()
 
 
 def join(tag: bytes, parts: Iterable[bytes]) -> bytes:
@@ -57,56 +61,65 @@ def name_of(thing: Any) -> bytes:
     return f"{module} {thing.__qualname__}".encode("utf-8", "surrogatepass")
 
 
-def encode_part(value: Any, depth: int, fallback: Fallback | None) -> bytes:
-    """`fallback` may have an encoding for what has none here."""
-    kind = type(value)
-    if simple := SIMPLE.get(kind):
-        return simple(value)
-    if depth >= MAX_DEPTH:
+def encode_part(value: Any, depth: int, seen: Seen) -> bytes:
+    if known := seen.get(id(value)):
+        return known[1]
+    if simple := SIMPLE.get(type(value)):
+        encoded = simple(value)
+        if len(encoded) <= MAX_PART:
+            return encoded
+    elif depth >= MAX_DEPTH:
         raise TypeError(f"a cache key can be nested {MAX_DEPTH} deep, and cannot contain itself")
+    else:
+        encoded = encode_compound(value, depth + 1, seen)
+    encoded = shorten(encoded, MAX_PART)
+    seen[id(value)] = value, encoded
+    return encoded
 
-    def each(values: Iterable[object]) -> list[bytes]:
-        return [encode_part(part, depth + 1, fallback) for part in values]
 
+def encode_compound(value: Any, depth: int, seen: Seen) -> bytes:
+    kind = type(value)
     if kind in (tuple, list):
-        return join(b"(" if kind is tuple else b"[", each(value))
+        return join(b"(" if kind is tuple else b"[", [encode_part(it, depth, seen) for it in value])
     if kind in (set, frozenset):
-        return join(b"<" if kind is set else b">", sorted(each(value)))
+        members = sorted([encode_part(it, depth, seen) for it in value])
+        return join(b"<" if kind is set else b">", members)
     if kind is dict:
-        return join(b"{", sorted(each(value.items())))
+        keys = [encode_part(it, depth, seen) for it in value]
+        values = [encode_part(it, depth, seen) for it in value.values()]
+        return join(b"{", flat(sorted(zip(keys, values, strict=True))))
     if (fields := fields_of(value)) is not None:
-        return join(b"o", [name_of(kind), *each(fields)])
-    if fallback and (encoded := fallback(value, depth + 1)):
-        return encoded
+        return join(b"o", [name_of(kind), *[encode_part(it, depth, seen) for it in fields]])
     raise TypeError(
         f"a {kind.__qualname__} cannot be part of a cache key; use plain values such as str, "
         "int and tuple, or pass key= to memoize"
     )
 
 
+def flat(pairs: Iterable[tuple[Any, Any]]) -> list[Any]:
+    return [part for pair in pairs for part in pair]
+
+
 def fields_of(value: Any) -> Iterable[object] | None:
-    """What tells an object from others of its class, if that is known."""
+    """What tells a key from others of its class, if that is known."""
     kind, numpy = type(value), sys.modules.get("numpy")
     if kind in BY_TEXT or isinstance(value, PurePath):
         return [str(value)]
     if kind in (datetime.datetime, datetime.time):
-        return [value.isoformat(), value.fold, value.tzinfo and zone_of(value)]
+        zone = value.tzinfo and (value.tzname(), getattr(value.tzinfo, "key", None))
+        return [value.isoformat(), value.fold, zone]
     if kind is slice:
         return [value.start, value.stop, value.step]
     if kind is OrderedDict:
-        return list(value.items())
+        return flat(value.items())
     if isinstance(value, enum.Enum):
         return [value.name, value.value if type(value.value) in SIMPLE else None]
     if isinstance(value, tuple) and hasattr(kind, "_fields"):
         return [kind._fields, *value]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return [(field.name, getattr(value, field.name)) for field in dataclasses.fields(value)]
+        return flat((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
     is_array = numpy and (kind in (numpy.ndarray, numpy.memmap) or isinstance(value, numpy.generic))
     if numpy and is_array and not value.dtype.hasobject and value.dtype.kind != "T":
         content = hashlib.sha256(numpy.asarray(value).tobytes()).digest()
         return [repr(value.dtype), value.shape, content]
     return None
-
-
-def zone_of(moment: datetime.datetime | datetime.time) -> tuple[str | None, str | None]:
-    return moment.tzname(), getattr(moment.tzinfo, "key", None)

@@ -1,18 +1,65 @@
-"""Loading a missing value once for all who want it."""
+"""Loading a missing value once for all who want it. A cache that fails only makes them all load."""
 
 import asyncio
 import contextvars
 import math
 import time
-from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
-from pagepool._native import CacheCore, CacheLoad, OthersLoad
+from pagepool._native import CacheLoad, OthersLoad
+from pagepool.errors import Error
+
+if TYPE_CHECKING:
+    from pagepool.cache import Cache
 
 FIRST_POLL, LONGEST_POLL = 0.0005, 0.01
+# For `_take_turn`: to wait for a load whatever its number is, and for none.
+ANY_LOAD, NO_LOAD = 0, 2**64 - 1
 
-# The keys that the current task, or one that it descends from, is loading.
-LOADING: contextvars.ContextVar[frozenset[bytes]] = contextvars.ContextVar("pagepool loads")
+# The loads that the current thread, greenlet or task is inside of, or was started from.
+ENCLOSING: contextvars.ContextVar[tuple[CacheLoad, ...]] = contextvars.ContextVar(
+    "pagepool loads", default=()
+)
+
+
+class Turn:
+    """The caller's turn to load, for one `with` block. Without `load` nothing is kept."""
+
+    def __init__(self, cache: "Cache", load: CacheLoad | None) -> None:
+        self.cache, self.load = cache, load
+
+    def __enter__(self) -> Self:
+        self.outer = ENCLOSING.get()
+        if self.load:
+            ENCLOSING.set((*self.outer, self.load))
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        if self.load:
+            ENCLOSING.set(self.outer)
+            self.load.__exit__()
+
+    def store(self, value: object, ttl: float | None) -> bool:
+        try:
+            return self.load is not None and self.load.finish(value, ttl)
+        except Error as error:
+            self.cache._rest_after(error)
+        except Exception as error:
+            problem = f"a {type(value).__qualname__} is not cached, since it cannot be pickled"
+            self.cache._warner.warn(problem, error)
+        return False
+
+
+def try_turn(cache: "Cache", key: bytes | None, after: int = ANY_LOAD) -> Any:
+    """The value, a `Turn` or an `OthersLoad`. With no key it is a turn that keeps nothing."""
+    if key is None or cache._is_resting():
+        return Turn(cache, None)
+    try:
+        found = cache._take_turn(key, after)
+    except Error as error:
+        cache._rest_after(error)
+        return Turn(cache, None)
+    return Turn(cache, found) if type(found) is CacheLoad else found
 
 
 class Patience:
@@ -25,32 +72,37 @@ class Patience:
     def left(self) -> float:
         return self.deadline - time.monotonic()
 
-    def is_over(self) -> bool:
-        return self.waits_left <= 0 or self.left() <= 0
-
-    def wait_for(self, others: OthersLoad) -> None:
-        if others.is_of_this_thread:
-            self.waits_left = 0
-        while not self.is_over() and not others.wait_a_little(self.left()):
-            pass
-        self.waits_left -= 1
+    def next_try(self, others: OthersLoad, is_cycle: bool) -> int:
+        """After a wait: the number above which a load is still worth waiting for."""
+        self.waits_left -= not is_cycle
+        if self.waits_left <= 0 or self.left() <= 0:
+            return NO_LOAD
+        return others.identity[1] if is_cycle else ANY_LOAD
 
 
-def get_or_load(
-    cache: CacheCore, key: bytes, load: Callable[[], Any], ttl: float | None, timeout: float | None
-) -> Any:
-    turn = cache._take_turn(key, False)
-    if type(turn) is OthersLoad:
+def wait(others: OthersLoad, patience: Patience) -> bool:
+    """Says whether it has stopped because the load waits for the caller."""
+    has_greenlets = str(getattr(time.sleep, "__module__", "")).startswith(("gevent", "eventlet"))
+    enclosing, pause = ENCLOSING.get(), FIRST_POLL
+    while patience.left() > 0:
+        # A greenlet does not inherit the context of a load that has spawned it.
+        if others.waits_for_caller(enclosing, not has_greenlets or others.is_in_doubt()):
+            return True
+        if has_greenlets:
+            time.sleep(pause := min(2 * pause, LONGEST_POLL))
+        if others.is_over() if has_greenlets else others.wait_a_little(patience.left()):
+            break
+    return False
+
+
+def take_turn(cache: "Cache", key: bytes | None, timeout: float | None) -> Any:
+    """The value or a `Turn`."""
+    found = try_turn(cache, key)
+    if type(found) is OthersLoad:
         patience = Patience(timeout)
-        while type(turn) is OthersLoad:
-            patience.wait_for(turn)
-            turn = cache._take_turn(key, patience.is_over())
-    if type(turn) is not CacheLoad:
-        return turn
-    with turn:
-        value = load()
-        turn.finish(value, ttl)
-    return value
+        while type(found) is OthersLoad:
+            found = try_turn(cache, key, patience.next_try(found, wait(found, patience)))
+    return found
 
 
 class Watch:
@@ -58,53 +110,47 @@ class Watch:
 
     all: dict[object, "Watch"] = {}
 
-    def __init__(self, others: OthersLoad) -> None:
-        self.others, self.waiters = others, 0
-        self.loop = asyncio.get_running_loop()
-        self.is_over: asyncio.Future[None] = self.loop.create_future()
-        self.timer = self.loop.call_later(FIRST_POLL, self.poll, FIRST_POLL)
+    def __init__(self, others: OthersLoad, loop: asyncio.AbstractEventLoop) -> None:
+        self.others, self.loop = others, loop
+        self.waiters = 0
+        self.enclosing: list[CacheLoad] = []
+        self.is_cycle: asyncio.Future[bool] = loop.create_future()
+        self.timer = loop.call_later(FIRST_POLL, self.poll, FIRST_POLL)
 
     def poll(self, pause: float) -> None:
-        if self.others.is_over():
-            self.is_over.set_result(None)
+        is_over = self.others.is_over()
+        if is_over or self.others.waits_for_caller(self.enclosing, False):
+            self.is_cycle.set_result(not is_over)
         else:
             self.timer = self.loop.call_later(pause, self.poll, min(2 * pause, LONGEST_POLL))
 
     @classmethod
-    async def wait(cls, others: OthersLoad, seconds: float) -> None:
-        name = asyncio.get_running_loop(), others.identity
-        watch = cls.all.get(name) or cls.all.setdefault(name, cls(others))
-        watch.waiters += 1
+    async def wait(cls, others: OthersLoad, patience: Patience) -> bool:
+        """As `wait`."""
         try:
-            await asyncio.wait([watch.is_over], timeout=seconds if seconds < math.inf else None)
+            loop = asyncio.get_running_loop()
+        except RuntimeError:
+            # Another kind of event loop, such as Trio's, which must not be blocked.
+            return True
+        name, seconds = (loop, others.identity), patience.left()
+        watch = cls.all.get(name) or cls.all.setdefault(name, cls(others, loop))
+        watch.waiters += 1
+        watch.enclosing += ENCLOSING.get()
+        try:
+            await asyncio.wait([watch.is_cycle], timeout=seconds if seconds < math.inf else None)
+            return watch.is_cycle.done() and watch.is_cycle.result()
         finally:
             watch.waiters -= 1
             if watch.waiters == 0:
                 cls.all.pop(name).timer.cancel()
 
 
-async def get_or_load_async(
-    cache: CacheCore,
-    key: bytes,
-    load: Callable[[], Awaitable[Any]],
-    ttl: float | None,
-    timeout: float | None,
-) -> Any:
-    loading = LOADING.get(frozenset())
-    turn = cache._take_turn(key, key in loading)
-    if type(turn) is OthersLoad:
+async def take_turn_async(cache: "Cache", key: bytes | None, timeout: float | None) -> Any:
+    """As `take_turn`."""
+    found = try_turn(cache, key)
+    if type(found) is OthersLoad:
         patience = Patience(timeout)
-        while type(turn) is OthersLoad:
-            await Watch.wait(turn, patience.left())
-            patience.waits_left -= 1
-            turn = cache._take_turn(key, patience.is_over())
-    if type(turn) is not CacheLoad:
-        return turn
-    with turn:
-        LOADING.set(loading | {key})
-        try:
-            value = await load()
-        finally:
-            LOADING.set(loading)
-        turn.finish(value, ttl)
-    return value
+        while type(found) is OthersLoad:
+            is_cycle = await Watch.wait(found, patience)
+            found = try_turn(cache, key, patience.next_try(found, is_cycle))
+    return found

@@ -6,9 +6,12 @@ import struct
 import sys
 from typing import Any
 
+from pagepool._warnings import Warner
+
 BYTES, TEXT, ARRAY, PICKLE = range(4)
 # An array's description comes after its items, so that those stay aligned.
 DESCRIPTION_LENGTH = struct.Struct("<I")
+WARNER = Warner()
 
 
 def encode(value: Any) -> tuple[int, list[Any]]:
@@ -29,9 +32,18 @@ def is_plain(dtype: Any) -> bool:
     return dtype.kind in "biufcmMSU" and dtype.itemsize > 0 and not (dtype.metadata or dtype.names)
 
 
-def decode(flavor: int, data: bytes | bytearray) -> Any:
-    if flavor != ARRAY:
-        return pickle.loads(data)
+def decode(flavor: int, data: bytes | bytearray) -> tuple[Any, ...]:
+    """The value, or nothing if this process cannot make it, as after a class was renamed."""
+    try:
+        return (decode_array(data) if flavor == ARRAY else pickle.loads(data),)
+    except MemoryError:
+        raise
+    except Exception as error:
+        WARNER.warn("a cached value could not be read, and counts as a miss", repr(error))
+        return ()
+
+
+def decode_array(data: bytes | bytearray) -> Any:
     import numpy
 
     end = len(data) - DESCRIPTION_LENGTH.size

@@ -1,21 +1,26 @@
 """Values by key, in one cache for all the processes of a machine."""
 
 import operator
+import time
 from collections.abc import Awaitable, Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
 
 from pagepool import _home, _keys, _loading, _memoize
+from pagepool._identity import Identity
 from pagepool._memoize import CacheInfo
 from pagepool._native import Backend, CacheCore, check_name, parse_size
-from pagepool.errors import UsageError
+from pagepool._warnings import Warner
+from pagepool.errors import Error, UsageError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", covariant=True)
 Value = TypeVar("Value")
 
 SMALLEST_SIZE = 128 << 10
+# How long loads go round a cache that has failed, since each try may take seconds.
+REST_SECONDS = 5
 
 
 class Memoized(Protocol[Arguments, Result]):
@@ -49,10 +54,19 @@ class Cache(CacheCore):
         self.name = name
         self.size = None if size is None else size_in_bytes(size)
         self.data_dir = None if data_dir is None else Path(data_dir).absolute()
+        self._warner = Warner()
+        self._rests_until = 0.0
 
     def _connect(self) -> tuple[Backend, str, str | None]:
         backend, pool = _home.attach(self.name, self.size, self.data_dir)
         return backend, self.name, pool
+
+    def _is_resting(self) -> bool:
+        return self._rests_until > 0 and time.monotonic() < self._rests_until
+
+    def _rest_after(self, error: Error) -> None:
+        self._rests_until = time.monotonic() + REST_SECONDS
+        self._warner.warn(f"cache {self.name!r} cannot be used, so loads go without it", error)
 
     def get_or_load(
         self,
@@ -64,11 +78,15 @@ class Cache(CacheCore):
         """The key's value, or else what `load()` returns, which is kept for up to `ttl` seconds.
 
         Of all who miss on the key at once, one loads. The others wait for as long as that one
-        lives, or up to `timeout` seconds, and load by themselves only if no value comes. Errors are
-        not stored.
+        lives, or up to `timeout` seconds, and load by themselves only if no value comes or the load
+        waits for theirs. Errors are not stored.
         """
         check_times(ttl, timeout)
-        value: Value = _loading.get_or_load(self, _keys.encode(key), load, ttl, timeout)
+        turn = _loading.take_turn(self, _keys.encode(key), timeout)
+        value: Value = turn
+        if type(turn) is _loading.Turn:
+            with turn:
+                turn.store(value := load(), ttl)
         return value
 
     async def get_or_load_async(
@@ -80,7 +98,11 @@ class Cache(CacheCore):
     ) -> Value:
         """As `get_or_load`, for asyncio. Other tasks run while it waits."""
         check_times(ttl, timeout)
-        value: Value = await _loading.get_or_load_async(self, _keys.encode(key), load, ttl, timeout)
+        turn = await _loading.take_turn_async(self, _keys.encode(key), timeout)
+        value: Value = turn
+        if type(turn) is _loading.Turn:
+            with turn:
+                turn.store(value := await load(), ttl)
         return value
 
     @overload
@@ -95,6 +117,7 @@ class Cache(CacheCore):
         timeout: float | None = None,
         key: Callable[..., object] | None = None,
         version: object = None,
+        name: object = None,
     ) -> Decorator: ...
 
     def memoize(
@@ -106,13 +129,15 @@ class Cache(CacheCore):
         timeout: float | None = None,
         key: Callable[..., object] | None = None,
         version: object = None,
+        name: object = None,
     ) -> Any:
         """Caches the results of a plain or `async` function, as `get_or_load` does.
 
-        The key is made of the function's name, its code, the values that it has captured, and its
-        arguments. `key` is called with the arguments, and returns what should stand for them.
-        Change `version` when something else changes the results, such as a function that this one
-        calls.
+        The key is made of the function's name, its code, its defaults, the values that it has
+        captured as they are at the call, and its arguments. `key` is called with the arguments, and
+        returns what should stand for them. `name` stands for the defaults and all that it has
+        captured. Change `version` when something else changes the results, such as a function that
+        this one calls.
         """
         check_times(ttl, timeout)
 
@@ -121,7 +146,9 @@ class Cache(CacheCore):
                 raise TypeError(
                     "memoize takes a function, and its options by keyword, as in ttl=60"
                 )
-            return _memoize.wrap(_memoize.Memo(self, function, key, version), ttl, timeout)
+            return _memoize.wrap(
+                _memoize.Memo(self, Identity(function, name, version), key), ttl, timeout
+            )
 
         return decorate if function is None else decorate(function)
 

@@ -4,10 +4,9 @@ fsspec.open("pagepool::s3://bucket/key", s3={...}, pagepool={"cache": cache})
 """
 
 import hashlib
-import json
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import fsspec
@@ -15,75 +14,40 @@ from fsspec.implementations.chained import ChainedFileSystem
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
 from pagepool import _keys, _loading
-from pagepool._native import CacheLoad, OthersLoad
+from pagepool._file_systems import HTTP, TAR, ZIP, class_of, configuration_of, encode_options
+from pagepool._loading import Turn
+from pagepool._native import OthersLoad
+from pagepool._sameness import UnknownError
+from pagepool._sources import FileSource, NoVersionError, Source, open_source
+from pagepool._tokens import private_token_of
+from pagepool._versions import SourceChangedError, time_to_settle
+from pagepool._warnings import Warner
 from pagepool.cache import Cache
+
+__all__ = ["CachedFile", "PagepoolFileSystem", "SourceChangedError"]
 
 BLOCK_SIZE = 1 << 20
 # What one request to the file system fetches, at most.
 REQUEST_BYTES, REQUEST_BLOCKS = 64 << 20, 256
-# The fields of `info` that change with a file's content, in lower case without punctuation.
-BY_CONTENT = (
-    "etag",
-    "generation",
-    "versionid",
-    "md5",
-    "contentmd5",
-    "crc32c",
-    "crc",
-    "sha",
-    "digest",
-)
-BY_TIME = ("mtime", "lastmodified", "modified", "modify", "updated", "created", "datetime")
-# A file that was changed within one tick of its clock could change again and keep its time.
-KERNEL_TICK, WHOLE_SECONDS = 0.02, 2
-
-
-def version_of(info: dict[str, Any]) -> str | None:
-    """What tells this state of a file from its others. None if nothing does."""
-    fields = {"".join(filter(str.isalnum, name.lower())): value for name, value in info.items()}
-    known = {name: fields[name] for name in BY_CONTENT + BY_TIME if fields.get(name)}
-    if not known or info.get("size") is None:
-        return None
-    return repr((known, info["size"], info.get("ino")))
-
-
-def time_to_settle(info: dict[str, Any]) -> float:
-    """Seconds until a further change to the file is sure to alter its time."""
-    changed = info.get("mtime")
-    if not isinstance(changed, int | float):
-        return 0
-    tick = WHOLE_SECONDS if changed == int(changed) else KERNEL_TICK
-    age = time.time() - changed
-    return tick - age if -tick < age < tick else 0
-
-
-def endpoint_of(fs: AbstractFileSystem) -> bytes:
-    """A digest of the file system with all its options, so that no secret enters the cache."""
-
-    def describe(value: object) -> object:
-        return endpoint_of(value).hex() if isinstance(value, AbstractFileSystem) else repr(value)
-
-    options = {name: it for name, it in fs.storage_options.items() if name != "skip_instance_cache"}
-    parts = [type(fs).__module__, type(fs).__qualname__, fs.storage_args, options]
-    # An S3 client may have been given its endpoint by the environment.
-    parts.append(getattr(getattr(getattr(fs, "_s3", None), "meta", None), "endpoint_url", None))
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=describe).encode()).digest()
+# The options of `open` that say only how a file is to be buffered.
+BUFFERING = ("block_size", "cache_type", "cache_options", "autocommit", "size", "fill_cache")
 
 
 class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
     """One version of a file, which is read in aligned blocks."""
 
     def __init__(
-        self, fs: "PagepoolFileSystem", path: str, source: Any, info: dict[str, Any]
+        self, fs: "PagepoolFileSystem", path: str, source: Source, identity: bytes, **options: Any
     ) -> None:
-        self.source, self._details = source, info
-        super().__init__(fs, path, "rb", fs.block_size, cache_type="none", size=info["size"])
-        self.identity = _keys.encode((endpoint_of(fs.fs), path, version_of(info), self.blocksize))
+        self.source, self.identity = source, identity
+        super().__init__(fs, path, "rb", fs.block_size, cache_type="none", size=source.size)
+        # A pickled file is opened again with these.
+        self.kwargs = options
         # Small reads mostly stay within one block.
         self.latest = -1, b""
 
     def _key(self, block: int) -> bytes:
-        return _keys.shorten(_keys.join(b"F", [self.identity, b"%d" % block]))
+        return b"F%b%d" % (self.identity, block)
 
     def _fetch_range(self, start: int, end: int) -> bytes:
         end = min(end, self.size)
@@ -104,38 +68,36 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
             yield latest[1]
             block += 1
         while block < stop:
-            loads: list[CacheLoad] = []
-            with ExitStack() as turns:
-                while block + len(loads) < stop and len(loads) < most:
-                    turn = cache._take_turn(self._key(block + len(loads)), False)
-                    if type(turn) is not CacheLoad:
+            turns: list[Turn] = []
+            with ExitStack() as stack:
+                while block + len(turns) < stop and len(turns) < most:
+                    found = _loading.try_turn(cache, self._key(block + len(turns)))
+                    if type(found) is not Turn:
                         break
-                    loads.append(turns.enter_context(turn))
-                fetched = self._fetch(block, len(loads)) if loads else []
-                for load, data in zip(loads, fetched, strict=True):
-                    load.finish(data, None)
+                    turns.append(stack.enter_context(found))
+                fetched = self._fetch(block, turns) if turns else []
             yield from fetched
-            block += len(loads)
-            # Only now, since two that waited with loads in hand could wait for each other.
-            if type(turn) is OthersLoad:
-                turn = self._wait_for(block)
-            if type(turn) is not CacheLoad:
-                yield turn
+            block += len(turns)
+            if type(found) is not Turn:
+                # Only now, so that nobody waits for our turns while we wait.
+                yield self._wait_for(block) if type(found) is OthersLoad else found
                 block += 1
 
     def _wait_for(self, block: int) -> Any:
-        return _loading.get_or_load(
-            self.fs.pool, self._key(block), lambda: self._fetch(block, 1)[0], None, self.fs.timeout
-        )
+        found = _loading.take_turn(self.fs.pool, self._key(block), self.fs.timeout)
+        if type(found) is not Turn:
+            return found
+        with found:
+            return self._fetch(block, [found])[0]
 
-    def _fetch(self, first: int, count: int) -> list[bytes]:
+    def _fetch(self, first: int, turns: list[Turn]) -> list[bytes]:
         start, size = first * self.blocksize, self.blocksize
-        length = min(count * size, self.size - start)
-        self.source.seek(start)
-        data = self.source.read(length)
-        if len(data) != length:
-            raise OSError(f"{self.path} has changed since it was opened; open it again")
-        return [data[at : at + size] for at in range(0, length, size)]
+        data, may_be_kept = self.source.fetch(start, min(len(turns) * size, self.size - start))
+        blocks = [data[at : at + size] for at in range(0, len(data), size)]
+        for turn, block in zip(turns, blocks, strict=True):
+            if may_be_kept:
+                turn.store(block, None)
+        return blocks
 
     def close(self) -> None:
         super().close()
@@ -148,6 +110,9 @@ class PagepoolFileSystem(ChainedFileSystem):  # type: ignore[misc]
     Each `open` asks the file system for the file's version, so a replaced file is noticed. A file
     for which it gives no version is read without the cache. Everything else goes straight to `fs`.
     A reader waits for up to `timeout` seconds for a block that another is fetching.
+
+    Processes share what they read from local files, HTTP, S3 and zip and tar archives. For any
+    other file system they do so only if they give it the same `name`.
     """
 
     protocol = "pagepool"
@@ -162,6 +127,8 @@ class PagepoolFileSystem(ChainedFileSystem):  # type: ignore[misc]
         target_options: dict[str, Any] | None = None,
         block_size: int = BLOCK_SIZE,
         timeout: float | None = 60,
+        *,
+        name: str | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
@@ -171,12 +138,15 @@ class PagepoolFileSystem(ChainedFileSystem):  # type: ignore[misc]
             )
         if block_size < 1:
             raise ValueError("block_size is a number of bytes, from 1 on")
+        # No later than when the file system has first read anything.
+        self._made_at = 0 if fs else time.time()
         self.fs = fs or fsspec.filesystem(target_protocol, **(target_options or {}))
         self.pool = Cache(cache) if isinstance(cache, str) else cache
-        self.block_size, self.timeout = block_size, timeout
+        self.block_size, self.timeout, self._name = block_size, timeout, name
         self.sep, self.root_marker = self.fs.sep, self.fs.root_marker
         self._parent = self.fs._parent
         self._strip_protocol = self._strip_both_protocols
+        self._warner = Warner()
 
     def _strip_both_protocols(self, path: Any) -> Any:
         if isinstance(path, list):
@@ -185,46 +155,73 @@ class PagepoolFileSystem(ChainedFileSystem):  # type: ignore[misc]
             path = path.removeprefix("pagepool::").removeprefix("pagepool://")
         return self.fs._strip_protocol(path)
 
-    def _open(self, path: str, mode: str = "rb", block_size: Any = None, **options: Any) -> Any:
-        if mode != "rb":
-            options.pop("cache_options", None)
-            return self.fs._open(path, mode, block_size=block_size, **options)
-        self.fs.invalidate_cache(path)
-        options |= {"cache_type": "none", "cache_options": None}
-        options.pop("autocommit", None)
-        options.pop("size", None)
-        source = self.fs.open(path, mode, **options)
-        try:
-            # Where the open file knows its version, that saves a request.
-            info = getattr(source, "details", None) or {}
-            if version_of(info) is None:
-                source, info = self._reopen_with_info(source, path, options)
-            if version_of(info) is not None and time_to_settle(info) == 0:
-                return CachedFile(self, path, source, info)
-        except BaseException:
-            source.close()
-            raise
-        source.close()
-        return self.fs.open(path, mode)
+    @property
+    def transaction(self) -> Any:
+        """That of `fs`, to which all writes go."""
+        return self.fs.transaction
 
-    def _reopen_with_info(
-        self, source: Any, path: str, options: dict[str, Any]
-    ) -> tuple[Any, dict[str, Any]]:
-        """The file with its `info`, which is empty if the file changed while it was opened."""
-        before = self.fs.info(path)
-        if 0 < (pause := time_to_settle(before)) <= KERNEL_TICK:
-            time.sleep(pause)
-        source.close()
-        source = self.fs.open(path, "rb", **options)
-        self.fs.invalidate_cache(path)
-        is_same = version_of(before) == version_of(self.fs.info(path))
-        return source, before if is_same else {}
+    def open(self, path: str, mode: str = "rb", *args: Any, **options: Any) -> Any:
+        if set(mode) <= set("rbt"):
+            return super().open(path, mode, *args, **options)
+        return self.fs.open(self._strip_protocol(path), mode, *args, **options)
+
+    def _open(self, path: str, mode: str = "rb", **options: Any) -> Any:
+        return self._open_cached(path, options) or self.fs._open(path, mode, **options)
+
+    def _open_cached(self, path: str, options: dict[str, Any]) -> CachedFile | None:
+        # A block size of zero asks for a stream.
+        if options.get("block_size") == 0:
+            return None
+        options = {name: value for name, value in options.items() if name not in BUFFERING}
+        try:
+            how = encode_options(options)
+            source = self._open_source(path, options)
+        except UnknownError as unknown:
+            self._warner.warn(
+                f"a file is not cached if an option of open has {unknown}; "
+                "give that to the file system instead, and pass name="
+            )
+            return None
+        except NoVersionError:
+            return None
+        parts = self._owner_of(source), how, path, source.version, source.size, self.block_size
+        return CachedFile(
+            self, path, source, hashlib.sha256(_keys.encode(parts)).digest(), **options
+        )
+
+    def _open_source(self, path: str, options: dict[str, Any]) -> Source:
+        if class_of(self.fs) != HTTP:
+            return open_source(self.fs, path, options)
+        from pagepool._http import HttpSource
+
+        return HttpSource(self.fs, path, options)
+
+    def _owner_of(self, source: Source) -> object:
+        """What all the file systems have in common that may share the blocks of `source`."""
+        if self._name is not None:
+            return "named", self._name
+        kind = class_of(self.fs)
+        if kind in (ZIP, TAR) and isinstance(source, FileSource):
+            # A tar file has no checksums that would show that it was buffered before a rewrite.
+            found = source.pin.stat
+            if kind == ZIP or not found or not time_to_settle(found, self._made_at):
+                return kind
+            if self._made_at:
+                return private_token_of(self.fs)
+        elif configuration := configuration_of(self.fs):
+            return configuration
+        self._warner.warn(
+            f"what is read from this {type(self.fs).__qualname__} is cached for it alone, since it "
+            "cannot be told from others; pass name= to share it"
+        )
+        return private_token_of(self.fs)
 
     def cat_file(
         self, path: str, start: int | None = None, end: int | None = None, **options: Any
     ) -> bytes:
-        with self.open(path, "rb", **options) as file:
-            if isinstance(file, CachedFile):
+        path = self._strip_protocol(path)
+        if "compression" not in options and (file := self._open_cached(path, options)):
+            with file, suppress(SourceChangedError):
                 first, last = (
                     default if at is None else at + file.size * (at < 0)
                     for at, default in ((start, 0), (end, file.size))
@@ -232,7 +229,7 @@ class PagepoolFileSystem(ChainedFileSystem):  # type: ignore[misc]
                 if 0 <= first < min(last, file.size):
                     return file._fetch_range(first, last)
         # File systems differ in what they make of an empty range, or of one outside the file.
-        data: bytes = self.fs.cat_file(self._strip_protocol(path), start=start, end=end, **options)
+        data: bytes = self.fs.cat_file(path, start=start, end=end, **options)
         return data
 
 
@@ -258,6 +255,7 @@ for name in (
     ),
     *("mkdir", "makedirs", "rmdir", "touch", "pipe", "pipe_file", "put", "put_file"),
     *("copy", "cp_file", "mv", "rm", "rm_file", "unstrip_protocol"),
+    *("start_transaction", "end_transaction"),
 ):
     setattr(PagepoolFileSystem, name, forwarded(name))
 

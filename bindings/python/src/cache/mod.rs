@@ -1,30 +1,34 @@
 //! The native half of `pagepool.Cache`: all that a hit goes through, and the steps of a load.
 
+mod loads;
 #[allow(unsafe_code)]
 mod sink;
 
 use crate::backend::Backend;
 use crate::buffer::Buffer;
 use crate::calls::{self, call_in};
-use crate::connection::Connection;
-use crate::errors::{translate, usage};
+use crate::errors::{is_ours, translate, usage};
+use crate::sharing::SharedConnection;
 use pagepool::Error;
 use pagepool_admin::named_pools::{self, Change};
-use pagepool_engine::cache::{self, KeyedCache, Reading, Turn, Value};
+use pagepool_engine::cache::{KeyedCache, Reading, Turn, Value};
 use pagepool_engine::storage::Location;
 use pagepool_shmem::limits::MAX_KEY;
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyString, PyTuple};
-use sink::{Attached, BYTES, Detached};
-use std::sync::{Arc, OnceLock};
+use sink::{Attached, BYTES, Detached, Readable};
+use smallvec::SmallVec;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
+
+pub use loads::{CacheLoad, OthersLoad};
 
 /// The SQLSTATE for a pool that exists already.
 const DUPLICATE: &str = "42710";
 
 struct Attachment {
-    connection: Arc<Connection>,
+    shared: Arc<SharedConnection>,
     cache: pagepool::Cache,
 }
 
@@ -34,7 +38,7 @@ impl Attachment {
         py: Python<'_>,
         work: impl FnMut(&KeyedCache) -> pagepool::Result<T> + Send,
     ) -> PyResult<T> {
-        self.connection.blocking(py, || self.cache.with(work))
+        self.shared.connection.blocking(py, || self.cache.with(work))
     }
 
     /// The value, or else a sink for the read that is to follow without the GIL.
@@ -43,7 +47,7 @@ impl Attachment {
         &self,
         py: Python<'py>,
         key: &[u8],
-    ) -> PyResult<Result<Bound<'py, PyAny>, Detached>> {
+    ) -> PyResult<Result<Readable<'py>, Detached>> {
         let mut sink = Attached::new(py);
         match self.cache.with_if_at_hand(|cache| cache.get_quickly(key, &mut sink)) {
             Some(Reading::Hit) => sink.into_value().map(Ok),
@@ -80,13 +84,17 @@ fn duration(py: Python<'_>, what: &str, seconds: Option<f64>) -> PyResult<Option
 
 /// What `_keys.encode` gives. The two commonest kinds of key are spared the call.
 #[inline]
-fn encoded(key: &Bound<'_, PyAny>) -> PyResult<Vec<u8>> {
+fn encoded(key: &Bound<'_, PyAny>) -> PyResult<SmallVec<[u8; 128]>> {
     let plain = match key.cast_exact::<PyString>() {
         Ok(text) => text.to_str().ok().map(|text| (b"s", text.as_bytes())),
         Err(_) => key.cast_exact::<PyBytes>().ok().map(|bytes| (b"b", bytes.as_bytes())),
     };
     match plain {
-        Some((tag, bytes)) if bytes.len() < MAX_KEY => Ok([tag, bytes].concat()),
+        Some((tag, bytes)) if bytes.len() < MAX_KEY => {
+            let mut key = SmallVec::from_slice(tag);
+            key.extend_from_slice(bytes);
+            Ok(key)
+        }
         _ => Ok(call_in(key.py(), "pagepool._keys", "encode", (key,))?
             .cast::<PyBytes>()?
             .as_bytes()
@@ -94,15 +102,33 @@ fn encoded(key: &Bound<'_, PyAny>) -> PyResult<Vec<u8>> {
     }
 }
 
-/// The base of `pagepool.Cache`, which has `_connect` for the first use.
+/// The base of `pagepool.Cache`, which has `_connect`. The lock is taken only with the GIL held.
 #[pyclass(frozen, subclass, module = "pagepool._native")]
-pub struct CacheCore(OnceLock<Attachment>);
+pub struct CacheCore(Mutex<Option<Arc<Attachment>>>);
 
+/// Runs `work`, and once more if it has failed because the cache's directory is no longer the same.
 #[inline]
-fn attachment<'a>(this: &'a Bound<'_, CacheCore>) -> PyResult<&'a Attachment> {
-    if let Some(attachment) = this.get().0.get() {
-        return Ok(attachment);
+fn with_attachment<T>(
+    this: &Bound<'_, CacheCore>,
+    mut work: impl FnMut(&Attachment) -> PyResult<T>,
+) -> PyResult<T> {
+    let known = this.get().0.lock().unwrap_or_else(PoisonError::into_inner).clone();
+    if let Some(attachment) = known.filter(|it| it.shared.is_at_home()) {
+        match work(&attachment) {
+            Err(error) if is_ours(this.py(), &error) && !attachment.shared.is_at_home_now() => {}
+            outcome => return outcome,
+        }
     }
+    work(&*attach(this)?)
+}
+
+#[cold]
+fn attach(this: &Bound<'_, CacheCore>) -> PyResult<Arc<Attachment>> {
+    let replace = |new| {
+        std::mem::replace(&mut *this.get().0.lock().unwrap_or_else(PoisonError::into_inner), new)
+    };
+    // First, since a client of the old segment may keep a new daemon from starting.
+    drop(replace(None));
     // Threads may race here, since one that waited for another could be left waiting by a fork.
     let py = this.py();
     let (backend, name, pool): (Bound<'_, Backend>, String, Option<String>) =
@@ -111,24 +137,46 @@ fn attachment<'a>(this: &'a Bound<'_, CacheCore>) -> PyResult<&'a Attachment> {
         Some(pool) => backend.cache_in(&name, pool),
         None => backend.cache(&name),
     })?;
-    Ok(this
-        .get()
-        .0
-        .get_or_init(|| Attachment { connection: backend.get().connection.clone(), cache }))
+    let shared = backend.get().shared().clone().ok_or_else(|| translate(py, Error::Closed))?;
+    let attachment = Arc::new(Attachment { shared, cache });
+    drop(replace(Some(attachment.clone())));
+    Ok(attachment)
 }
 
 #[inline]
-fn read<'py>(
+fn read<'py>(this: &Bound<'py, CacheCore>, key: &Bound<'py, PyAny>) -> PyResult<Readable<'py>> {
+    let (py, key) = (this.py(), encoded(key)?);
+    with_attachment(this, |attachment| {
+        let mut sink = match attachment.read_quickly(py, &key)? {
+            Ok(value) => return Ok(value),
+            Err(sink) => sink,
+        };
+        let reading = attachment.blocking(py, |cache| cache.get(&key, &mut sink))?;
+        if reading == Reading::Hit { sink.into_value(py) } else { Ok(None) }
+    })
+}
+
+/// Runs a call that may wait.
+fn blocking<T: Send>(
+    this: &Bound<'_, CacheCore>,
+    work: impl Fn(&KeyedCache) -> pagepool::Result<T> + Sync,
+) -> PyResult<T> {
+    with_attachment(this, |attachment| attachment.blocking(this.py(), &work))
+}
+
+/// A `CacheLoad` or an `OthersLoad`.
+fn turn_object<'py>(
     this: &Bound<'py, CacheCore>,
-    key: &Bound<'py, PyAny>,
-) -> PyResult<Option<Bound<'py, PyAny>>> {
-    let (py, key, attachment) = (this.py(), encoded(key)?, attachment(this)?);
-    let mut sink = match attachment.read_quickly(py, &key)? {
-        Ok(value) => return Ok(Some(value)),
-        Err(sink) => sink,
+    key: &[u8],
+    turn: Turn,
+) -> PyResult<Bound<'py, PyAny>> {
+    let load = match turn {
+        Turn::Wait(others) => return Ok(Bound::new(this.py(), OthersLoad(others))?.into_any()),
+        Turn::Load(load) => Some(load),
+        Turn::Read(_) => None,
     };
-    let reading = attachment.blocking(py, |cache| cache.get(&key, &mut sink))?;
-    (reading == Reading::Hit).then(|| sink.into_value(py)).transpose()
+    Ok(Bound::new(this.py(), CacheLoad { core: this.clone().unbind(), key: key.into(), load })?
+        .into_any())
 }
 
 #[pymethods]
@@ -136,7 +184,7 @@ impl CacheCore {
     #[new]
     #[pyo3(signature = (*_arguments, **_options))]
     fn new(_arguments: &Bound<'_, PyTuple>, _options: Option<&Bound<'_, PyDict>>) -> Self {
-        Self(OnceLock::new())
+        Self(Mutex::default())
     }
 
     /// The key's value, or `default` on a miss. It never waits for a load.
@@ -158,7 +206,7 @@ impl CacheCore {
 
     fn __contains__(this: &Bound<'_, Self>, key: &Bound<'_, PyAny>) -> PyResult<bool> {
         let key = encoded(key)?;
-        attachment(this)?.blocking(this.py(), |cache| cache.contains(&key))
+        blocking(this, |cache| cache.contains(&key))
     }
 
     /// Stores a value, for `ttl` seconds at most, and says whether it did.
@@ -172,7 +220,7 @@ impl CacheCore {
         ttl: Option<f64>,
     ) -> PyResult<bool> {
         let key = encoded(key)?;
-        attachment(this)?.store(value, ttl, |cache, value| cache.set(&key, value))
+        with_attachment(this, |it| it.store(value, ttl, |cache, value| cache.set(&key, value)))
     }
 
     /// As `set`, but only if the key has no value.
@@ -184,121 +232,94 @@ impl CacheCore {
         ttl: Option<f64>,
     ) -> PyResult<bool> {
         let key = encoded(key)?;
-        attachment(this)?.store(value, ttl, |cache, value| cache.add(&key, value))
+        with_attachment(this, |it| it.store(value, ttl, |cache, value| cache.add(&key, value)))
     }
 
     /// Removes the key's value, and says whether it had one.
     fn delete(this: &Bound<'_, Self>, key: &Bound<'_, PyAny>) -> PyResult<bool> {
         let key = encoded(key)?;
-        attachment(this)?.blocking(this.py(), |cache| cache.delete(&key))
+        blocking(this, |cache| cache.delete(&key))
     }
 
     /// Removes every value.
     fn clear(this: &Bound<'_, Self>) -> PyResult<()> {
-        attachment(this)?.blocking(this.py(), KeyedCache::clear)
+        blocking(this, KeyedCache::clear)
     }
 
     /// Its `hits`, `misses`, `entries` and `bytes`, summed over all processes, with its `pool` and `frames`.
     fn stats<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
-        let Attachment { connection, cache } = attachment(this)?;
-        let stats = connection.blocking(this.py(), || cache.stats())?;
+        let stats = with_attachment(this, |it| {
+            it.shared.connection.blocking(this.py(), || it.cache.stats())
+        })?;
         call_in(this.py(), "json", "loads", (serde_json::json!(stats).to_string(),))
     }
 
-    /// The value for an encoded key, or a `CacheLoad` if the caller is to load it, or an `OthersLoad`.
+    /// The value for an encoded key, or a `CacheLoad` if the caller is to load it, or an `OthersLoad` whose
+    /// number is above `after`.
     fn _take_turn<'py>(
         this: &Bound<'py, Self>,
         key: &[u8],
-        is_done_waiting: bool,
+        after: u64,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let (py, attachment) = (this.py(), attachment(this)?);
-        let mut sink = match attachment.read_quickly(py, key)? {
-            Ok(value) => return Ok(value),
-            Err(sink) => sink,
-        };
-        match attachment
-            .blocking(py, |cache| cache.get_or_take_turn(key, &mut sink, is_done_waiting))?
-        {
-            Turn::Read(_) => sink.into_value(py),
-            Turn::Wait(others) => Ok(Bound::new(py, OthersLoad(others))?.into_any()),
-            Turn::Load(load) => {
-                let load =
-                    CacheLoad { core: this.clone().unbind(), key: key.into(), load: Some(load) };
-                Ok(Bound::new(py, load)?.into_any())
+        let py = this.py();
+        let found = with_attachment(this, |attachment| {
+            let mut sink = match attachment.read_quickly(py, key)? {
+                Ok(value) => return Ok(value),
+                Err(sink) => sink,
+            };
+            match attachment.blocking(py, |cache| cache.get_or_take_turn(key, &mut sink, after))? {
+                Turn::Read(_) => sink.into_value(py),
+                turn => turn_object(this, key, turn).map(Some),
             }
-        }
+        })?;
+        found.map_or_else(
+            || turn_object(this, key, blocking(this, |it| it.take_turn(key, after))?),
+            Ok,
+        )
     }
 
-    fn _generation(this: &Bound<'_, Self>, group: &[u8]) -> PyResult<u128> {
-        let attachment = attachment(this)?;
-        let slowly = || attachment.blocking(this.py(), |cache| cache.generation(group));
-        attachment
-            .cache
-            .with_if_at_hand(|cache| cache.generation(group).ok())
-            .map_or_else(slowly, Ok)
+    /// A `CacheLoad` for an encoded key, whatever value or other loads it has.
+    fn _begin_load<'py>(this: &Bound<'py, Self>, key: &[u8]) -> PyResult<Bound<'py, PyAny>> {
+        turn_object(this, key, blocking(this, |cache| cache.take_turn(key, u64::MAX))?)
+    }
+
+    fn _delete(this: &Bound<'_, Self>, key: &[u8]) -> PyResult<bool> {
+        blocking(this, |cache| cache.delete(key))
+    }
+
+    /// Whether a live process is loading any of these encoded keys.
+    fn _is_loading(this: &Bound<'_, Self>, keys: Vec<Vec<u8>>) -> PyResult<bool> {
+        blocking(this, |cache| {
+            keys.iter().try_fold(false, |any, key| Ok(any || cache.is_loading(key)?))
+        })
+    }
+
+    /// Bytes that change whenever one of `groups` is advanced.
+    fn _generation<'py>(
+        this: &Bound<'py, Self>,
+        groups: &Bound<'py, PyTuple>,
+    ) -> PyResult<Bound<'py, PyBytes>> {
+        let groups =
+            groups.iter_borrowed().map(|group| group.extract::<&[u8]>().map_err(PyErr::from));
+        let groups = groups.collect::<PyResult<SmallVec<[&[u8]; 2]>>>()?;
+        let generation = |cache: &KeyedCache| cache.generation(groups.iter().copied());
+        let number = with_attachment(this, |attachment| {
+            let quickly = attachment.cache.with_if_at_hand(|cache| generation(cache).ok());
+            quickly.map_or_else(|| attachment.blocking(this.py(), generation), Ok)
+        })?;
+        Ok(PyBytes::new(this.py(), &number.to_le_bytes()))
     }
 
     fn _advance_generation(this: &Bound<'_, Self>, group: &[u8]) -> PyResult<()> {
-        attachment(this)?.blocking(this.py(), |cache| cache.advance_generation(group))
+        blocking(this, |cache| cache.advance_generation(group))
     }
 }
 
-/// The caller's turn to load a key, which ends with its `with` block.
-#[pyclass(module = "pagepool._native")]
-pub struct CacheLoad {
-    core: Py<CacheCore>,
-    key: Vec<u8>,
-    load: Option<cache::Load>,
-}
-
-#[pymethods]
-impl CacheLoad {
-    /// Stores the value, unless the key was changed meanwhile.
-    fn finish(&self, value: &Bound<'_, PyAny>, ttl: Option<f64>) -> PyResult<bool> {
-        let Some(load) = &self.load else { return Ok(false) };
-        let attachment = attachment(self.core.bind(value.py()))?;
-        attachment.store(value, ttl, |cache, value| cache.finish(&self.key, load, value))
-    }
-
-    fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
-        this
-    }
-
-    #[pyo3(signature = (*_details))]
-    fn __exit__(&mut self, _details: &Bound<'_, PyTuple>) {
-        self.load = None;
-    }
-}
-
-/// Somebody else's load of a key.
-#[pyclass(frozen, module = "pagepool._native")]
-pub struct OthersLoad(cache::OthersLoad);
-
-#[pymethods]
-impl OthersLoad {
-    #[classattr]
-    const WAITS_IN_VAIN: u32 = cache::WAITS_IN_VAIN;
-
-    /// The same for all who wait for this load.
-    #[getter]
-    fn identity(&self) -> (u64, u64) {
-        self.0.identity()
-    }
-
-    #[getter]
-    fn is_of_this_thread(&self) -> bool {
-        self.0.is_of_this_thread
-    }
-
-    fn is_over(&self) -> bool {
-        self.0.is_over()
-    }
-
-    /// Sleeps until it is over, for `most` seconds or a few milliseconds, and says whether it is.
-    fn wait_a_little(&self, py: Python<'_>, most: f64) -> bool {
-        let most = Duration::try_from_secs_f64(most.max(0.0)).unwrap_or(Duration::MAX);
-        py.detach(|| self.0.wait_a_little(most))
-    }
+/// Whether the settings file of `data_dir` gives `name` a value.
+#[pyfunction]
+pub fn has_setting(data_dir: &Bound<'_, PyAny>, name: &str) -> PyResult<bool> {
+    let found = pagepool_server::is_in_file(&calls::path(data_dir)?, name);
+    found.map_err(|error| crate::daemon::translate(data_dir.py(), &error))
 }
 
 /// Fails unless a cache can have this name.

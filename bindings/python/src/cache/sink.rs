@@ -4,7 +4,7 @@ use crate::calls::call_in;
 use pagepool_engine::cache::Sink;
 use pyo3::ffi;
 use pyo3::prelude::*;
-use pyo3::types::PyBytes;
+use pyo3::types::{PyBytes, PyTuple};
 
 // As in `_values.py`. Any other flavor is read into `bytes`, for that module to decode.
 pub const BYTES: u8 = 0;
@@ -13,6 +13,9 @@ const ARRAY: u8 = 2;
 
 /// A value up to this size is copied with the GIL held.
 const QUICK_COPY: usize = 1 << 20;
+
+/// A value, or `None` for one that this process cannot decode, as after a class was renamed.
+pub type Readable<'py> = Option<Bound<'py, PyAny>>;
 
 /// A new `bytes` or `bytearray` that no Python code has seen yet, and that is being filled.
 pub struct Room {
@@ -55,13 +58,17 @@ impl Room {
     }
 
     #[inline]
-    fn into_value(self, py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
+    fn into_value(self, py: Python<'_>) -> PyResult<Readable<'_>> {
         assert_eq!(self.filled, self.length);
         let object = self.object.into_bound(py);
         match self.flavor {
-            BYTES => Ok(object),
-            TEXT => text(py, object.cast::<PyBytes>()?.as_bytes()),
-            flavor => call_in(py, "pagepool._values", "decode", (flavor, object)),
+            BYTES => Ok(Some(object)),
+            TEXT => text(py, object.cast::<PyBytes>()?.as_bytes()).map(Some),
+            // It gives a tuple with the value, or an empty one.
+            flavor => Ok(call_in(py, "pagepool._values", "decode", (flavor, object))?
+                .cast::<PyTuple>()?
+                .iter()
+                .next()),
         }
     }
 }
@@ -101,10 +108,10 @@ impl<'py> Attached<'py> {
 
     /// After a hit.
     #[inline]
-    pub fn into_value(self) -> PyResult<Bound<'py, PyAny>> {
+    pub fn into_value(self) -> PyResult<Readable<'py>> {
         match self.taken {
             Taken::Room(room) => room.into_value(self.py),
-            Taken::Text(text) => text,
+            Taken::Text(text) => text.map(Some),
             Taken::Nothing => Err(pyo3::exceptions::PyMemoryError::new_err(())),
         }
     }
@@ -145,7 +152,7 @@ impl Detached {
     }
 
     /// After a hit.
-    pub fn into_value(self, py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
+    pub fn into_value(self, py: Python<'_>) -> PyResult<Readable<'_>> {
         match (self.other, self.room) {
             (None, Some(room)) => room.into_value(py),
             (other, _) => {

@@ -231,6 +231,9 @@ impl Postmaster {
             "the process that started the daemon has ended"
         } else if self.is_directory_removed() {
             "the data directory was removed"
+        } else if !self.settings.idle_timeout.0.is_zero() && self.lock_file.is_removed() {
+            // No new client can attach, and those who start daemons on demand will start the next.
+            "pagepool.lock was removed"
         } else {
             return;
         };
@@ -248,6 +251,7 @@ impl Postmaster {
         match request {
             Request::Segment => {
                 self.last_used = Instant::now();
+                self.stop_if_abandoned();
                 let segment = [self.segment.cluster.segment_fd()];
                 let bytes = wire_form(&Response::Descriptor);
                 self.peers.answer_with(peer, bytes, &segment);

@@ -155,6 +155,7 @@ impl Postmaster {
             removed = self.segment.remove(&self.lock_file);
         } else {
             // Attached clients carry on, as they do when the daemon is killed.
+            pagepool_engine::cache::outdate_all_values(&self.segment.cluster);
             self.segment.cluster.set_phase(Phase::Open);
         }
         // Stale copies of these two do no harm.
