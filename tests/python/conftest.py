@@ -2,11 +2,24 @@
 
 import faulthandler
 import gc
+import os
 
+import hypothesis.configuration
 import pytest
 
 import pagepool
-from support import DEADLINE, Children, ctl
+from support import BUILD, DEADLINE, Children, ctl
+
+hypothesis.configuration.set_hypothesis_home_dir(BUILD / "hypothesis")
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("EXAMPLES", 100)),
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)

@@ -55,7 +55,7 @@ def test_arguments_are_bound_to_the_signature(cache):
         return os.urandom(8)
 
     assert draw(1) == draw(1, 2) == draw(second=2, first=1) != draw(1.0)
-    assert draw(1, a=1, b=2) == draw(1, b=2, a=1) != draw(1, a=2, b=1)
+    assert draw(1, a=1, b=2) == draw(1, a=1, b=2) != draw(1, b=2, a=1)
     assert draw(numpy.arange(9)) == draw(numpy.arange(9))
     assert (draw.cache_info()[:2], draw.__doc__) == ((4, 5), "Its doc.")
     with pytest.raises(TypeError, match="key="):

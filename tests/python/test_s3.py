@@ -1,10 +1,8 @@
 """Parquet and Zarr from S3, in several processes and on two nodes."""
 
 import io
-import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy
 import pandas
@@ -14,6 +12,7 @@ import zarr
 
 import pagepool
 import pagepool.fsspec
+from servers import s3_server
 from support import DEADLINE, ROOT, run
 
 ROWS, GROUPS = 1_500_000, 24
@@ -43,31 +42,14 @@ class Server:
 @pytest.fixture(scope="module")
 def s3(tmp_path_factory):
     log = tmp_path_factory.mktemp("s3") / "log"
-    command = sys.executable, Path(__file__).with_name("s3_server.py"), log
-    with (
-        subprocess.Popen(command, stdout=subprocess.PIPE) as process,
-        pytest.MonkeyPatch.context() as it,
-    ):
-        try:
-            for name in [name for name in os.environ if name.startswith("AWS_")]:
-                it.delenv(name)
-            for name in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY"):
-                it.setenv(f"AWS_{name}", "dummy")
-            it.setenv("AWS_EC2_METADATA_DISABLED", "true")
-            it.setenv("AWS_DEFAULT_REGION", "us-east-1")
-            it.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{int(process.stdout.readline())}")
-            it.setenv("NO_PROXY", "127.0.0.1")
-            server, parquet = Server(log), io.BytesIO()
-            server.fs.mkdir("data")
-            table = pandas.DataFrame(
-                {"amount": numpy.arange(ROWS), "noise": numpy.random.rand(ROWS)}
-            )
-            table.to_parquet(parquet, row_group_size=ROWS // GROUPS)
-            server.fs.pipe("data/table.parquet", parquet.getvalue())
-            zarr.create_array("s3://data/array", data=numpy.ones((100, 100), "i4"), chunks=(10, 10))
-            yield server
-        finally:
-            process.kill()
+    with s3_server(log):
+        server, parquet = Server(log), io.BytesIO()
+        server.fs.mkdir("data")
+        table = pandas.DataFrame({"amount": numpy.arange(ROWS), "noise": numpy.random.rand(ROWS)})
+        table.to_parquet(parquet, row_group_size=ROWS // GROUPS)
+        server.fs.pipe("data/table.parquet", parquet.getvalue())
+        zarr.create_array("s3://data/array", data=numpy.ones((100, 100), "i4"), chunks=(10, 10))
+        yield server
 
 
 def test_four_processes_ask_no_more_than_one(s3):

@@ -267,3 +267,34 @@ fn it_is_empty_after_a_restart_and_works_on() {
     assert_eq!((cache.get("key").unwrap(), cache.get("other").unwrap()), (None, None));
     assert!(cache.set("key", "new", None).unwrap());
 }
+
+#[test]
+fn loads_that_need_each_other_end() {
+    let (_sandbox, cache) = running("-B 16");
+    let barrier = std::sync::Barrier::new(3);
+    let link = |key: u8| {
+        let load = || {
+            barrier.wait();
+            cache.get_or_load([(key + 1) % 3], None, None, || Ok(vec![(key + 1) % 3]))?;
+            Ok(vec![key])
+        };
+        assert_eq!(cache.get_or_load([key], None, None, load).unwrap(), [key]);
+    };
+    thread::scope(|scope| (0..3).for_each(|key| _ = scope.spawn(move || link(key))));
+}
+
+#[test]
+fn a_group_of_keys_moves_on_alone_while_the_table_has_room_and_always_moves_on() {
+    let (_sandbox, cache) = running("-B 16");
+    let of = |group: u32| {
+        cache.with(|it| it.generation([&group.to_le_bytes()[..]].into_iter())).unwrap()
+    };
+    let untouched = || Vec::from_iter((100_000..101_000).map(of));
+    let at_first = untouched();
+    for group in 0..10_000 {
+        let before = of(group);
+        cache.with(|it| it.advance_generation(&group.to_le_bytes())).unwrap();
+        assert!(of(group) > before);
+        assert!(group != 1000 || untouched() == at_first);
+    }
+}

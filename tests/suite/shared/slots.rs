@@ -157,3 +157,25 @@ fn there_can_be_more_handles_than_relation_entries() {
     (0..).zip(&handles).for_each(|(byte, handle)| handle.write_at(0, &[byte]).unwrap());
     (0..).zip(&handles).for_each(|(byte, handle)| assert_eq!(handle.read(0).unwrap()[0], byte));
 }
+
+#[test]
+fn a_call_that_has_borrowed_a_batchs_slot_lets_the_batch_go_on() {
+    let sandbox = Sandbox::running("-B 16 -c max_backends=2");
+    let (backend, other) = (connect(&sandbox), sandbox.connect());
+    let (pages, theirs) = (pages(&backend, 2), other.open("pages").unwrap());
+    let (latch, (sender, batches)) = (theirs.exclusive(1).unwrap(), mpsc::channel());
+    thread::scope(|threads| {
+        let reader = threads.spawn(|| {
+            sender.send(backend.batch().unwrap()).unwrap();
+            pages.read(1).map(drop)
+        });
+        wait_until("the read waits", || {
+            use pagepool_admin::Statistics;
+            sandbox.cluster().backends().iter().any(|it| it.awaited_page.is_some())
+        });
+        let mut batch = batches.recv().unwrap();
+        batch.write_at(&pages, 0, b"x").and_then(|()| batch.commit()).unwrap();
+        drop(latch);
+        reader.join().unwrap().unwrap();
+    });
+}

@@ -74,7 +74,7 @@ def of_pandas(value: Any) -> Found:
     if kind is pandas.MultiIndex:
         return [tuple(value.names), value.sortorder, *value.levels, *value.codes]
     if isinstance(value, pandas.Index):
-        return [value.name, of_column(value)]
+        return [value.name, getattr(value, "freq", None), of_column(value)]
     if isinstance(value, pandas.offsets.BaseOffset):
         return [value.n, value.normalize, {**value.kwds, "calendar": None}, calendar_of(value)]
     return of_extension_array(value, pandas.arrays)
