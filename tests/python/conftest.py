@@ -16,6 +16,8 @@ hypothesis.settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
+    # To shrink a program that starts servers and daemons would take minutes.
+    phases=[hypothesis.Phase.generate],
     max_examples=int(os.environ.get("EXAMPLES", 100)),
     suppress_health_check=list(hypothesis.HealthCheck),
 )

@@ -44,15 +44,22 @@ def for_user(content, user):
 class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         server, status = self.server, 200
-        content, modified = server.files[self.path]
+        if self.path.startswith("/signed/"):
+            self.send_response(302)
+            self.send_header("Location", f"{self.path[7:]}?X-Amz-Signature={os.urandom(8).hex()}")
+            return self.end_headers()
+        content, modified = server.files[self.path.partition("?")[0]]
         body = for_user(content, int(self.headers.get("Authorization", 0)))
         headers = {"Last-Modified": email.utils.formatdate(modified, usegmt=True)}
         tags = {
             "strong": f'"{hashlib.sha256(content).hexdigest()}"',
+            "fickle": f'"{hashlib.sha256(content).hexdigest()}"',
             "weak": f'W/"{len(content)}"',
             "nginx": f'"{int(modified):x}-{len(content):x}"',
         }
         headers |= {"ETag": tags[server.etag]} if server.etag else {}
+        if server.etag == "fickle" and self.command == "GET":
+            headers["ETag"] = '"of the store behind it"'
         part = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
         if server.obeys_if_match and self.headers.get("If-Match") not in (
             None,

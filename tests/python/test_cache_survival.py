@@ -91,6 +91,15 @@ def test_a_load_may_have_a_thread_or_a_fork_ask_for_its_own_key(cache, children)
         assert cache.get_or_load("key", lambda: threads.submit(inner).result()) == "inner"
 
 
+async def test_a_task_that_holds_what_a_load_needs_does_not_wait_for_ever(cache):
+    connection = asyncio.Lock()
+    async with connection:
+        first = asyncio.create_task(cache.get_or_load_async("key", connection.acquire))
+        await asyncio.sleep(0)
+        assert await cache.get_or_load_async("key", lambda: asyncio.sleep(0, "ours")) == "ours"
+    await first
+
+
 def test_greenlets_wait_for_one_load_and_let_it_go_on():
     script = """
 from gevent import monkey; monkey.patch_all()
@@ -98,6 +107,7 @@ import time, gevent, pagepool
 cache, loads = pagepool.Cache("things", "1MB"), []
 load = lambda: loads.append(time.sleep(0.1)) or "value"
 print({it.get() for it in [gevent.spawn(cache.get_or_load, "key", load) for _ in range(9)]}, loads)
+gevent.with_timeout(20, cache.get_or_load, 1, lambda: gevent.spawn(cache.get_or_load, 1, int).get())
 """
     assert run(sys.executable, "-c", script) == "{'value'} [None]\n"
 

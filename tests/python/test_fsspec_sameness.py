@@ -184,6 +184,17 @@ def test_a_server_without_ranges_is_read_through_with_one_request(cache):
         assert server.fetches == 1
 
 
+@pytest.mark.parametrize(("etag", "name", "hits"), [("fickle", "a", 0), ("strong", "signed/a", 2)])
+def test_a_server_that_answers_each_request_otherwise_can_be_read(cache, etag, name, hits):
+    with WebServer(etag) as server:
+        server.put("a", b"report")
+        fs, path, *_ = Web(cache, server).reach(name, 0)
+        for _ in range(2):
+            with fs.open(path) as file:
+                assert file.read(3) + file.read() == b"report"
+    assert cache.stats()["hits"] == hits
+
+
 def test_a_pickled_file_keeps_the_options_that_it_was_opened_with(cache):
     with WebServer() as server:
         server.put("a", b"report")
@@ -230,4 +241,5 @@ def test_an_unknown_file_system_keeps_to_itself_unless_it_is_named(cache, tmp_pa
 
 def test_a_file_whose_size_says_nothing_is_read_without_the_cache(cache):
     fs = PagepoolFileSystem(cache, LocalFileSystem())
-    assert fs.cat_file("/proc/self/stat").startswith(b"%d " % os.getpid())
+    with fs.open(path := "/sys/devices/system/cpu/online") as file:
+        assert file.read() == fs.fs.cat_file(path)

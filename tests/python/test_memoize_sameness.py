@@ -1,5 +1,6 @@
 """A memoized function gives what the plain one does, whatever it is passed and has captured."""
 
+import argparse
 import array
 import collections
 import copy
@@ -9,8 +10,12 @@ import decimal
 import enum
 import functools
 import io
+import itertools
+import operator
 import os
+import random
 import re
+import string
 import sys
 import threading
 import types
@@ -116,7 +121,19 @@ def lookalikes():
         *(table, table.slice(1), table.slice(0, 1), table.replace_schema_metadata({"a": "b"})),
         *(table.to_batches()[0], table["a"], pyarrow.chunked_array([[1], [2]]), table.schema),
         *(pyarrow.array([1, 2]), pyarrow.array([1, 2], "int32"), pyarrow.scalar(1), pyarrow.int8()),
-        *(pyarrow.array([name]).dictionary_encode() for name in "ab"),
+        *(pyarrow.array([name]).dictionary_encode()[:n] for name in "ab" for n in (0, 1)),
+        *(
+            {*"abcdefgh"},
+            numpy.mean,
+            str.lower,
+            list[int],
+            dateutil.tz.tzlocal(),
+            series([1]).array,
+        ),
+        *(next(frame({name: [1]}).itertuples()) for name in "ab"),
+        *(pandas.DateOffset(months=1, days=2), frame({"a": ["text"]}).dtypes, pydantic.ByteSize(1)),
+        *(series(1, pandas.date_range("2024-01-01", periods=2, freq=it)) for it in "DB"),
+        numpy.ones(2, numpy.dtype("i1,i8", align=True)),
     ]
 
 
@@ -308,6 +325,51 @@ def test_what_is_not_understood_is_not_shared_and_says_how_it_could_be(cache):
         assert remedy in warning and function.cache_info().hits == hits
     first, second, other = (scaled(Times(2), name=name) for name in "aab")
     assert warnings_of(first) == [] and first() == second() != other()
+
+
+@pytest.mark.filterwarnings("ignore:memoized function")
+@pytest.mark.parametrize("version", [None, 1])
+def test_a_default_or_a_class_that_changes_is_followed(cache, version):
+    options, environment = argparse.Namespace(rate=1), os.environ
+
+    class Settings:
+        rate = 1
+
+    def program(memoize):
+        rng = random.Random(0)
+        functions = [
+            lambda options=options: options.rate,
+            lambda environment=environment: environment["RATE"],
+            lambda rng=rng: rng.random(),
+            lambda: Settings.rate,
+        ]
+        functions = list(map(memoize, functions))
+        for rate in (1, 2):
+            options.rate = Settings.rate = rate
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setenv("RATE", str(rate))
+                yield [function() for function in functions]
+
+    assert list(program(cache.memoize(version=version))) == list(program(lambda it: it))
+
+
+def test_an_edit_shows_under_a_wrapper_and_so_does_another_key_or_ttl(cache):
+    def edition(result):
+        exec(f"class Model:\n def __call__(self): return {result}", found := {"__name__": "models"})
+        method = found["Model"]().__call__
+        return method.__self__, method, functools.partial(method), functools.cache(method)
+
+    for result in (1, 2):
+        assert [cache.memoize(name="model")(it)() for it in edition(result)] == [result] * 4
+    assert cache.memoize(key=lambda a, b: (a, b))(operator.sub)(5, 3) == 2
+    assert cache.memoize(key=lambda a, b: (b, a))(operator.sub)(3, 5) == -2
+    assert cache.memoize(draw)(1) != cache.memoize(ttl=60)(draw)(1)
+
+
+def test_a_set_of_strings_has_the_order_that_it_has_in_this_process(cache):
+    sets = ([{*pair}, {*pair[::-1]}] for pair in itertools.combinations(string.ascii_letters, 2))
+    both = next(both for both in sets if list(both[0]) != list(both[1]))
+    assert list(map(cache.memoize(lambda it: list(it)), both)) == list(map(list, both))
 
 
 def test_a_result_that_cannot_be_pickled_is_still_returned(cache):

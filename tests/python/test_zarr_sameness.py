@@ -146,6 +146,12 @@ async def test_a_wrapper_keeps_to_itself_unless_it_is_named(cache, tmp_path):
     assert await read(first) == b"\3"
 
 
+async def test_a_reader_gets_nothing_that_was_kept_for_longer_than_it_allows(cache, tmp_path):
+    for value, ttl in ((b"old", None), (b"new", 60)):
+        (tmp_path / "key").write_bytes(value)
+        assert await read(CachedStore(LocalStore(tmp_path), cache, ttl)) == value
+
+
 def test_a_replaced_zip_file_is_noticed(cache, tmp_path):
     for value in (1, 2):
         with ZipStore(tmp_path / "array.zip", mode="w") as store:

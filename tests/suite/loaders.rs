@@ -307,3 +307,29 @@ fn one_read_has_one_answer_of_the_loader() {
     assert_same_bytes(&bytes, &[2; 8 * PAGE as usize], "the run");
     drop(pin);
 }
+
+#[test]
+fn a_slow_loader_gives_no_error_however_many_wait_for_it() {
+    let sandbox = Sandbox::running("-B 16 -c max_backends=40 -c lock_timeout=500ms");
+    let (dir, calls) =
+        (sandbox.data_dir(), &*Box::leak(Box::new(std::sync::atomic::AtomicUsize::new(0))));
+    let read = || {
+        let loader = Loader::new(PAGE, |_, _| {
+            calls.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
+            let row = pagepool_shmem::limits::LOADS_PER_ROW;
+            wait_until("the row is full", || {
+                calls.load(std::sync::atomic::Ordering::SeqCst) >= row
+            });
+            std::thread::sleep(Duration::from_millis(600));
+            Ok(())
+        });
+        pagepool::connect(&dir)
+            .unwrap()
+            .open_loader("slow", loader)
+            .unwrap()
+            .read(0)
+            .map(drop)
+            .unwrap();
+    };
+    std::thread::scope(|scope| (0..30).for_each(|_| _ = scope.spawn(read)));
+}

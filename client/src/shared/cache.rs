@@ -155,7 +155,7 @@ impl Cache {
             let started = *started.get_or_insert_with(Instant::now);
             let left = || timeout.unwrap_or(Duration::MAX).saturating_sub(started.elapsed());
             after = loop {
-                others.suspect_parked_threads();
+                others.suspect_neighbours();
                 if others.waits_for_caller(&[], true) {
                     break others.identity().1;
                 } else if left().is_zero() {

@@ -108,10 +108,9 @@ pub fn available_bytes() -> Option<u64> {
         let kilobytes: u64 = line.split_whitespace().next()?.parse().ok()?;
         Some(kilobytes * 1024)
     };
-    let machine = bytes("MemAvailable:")? + bytes("SwapFree:")?;
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let room = groups.lines().filter_map(|line| room_in_cgroup(Path::new("/sys/fs/cgroup"), line));
-    Some(room.fold(machine, u64::min))
+    Some(room.fold(bytes("MemAvailable:")?, u64::min) + bytes("SwapFree:")?)
 }
 
 /// What the limits of one line of `/proc/self/cgroup` leave, in version 1 or 2. Cached files count as room.

@@ -39,8 +39,9 @@ impl<'a> RunTurn<'a> {
         // The first call makes system calls, which should not be under the lock.
         cluster.process_number()?;
         let locked = slot.lock_table(run)?;
-        let others = loads.under_way(if self.is_done_waiting { u64::MAX } else { 0 });
-        let load = others.is_none().then(|| loads.register(slot.id().link())).transpose()?;
+        let others = loads.under_way(0);
+        let may_load = others.is_none() || std::mem::take(&mut self.is_done_waiting);
+        let load = may_load.then(|| loads.register(slot.id().link())).transpose()?;
         drop(locked);
         match (load.filter(Load::is_registered), others) {
             (Some(load), _) => return Ok(Asked::Granted(load)),
@@ -78,7 +79,8 @@ impl<'a> RunTurn<'a> {
                 .wait
                 .timed_out(describe(slot, run), slot.cluster().describe_backend(holder)));
         }
-        self.is_done_waiting = true;
+        // If the row has no room for another load of the run, the wait begins again.
+        (self.is_done_waiting, self.wait) = (true, Wait::default());
         Ok(())
     }
 }

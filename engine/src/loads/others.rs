@@ -8,7 +8,7 @@
 
 use super::table::{Load, Ticket};
 use crate::sys::futex;
-use crate::sys::threads::{is_parked, this_thread};
+use crate::sys::threads::{Activity, activity, this_thread};
 use pagepool_shmem::Phase;
 use pagepool_shmem::limits::{KEY_LOAD_ROWS, LOADS_PER_ROW};
 use std::collections::HashMap;
@@ -23,6 +23,9 @@ pub const WAITS_IN_VAIN: u32 = 2;
 const NAP: Duration = Duration::from_millis(10);
 /// A load whose thread has been parked for so long may be waiting for any other thread of its process.
 const DOUBT: Duration = Duration::from_secs(5);
+/// Any other load of the process may be too, as a task does for a semaphore. That is less likely, and counts
+/// after so many times as long.
+const LESSER_DOUBT: u32 = 6;
 /// How often such threads are looked for.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
 const RANK: u64 = 1 << 32;
@@ -37,8 +40,15 @@ pub struct OthersLoad {
     next_sample: Duration,
     /// It grows with each load of the key, so that a slow one is not repeated again and again.
     doubt: Duration,
-    /// By number: this process's loads whose threads are parked, and since when.
-    parked: HashMap<u64, (Ticket, Duration)>,
+    /// By number: the loads of this process.
+    neighbours: HashMap<u64, Neighbour>,
+}
+
+/// With the last times that its thread was seen at work, and seen not to be parked.
+struct Neighbour {
+    ticket: Ticket,
+    ran: Duration,
+    moved: Duration,
 }
 
 impl OthersLoad {
@@ -48,7 +58,7 @@ impl OthersLoad {
         let probe = RandomState::new().hash_one((began, std::process::id())) % RANK | 1;
         let (next_raise, next_sample) = (Duration::ZERO, SAMPLE_INTERVAL);
         let doubt = DOUBT * 4_u32.pow(loads_of_key.clamp(1, 8) as u32 - 1);
-        Self { ticket, began, probe, next_raise, next_sample, doubt, parked: HashMap::new() }
+        Self { ticket, began, probe, next_raise, next_sample, doubt, neighbours: HashMap::new() }
     }
 
     /// The token of its segment, and a number that is higher for each later load there.
@@ -90,7 +100,10 @@ impl OthersLoad {
         }
         let of_thread = if blocks_thread { Ticket::of_this_thread() } else { Vec::new() };
         let known = enclosing.iter().flat_map(|load| &load.0).chain(&of_thread).map(|it| &**it);
-        let suspected = self.parked.values().filter(|it| now - it.1 >= self.doubt).map(|it| &it.0);
+        let is_suspect = |it: &&Neighbour| {
+            now - it.moved >= self.doubt || now - it.ran >= self.doubt * LESSER_DOUBT
+        };
+        let suspected = self.neighbours.values().filter(is_suspect).map(|it| &it.ticket);
         for ticket in known.chain(suspected) {
             // A load from before a fork can be reached only through this process's own mapping.
             let is_here = ticket.cluster.token() == self.ticket.cluster.token();
@@ -106,30 +119,28 @@ impl OthersLoad {
         theirs % RANK == self.probe % RANK
     }
 
-    /// Has the caller count as holding up the loads of this process whose threads stay parked. One that
+    /// Has the caller count as holding up the loads of this process that seem to stand still. One that
     /// waits for a future or a mutex does not say whose work it needs.
-    pub fn suspect_parked_threads(&mut self) {
+    pub fn suspect_neighbours(&mut self) {
         let (now, cluster) = (self.began.elapsed(), &self.ticket.cluster);
         if now < self.next_sample {
             return;
         }
         self.next_sample = now + SAMPLE_INTERVAL;
         let Ok(process) = cluster.process_number() else { return };
-        let (before, mut threads) = (std::mem::take(&mut self.parked), HashMap::new());
-        threads.insert(this_thread(), false);
+        let before = std::mem::take(&mut self.neighbours);
+        let mut threads = HashMap::from([(this_thread(), Activity::Waiting)]);
         let of_keys = cluster.segment().loads[..KEY_LOAD_ROWS * LOADS_PER_ROW].iter().enumerate();
         for (index, registration) in of_keys.filter(|(_, it)| it.process.load(SeqCst) == process) {
             let (number, thread) =
                 (registration.number.load(SeqCst), registration.loader.load(SeqCst));
-            if number != 0 && *threads.entry(thread).or_insert_with(|| is_parked(thread)) {
-                let ticket = Ticket { cluster: cluster.clone(), index, number, process };
-                self.parked.insert(number, (ticket, before.get(&number).map_or(now, |it| it.1)));
-            }
+            let activity = *threads.entry(thread).or_insert_with(|| activity(thread));
+            let known = before.get(&number);
+            let ran = known.filter(|_| activity != Activity::Running).map_or(now, |it| it.ran);
+            let moved = known.filter(|_| activity == Activity::Parked).map_or(now, |it| it.moved);
+            let ticket = Ticket { cluster: cluster.clone(), index, number, process };
+            self.neighbours
+                .extend((number != 0).then_some((number, Neighbour { ticket, ran, moved })));
         }
-    }
-
-    /// Whether the caller has waited for so long that what cannot be ruled out counts as a cycle.
-    pub fn is_in_doubt(&self) -> bool {
-        self.began.elapsed() >= self.doubt
     }
 }

@@ -7,13 +7,22 @@ pub(crate) fn this_thread() -> u32 {
     nix::unistd::gettid().as_raw().cast_unsigned()
 }
 
-/// Whether `thread` sleeps on a futex with no time limit, as it does for a mutex, a future or a join.
-pub(crate) fn is_parked(thread: u32) -> bool {
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Activity {
+    Running,
+    /// It sleeps on a futex with no time limit, as it does for a mutex, a future or a join.
+    Parked,
+    /// It is in any other system call, or nothing is known of it.
+    Waiting,
+}
+
+pub(crate) fn activity(thread: u32) -> Activity {
     let _plugged = StreamsPlugged::now();
     // The number of the system call that it is in, and then the arguments.
     let call = std::fs::read_to_string(format!("/proc/self/task/{thread}/syscall"));
-    let call = call.unwrap_or_default();
-    let mut words = call.split(' ');
-    words.next().and_then(|it| it.parse().ok()) == Some(libc::SYS_futex)
-        && words.nth(3) == Some("0x0")
+    match Vec::from_iter(call.unwrap_or_default().split_whitespace())[..] {
+        ["running"] => Activity::Running,
+        [number, _, _, _, "0x0", ..] if number.parse() == Ok(libc::SYS_futex) => Activity::Parked,
+        _ => Activity::Waiting,
+    }
 }

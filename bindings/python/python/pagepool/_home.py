@@ -25,9 +25,9 @@ DEFAULT_SHARED_BUFFERS = 128 << 20
 
 def private_directory(name: str) -> Path:
     """Anybody who could write there could have this process unpickle their data."""
-    home = Path(os.environ.get("PAGEPOOL_CACHE_HOME") or tempfile.gettempdir())
-    own = home / f"pagepool-{os.geteuid()}"
+    own = Path(f"pagepool-{os.geteuid()}")
     try:
+        own = (os.environ.get("PAGEPOOL_CACHE_HOME") or tempfile.gettempdir()) / own
         own.mkdir(0o700, parents=True, exist_ok=True)
         found = own.lstat()
     except OSError as error:

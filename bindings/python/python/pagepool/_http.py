@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from typing import Any
+from typing import Any, NoReturn
 
 import aiohttp
 from fsspec.asyn import sync
@@ -13,12 +13,15 @@ from pagepool._versions import WHOLE_SECONDS, SourceChangedError, is_settled, is
 CHUNK = 1 << 20
 # Precondition failed, range not satisfiable, not found and gone.
 SAYS_CHANGED = (412, 416, 404, 410)
+# With these S3, CloudFront, Google and Azure sign an address, anew for each redirect.
+SIGNATURE = re.compile("x-(amz|goog)-.*|signature|expires|policy|key-pair-id|sig|s[te]", re.I)
 
 
 def validators_of(response: Any) -> tuple[str | None, str | None, str]:
-    """A redirect may lead to a signed address, whose query is new each time."""
-    headers = response.headers
-    return headers.get("ETag"), headers.get("Last-Modified"), str(response.url.with_query(None))
+    headers, url = response.headers, response.url
+    if response.history:
+        url = url.with_query([it for it in url.query.items() if not SIGNATURE.fullmatch(it[0])])
+    return headers.get("ETag"), headers.get("Last-Modified"), str(url)
 
 
 def proves_version(headers: Any) -> bool:
@@ -50,14 +53,14 @@ class HttpSource:
             # The file system's own `open` raises what its user expects.
             raise NoVersionError from error
         is_plain = response.headers.get("Content-Encoding", "identity") in ("identity", "")
-        has_size = response.status == 200 and response.content_length is not None
+        has_size = response.status == 200 and response.content_length
         if not (is_plain and has_size and proves_version(response.headers)):
             raise NoVersionError
         self.size: int = response.content_length
         self.validators = validators_of(response)
         # As they were sent, with the session's cookies and credentials.
         sent = [sorted(it.request_info.headers.items()) for it in (*response.history, response)]
-        self.version: object = self.validators, str(response.url), repr(sent)
+        self.version: object = self.validators, repr(sent)
 
     async def request(self, method: str, headers: dict[str, str]) -> Any:
         session, url = await self.fs.set_session(), self.fs.encode_url(self.url)
@@ -76,8 +79,16 @@ class HttpSource:
         response = await self.describe()
         if response.status not in SAYS_CHANGED:
             response.raise_for_status()
-        if (validators_of(response), response.content_length) != (self.validators, self.size):
+        if (*validators_of(response)[:2], response.content_length) != (
+            *self.validators[:2],
+            self.size,
+        ):
             raise SourceChangedError.of(self.url)
+
+    async def refuse(self) -> NoReturn:
+        """For an answer that is not of this version, although the file may still be."""
+        await self.ensure_unchanged()
+        raise NoVersionError
 
     async def get_range(self, start: int, length: int) -> bytes:
         """A server may give less than it was asked for."""
@@ -88,21 +99,23 @@ class HttpSource:
         response = await self.request("get", headers)
         try:
             if response.status in SAYS_CHANGED:
-                raise SourceChangedError.of(self.url)
+                await self.refuse()
             response.raise_for_status()
             found = validators_of(response)
             part = re.match(r"bytes (\d+)-\d+/(\d+|\*)", response.headers.get("Content-Range", ""))
             size = part[2] if part else str(response.content_length or "*")
             is_same = found[0] in (None, etag) and found[1] in (None, modified)
-            if not is_same or found[2] != place or size not in ("*", str(self.size)):
-                raise SourceChangedError.of(self.url)
+            # Mirrors agree on a strong ETag.
+            is_same &= found[2] == place or is_strong(found[0])
+            if not is_same or size not in ("*", str(self.size)):
+                await self.refuse()
             if not part:
                 self.stream, self.position, response = response, 0, None
                 return await self.read_stream(start, length)
             data: bytes = await response.read()
             if int(part[1]) != start or not 0 < len(data) <= length:
                 raise OSError(f"{self.url} was answered with another range than was asked for")
-            if found != self.validators:
+            if found[:2] != self.validators[:2]:
                 await self.ensure_unchanged()
             return data
         finally:

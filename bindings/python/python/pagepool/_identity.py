@@ -4,16 +4,17 @@ import functools
 import hashlib
 import operator
 import os
-import sys
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 from pagepool import _keys
-from pagepool._parts import Parts, attributes_of
+from pagepool._parts import Parts, attributes_of, hidden_state_of
 from pagepool._sameness import Encoder, UnknownError, content, state_of
 
 # By `id`: the objects that cannot have a token of `_tokens`, each with one.
 Pinned = dict[int, tuple[object, bytes]]
+# The packages whose objects change with their use, in ways that say nothing about results.
+PLUMBING = ("asyncio", "threading", "queue", "concurrent", "multiprocessing", "logging", "gevent")
 
 
 class State(NamedTuple):
@@ -31,10 +32,8 @@ class Identity:
     def __init__(self, function: Any, name: object, version: object) -> None:
         self.function, self.name, self.version = function, name, version
         self.given = _keys.encode((name, version))
-        named = function if hasattr(function, "__qualname__") else type(function)
-        code = getattr(function, "__code__", None) if type(function) is FunctionType else None
         # All the functions that one statement makes have this in common.
-        self.family = digest(self.given, Encoder().encode_all([_keys.name_of(named), code]))
+        self.family = digest(self.given, source_of(function))
         self.pinned: Pinned = {}
         self.state: State | None = None
 
@@ -67,6 +66,23 @@ class Identity:
         return any(it is value for it in direct) and not is_wrapper and not is_key(value)
 
 
+def source_of(function: Any) -> bytes:
+    """The names and the code of a callable and of all that it wraps, without their data."""
+    parts: list[object] = []
+    while callable(function) and len(parts) < 2 * _keys.MAX_DEPTH:
+        named = function if hasattr(function, "__qualname__") else type(function)
+        parts += _keys.name_of(named), function.__code__ if type(function) is FunctionType else None
+        if isinstance(function, MethodType):
+            function = function.__func__
+        elif isinstance(function, functools.partial):
+            function = function.func
+        elif type(call := type(function).__call__) is FunctionType:
+            function = call
+        else:
+            function = getattr(function, "__wrapped__", None)
+    return Encoder().encode_all(parts)
+
+
 def is_key(value: object) -> bool:
     try:
         return bool(_keys.encode(value))
@@ -79,7 +95,7 @@ def digest(*parts: bytes) -> bytes:
 
 
 class FunctionEncoder(Encoder):
-    """Takes an unknown object for itself alone, if it is a default or there is a version."""
+    """Takes an unknown object for itself alone, if there is a version."""
 
     def __init__(self, identity: Identity) -> None:
         super().__init__()
@@ -114,22 +130,20 @@ class FunctionEncoder(Encoder):
         return Parts([_keys.name_of(function), *state], True)
 
     def parts_of_unknown(self, value: object) -> Parts:
-        is_default = id(value) in self.defaults
-        if is_default and type(value) is object:
+        if type(value) is object and id(value) in self.defaults:
             return Parts([], True)
-        if not (is_default or self.takes_unknown or self.is_inside_unknown):
+        if not self.takes_unknown:
             raise UnknownError(value)
         try:
             token = self.token(value)
         except TypeError:
             token = self.known_pinned.get(id(value), (value, os.urandom(16)))[1]
             self.pinned[id(value)] = value, token
-        # Those of a queue or a lock change with its use, and say nothing about results.
         package = str(type(value).__module__).partition(".")[0]
-        if self.is_inside_unknown or package in sys.stdlib_module_names:
+        if self.is_inside_unknown or package in PLUMBING:
             return Parts([token], False)
         self.number(value)
         self.is_inside_unknown = True
-        attributes = self.encode_all(attributes_of(value))
+        attributes = self.encode_all([*attributes_of(value), *hidden_state_of(value)])
         self.is_inside_unknown = False
         return Parts([token, attributes], True)

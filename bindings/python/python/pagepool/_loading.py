@@ -3,7 +3,9 @@
 import asyncio
 import contextvars
 import math
+import sys
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 from pagepool._native import CacheLoad, OthersLoad
@@ -80,17 +82,33 @@ class Patience:
         return others.identity[1] if is_cycle else ANY_LOAD
 
 
+def greenlet_sleep() -> Callable[[float], None] | None:
+    """How to let other greenlets run, if the caller is among any."""
+    if str(getattr(time.sleep, "__module__", "")).startswith(("gevent", "eventlet")):
+        return time.sleep
+    gevent = sys.modules.get("gevent")
+    return gevent.sleep if gevent and isinstance(gevent.getcurrent(), gevent.Greenlet) else None
+
+
+def enclosing_of_spawners() -> list[CacheLoad]:
+    """A greenlet does not inherit the context of a load that has spawned it."""
+    gevent, loads = sys.modules.get("gevent"), list[CacheLoad]()
+    greenlet = gevent and gevent.getcurrent()
+    while (spawner := getattr(greenlet, "spawning_greenlet", None)) and (greenlet := spawner()):
+        loads += (greenlet.gr_context or {}).get(ENCLOSING, ())
+    return loads
+
+
 def wait(others: OthersLoad, patience: Patience) -> bool:
     """Says whether it has stopped because the load waits for the caller."""
-    has_greenlets = str(getattr(time.sleep, "__module__", "")).startswith(("gevent", "eventlet"))
-    enclosing, pause = ENCLOSING.get(), FIRST_POLL
+    sleep, pause = greenlet_sleep(), FIRST_POLL
+    enclosing = [*ENCLOSING.get(), *enclosing_of_spawners()]
     while patience.left() > 0:
-        # A greenlet does not inherit the context of a load that has spawned it.
-        if others.waits_for_caller(enclosing, not has_greenlets or others.is_in_doubt()):
+        if others.waits_for_caller(enclosing, not sleep):
             return True
-        if has_greenlets:
-            time.sleep(pause := min(2 * pause, LONGEST_POLL))
-        if others.is_over() if has_greenlets else others.wait_a_little(patience.left()):
+        if sleep:
+            sleep(pause := min(2 * pause, LONGEST_POLL))
+        if others.is_over() if sleep else others.wait_a_little(patience.left()):
             break
     return False
 

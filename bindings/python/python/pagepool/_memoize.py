@@ -1,15 +1,16 @@
 """`Cache.memoize`."""
 
 import functools
+import hashlib
 import inspect
 from collections.abc import Callable
 from types import FunctionType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pagepool import _keys, _loading
-from pagepool._identity import Identity, State, is_key
+from pagepool._identity import Identity, State, is_key, source_of
 from pagepool._loading import Turn
-from pagepool._sameness import SCALARS, Encoder, UnknownError
+from pagepool._sameness import SCALARS, Encoder, Marker, UnknownError
 from pagepool._warnings import Warner
 from pagepool.errors import Error
 
@@ -27,10 +28,6 @@ class CacheInfo(NamedTuple):
     misses: int
     maxsize: None = None
     currsize: None = None
-
-
-class Default:
-    """Stands for an argument that is the function's own default."""
 
 
 class Binder:
@@ -58,7 +55,7 @@ class Binder:
         bound, parameters = self.signature.bind(*args, **kwargs), self.signature.parameters
         bound.apply_defaults()
         return tuple(
-            Default if type(it) not in SCALARS and it is parameters[name].default else it
+            Marker.DEFAULT if type(it) not in SCALARS and it is parameters[name].default else it
             for name, it in bound.arguments.items()
         )
 
@@ -67,13 +64,20 @@ class Memo:
     """The state of one memoized function."""
 
     def __init__(
-        self, cache: "Cache", identity: Identity, key: Callable[..., object] | None
+        self,
+        cache: "Cache",
+        identity: Identity,
+        key: Callable[..., object] | None,
+        ttl: float | None,
     ) -> None:
         function = identity.function
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise TypeError("a generator's results cannot be cached; return a list instead")
         self.cache, self.identity, self.key, self.binder = cache, identity, key, Binder(function)
-        self.warner = Warner()
+        self.ttl, self.warner = ttl, Warner()
+        # A result is of no use to a caller with a shorter ttl, or whose keys mean other calls.
+        terms = _keys.join(b"", [repr(ttl and float(ttl)).encode(), source_of(key)])
+        self.prefix = b"M" + hashlib.sha256(terms).digest()[:16]
         self.first_digest: bytes | None = None
         self.has_changed = self.has_run = False
         self.calls = self.misses = 0
@@ -94,7 +98,7 @@ class Memo:
                     f"other values, since {unknown} cannot be part of a key; pass name= to memoize "
                     "to share its results, or version= to keep them to this object"
                 ) from None
-            self.warn(f"is not cached, since it has captured {unknown}; pass name= to memoize")
+            self.warn(f"is not cached, since it has {unknown}; pass name= to memoize")
             state = None
         self.has_run = True
         if state and state.digest != self.first_digest:
@@ -144,7 +148,7 @@ class Memo:
         except Error as error:
             self.cache._rest_after(error)
             return None
-        return _keys.shorten(b"M" + call[0] + generation + call[1])
+        return _keys.shorten(self.prefix + call[0] + generation + call[1])
 
     def is_unchanged(
         self, call: tuple[bytes, bytes] | None, args: Arguments, kwargs: Keywords
@@ -189,8 +193,8 @@ def shown(thing: object) -> str:
     return f"the class {name}" if is_class else f"a {name}"
 
 
-def wrap(memo: Memo, ttl: float | None, timeout: float | None) -> Any:
-    cache, function = memo.cache, memo.identity.function
+def wrap(memo: Memo, timeout: float | None) -> Any:
+    cache, function, ttl = memo.cache, memo.identity.function, memo.ttl
 
     # These call the function themselves, so that a recursion takes few frames.
     def plain(*args: object, **kwargs: object) -> Any:

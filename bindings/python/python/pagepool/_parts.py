@@ -5,12 +5,14 @@ No other package is imported here. One whose object has been passed is loaded al
 
 import array
 import collections
+import contextlib
 import datetime
 import decimal
 import enum
 import fractions
 import hashlib
 import pathlib
+import random
 import re
 import sys
 import types
@@ -22,6 +24,10 @@ from pagepool import _tables
 from pagepool._keys import SIMPLE, flat
 
 POINTER = tuple.__itemsize__
+# By the hash of a set's members, that of their order.
+USUAL_ORDERS: dict[int, int] = {}
+MAX_USUAL_ORDERS = 100_000
+PlainTuple = collections.namedtuple("PlainTuple", [])
 
 
 class Parts(NamedTuple):
@@ -52,16 +58,29 @@ def zone(value: Any) -> list[object] | None:
         return None
 
 
+def members(value: Any) -> list[object]:
+    """A set of strings has another order in each process. Its first one here counts as none."""
+    found = list(value)
+    if len(found) < 2 or {type(it) for it in found} not in ({str}, {bytes}):
+        return [False, *found]
+    content, order = hash(frozenset(found)), hash(tuple(found))
+    if len(USUAL_ORDERS) < MAX_USUAL_ORDERS:
+        USUAL_ORDERS.setdefault(content, order)
+    return [True, *sorted(found)] if USUAL_ORDERS.get(content) == order else [False, *found]
+
+
 Describe = Callable[[Any], Iterable[object] | None]
 
 IMMUTABLE: dict[type, Describe] = {
     tuple: iter,
-    frozenset: iter,
+    frozenset: members,
     slice: lambda it: [it.start, it.stop, it.step],
     type(NotImplemented): text,
     datetime.datetime: moment,
     datetime.time: moment,
     datetime.timezone: lambda it: it.__getinitargs__(),
+    types.GenericAlias: lambda it: [it.__origin__, it.__args__],
+    types.MethodDescriptorType: lambda it: [it.__objclass__, it.__name__],
     re.Pattern: lambda it: [it.pattern, it.flags],
     **dict.fromkeys([range, decimal.Decimal, fractions.Fraction, uuid.UUID], text),
     **dict.fromkeys([datetime.date, datetime.timedelta], text),
@@ -69,7 +88,7 @@ IMMUTABLE: dict[type, Describe] = {
 }
 MUTABLE: dict[type, Describe] = {
     list: list,
-    set: list,
+    set: members,
     dict: lambda it: flat(it.items()),
     bytearray: lambda it: [hashlib.sha256(it).digest()],
     array.array: lambda it: [it.typecode, hashlib.sha256(it).digest()],
@@ -83,8 +102,11 @@ MUTABLE: dict[type, Describe] = {
 BY_NAME: dict[str, Describe] = {
     "zoneinfo ZoneInfo": zone,
     "dateutil tzutc": lambda _: [],
+    "dateutil tzlocal": lambda it: [it._std_offset, it._dst_offset, it._tznames],
     "dateutil tzoffset": lambda it: [it.tzname(None), it.utcoffset(None)],
     "dateutil tzfile": lambda it: [it._filename, it._trans_list, repr(it._trans_idx)],
+    "typing _GenericAlias": lambda it: [it.__origin__, it.__args__],
+    "pydantic ByteSize": lambda it: [int(it)],
     "pydantic_core TzInfo": lambda it: [it.utcoffset(None)],
     "pydantic_core Url": text,
     "pydantic_core MultiHostUrl": text,
@@ -100,14 +122,14 @@ def parts_of(value: Any) -> Parts | None:
     if describe := IMMUTABLE.get(kind) or BY_NAME.get(f"{package} {kind.__qualname__}"):
         found = describe(value)
     elif isinstance(value, enum.Enum):
-        found = [value._name_, value._value_ if type(value._value_) in SIMPLE else None]
+        found = [value._name_, value._value_]
+    elif isinstance(value, tuple) and hasattr(kind, "_fields"):
+        is_mutable = hasattr(value, "__dict__")
+        found = [kind._fields, *tuple.__iter__(value), *attributes_of(value)]
     elif package == "pytz" and isinstance(value, datetime.tzinfo):
         found = reduced(value)
     elif describe := MUTABLE.get(kind) or _tables.BY_PACKAGE.get(package):
         is_mutable, found = not _tables.is_plain_value(value), describe(value)
-    elif isinstance(value, tuple) and hasattr(kind, "_fields"):
-        is_mutable = hasattr(value, "__dict__")
-        found = [kind._fields, *tuple.__iter__(value), *attributes_of(value)]
     elif is_record(kind, package) and is_all_attributes(kind):
         is_mutable, found = True, attributes_of(value)
     return None if found is None else Parts(found, is_mutable)
@@ -123,6 +145,34 @@ def is_record(kind: type, package: str) -> bool:
         or package == "pydantic"
         and kind.__module__ in ("pydantic.networks", "pydantic.types")
     )
+
+
+def is_plain_named_tuple(kind: Any) -> bool:
+    """Whether its name and its fields say all about it, as they do for the rows of pandas."""
+    if kind.__bases__ != (tuple,) or not hasattr(kind, "_fields"):
+        return False
+    has_own_text = getattr(kind.__repr__, "__code__", None) is not PlainTuple.__repr__.__code__
+    return not has_own_text and set(vars(kind)) - set(kind._fields) == set(vars(PlainTuple))
+
+
+def data_of_class(kind: type) -> list[object]:
+    """The names and values of its public attributes that are plain data."""
+    pairs = (pair for base in kind.__mro__[:-1] for pair in vars(base).items())
+    plain = (*SIMPLE, tuple, list, dict, set, frozenset)
+    return flat((name, it) for name, it in pairs if type(it) in plain and name[:1] != "_")
+
+
+def hidden_state_of(value: Any) -> list[object]:
+    """For an object that is not understood: what is known of its state beside its attributes."""
+    if isinstance(value, dict):
+        return flat(dict.items(value))
+    if isinstance(value, list | set | collections.deque):
+        return list(value)
+    if isinstance(value, random.Random) and not isinstance(value, random.SystemRandom):
+        return [value.getstate()]
+    if type(value).__module__.startswith("numpy.random"):
+        return [getattr(value, "bit_generator", getattr(value, "_bit_generator", value)).state]
+    return []
 
 
 def slots_of(kind: type) -> list[Any]:
@@ -141,11 +191,8 @@ def attributes_of(value: object) -> list[object]:
     kind = type(value)
     found = list(object.__getattribute__(value, "__dict__").items()) if kind.__dictoffset__ else []
     for slot in slots_of(kind):
-        try:
-            content = slot.__get__(value)
-        except AttributeError:
-            continue
-        # Pydantic's set of names would otherwise have another order in each process.
-        is_names = slot.__name__.endswith("fields_set__") and type(content) is set
-        found.append((slot.__name__, sorted(content) if is_names else content))
+        # attrs keeps an object's hash there once it has been asked for.
+        if slot.__name__ != "_attrs_cached_hash":
+            with contextlib.suppress(AttributeError):
+                found.append((slot.__name__, slot.__get__(value)))
     return flat(found)

@@ -1,5 +1,6 @@
 """An encoding under which two values are equal only if no function could tell them apart."""
 
+import enum
 import functools
 import struct
 import sys
@@ -9,7 +10,7 @@ from typing import Any
 
 from pagepool._keys import MAX_DEPTH, MAX_PART, SIMPLE, Seen, flat, join, name_of, shorten
 from pagepool._native import CacheCore
-from pagepool._parts import Parts, parts_of
+from pagepool._parts import Parts, data_of_class, is_plain_named_tuple, parts_of
 from pagepool._tokens import token_of
 
 SCALARS: dict[type, Callable[[Any], bytes]] = {
@@ -21,8 +22,11 @@ IS_HEAP_TYPE = 1 << 9
 LRU_CACHE = type(functools.lru_cache(len))
 
 
-class Empty:
-    """Stands for a variable that has no value yet."""
+class Marker(enum.Enum):
+    # A captured variable that has no value yet.
+    EMPTY = enum.auto()
+    # An argument that is the function's own default.
+    DEFAULT = enum.auto()
 
 
 class UnknownError(Exception):
@@ -85,7 +89,7 @@ class Encoder:
 
     def name(self, kind: type) -> bytes:
         """One statement inside a function makes many classes of one name, and those get tokens."""
-        if not kind.__flags__ & IS_HEAP_TYPE or is_importable(kind):
+        if not kind.__flags__ & IS_HEAP_TYPE or is_importable(kind) or is_plain_named_tuple(kind):
             return name_of(kind)
         return self.token(kind)
 
@@ -96,7 +100,9 @@ class Encoder:
     def parts_of(self, value: Any) -> Parts:
         kind = type(value)
         if isinstance(value, type):
-            return Parts([self.name(value)], False)
+            can_change = bool(value.__flags__ & IS_HEAP_TYPE)
+            data = data_of_class(value) if can_change else []
+            return Parts([self.name(value), *data], can_change)
         if kind is FunctionType:
             return self.parts_of_function(value)
         if kind is CodeType:
@@ -117,7 +123,8 @@ class Encoder:
         return parts_of(value) or self.parts_of_unknown(value)
 
     def parts_of_function(self, function: FunctionType) -> Parts:
-        return Parts([name_of(function), *state_of(function)], True)
+        labels = function.__name__, function.__doc__, repr(function.__annotations__)
+        return Parts([name_of(function), labels, *state_of(function)], True)
 
     def parts_of_unknown(self, value: object) -> Parts:
         raise UnknownError(value)
@@ -135,7 +142,7 @@ def content(cell: CellType) -> object:
     try:
         return cell.cell_contents
     except ValueError:
-        return Empty
+        return Marker.EMPTY
 
 
 def state_of(function: FunctionType) -> list[object]:

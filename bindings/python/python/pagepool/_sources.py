@@ -5,6 +5,7 @@ import hashlib
 import io
 import os
 import stat
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -60,14 +61,16 @@ class Pin:
 class FileSource:
     """An open file of the file system."""
 
-    def __init__(self, file: Any, path: str, pin: Pin, size: int) -> None:
+    def __init__(self, file: Any, path: str, pin: Pin, size: int, lock: Any = None) -> None:
         self.file, self.path, self.pin = file, path, pin
+        self.lock = lock or contextlib.nullcontext()
         self.version, self.size = pin.version, size
 
     def fetch(self, start: int, length: int) -> tuple[bytes, bool]:
         try:
-            self.file.seek(start)
-            data = self.file.read(length)
+            with self.lock:
+                self.file.seek(start)
+                data = self.file.read(length)
         finally:
             # A change is the likeliest cause of an error, too.
             may_be_kept = self.pin.check()
@@ -159,7 +162,9 @@ def open_member(fs: Any, path: str, options: dict[str, Any]) -> FileSource:
     if info["type"] != "file" or info.get("linkname"):
         raise NoVersionError
     pin.version = pin.version, repr(info)
-    return FileSource(fs.open(path, "rb", **options), path, pin, info["size"])
+    # The members of a tar archive share one position, and a race must not reach other processes.
+    lock = vars(fs).setdefault("_pagepool_lock", threading.Lock())
+    return FileSource(fs.open(path, "rb", **options), path, pin, info["size"], lock)
 
 
 def version_asker(fs: Any, path: str, options: dict[str, Any]) -> Callable[[], object]:
@@ -181,6 +186,10 @@ def open_source(fs: Any, path: str, options: dict[str, Any]) -> FileSource:
     """For any file system but that of HTTP."""
     if class_of(fs) in (ZIP, TAR):
         return open_member(fs, path, options)
+    if class_of(fs) == MEMORY and path in fs.store:
+        # A copy, since all who open such a file share one position.
+        data = fs.store[path].getvalue()
+        return FileSource(io.BytesIO(data), path, Pin(hashlib.sha256(data).digest()), len(data))
     is_local, is_s3 = derives_from(fs, LOCAL), class_of(fs) == S3
     # To open a pipe twice would lose what was written to it.
     if is_local and not Path(path).is_file():

@@ -22,8 +22,8 @@ def of_numpy(value: Any) -> Found:
         fields = [value[name] for name in value.names or ()]
         extra = dict(value.metadata) if value.metadata else None
         return [repr(value), extra, value.subdtype, *fields]
-    if isinstance(value, numpy.ufunc):
-        name = value.__name__
+    if callable(value):
+        name = getattr(value, "__name__", "")
         return [name] if getattr(numpy, name, None) is value else None
     if type(value) not in (numpy.ndarray, numpy.memmap) and not isinstance(value, numpy.generic):
         return None
@@ -31,6 +31,9 @@ def of_numpy(value: Any) -> Found:
     layout = None if items.flags.c_contiguous else items.strides
     place = [getattr(value, name, None) for name in ("filename", "offset", "mode")]
     found = [items.dtype, items.shape, layout, items.flags.writeable, *place]
+    if items.dtype.names:
+        # Field by field, since the bytes between them may be anything.
+        return [*found, *(items[name] for name in items.dtype.names)]
     if items.dtype.hasobject or items.dtype.kind == "T":
         return [*found, *items.reshape(-1).tolist()]
     items = numpy.ascontiguousarray(items.T if items.flags.f_contiguous else items).reshape(-1)
@@ -76,7 +79,14 @@ def of_pandas(value: Any) -> Found:
     if isinstance(value, pandas.Index):
         return [value.name, getattr(value, "freq", None), of_column(value)]
     if isinstance(value, pandas.offsets.BaseOffset):
-        return [value.n, value.normalize, {**value.kwds, "calendar": None}, calendar_of(value)]
+        return [
+            value.n,
+            value.normalize,
+            sorted({**value.kwds, "calendar": None}.items()),
+            calendar_of(value),
+        ]
+    if isinstance(value, pandas.api.extensions.ExtensionDtype):
+        return [repr(value), *(getattr(value, name) for name in value._metadata)]
     return of_extension_array(value, pandas.arrays)
 
 
@@ -94,6 +104,8 @@ def of_extension_array(value: Any, arrays: Any) -> Found:
     if kind in (arrays.DatetimeArray, arrays.TimedeltaArray, arrays.PeriodArray):
         facts = [getattr(value, name, None) for name in ("unit", "tz", "freq")]
         return [*facts, value.asi8.copy()]
+    if kind is arrays.NumpyExtensionArray:
+        return [value.to_numpy(copy=True)]
     if kind is arrays.IntervalArray:
         return [value.closed, value.left, value.right]
     if kind is arrays.SparseArray:
@@ -134,7 +146,10 @@ def of_arrow(value: Any) -> Found:
     with arrow.ipc.new_stream(arrow.PythonFile(digest, "w"), value.schema) as stream:
         stream.write(value)
     chunks = [tuple(map(len, getattr(column, "chunks", ()))) for column in value.columns]
-    return [value.num_rows, digest.hash.digest(), *chunks]
+    # A batch with no rows is not written, though it has dictionaries.
+    parts = (part for column in value.columns for part in getattr(column, "chunks", [column]))
+    unused = [it.dictionary for it in parts if not len(it) and hasattr(it, "dictionary")]
+    return [value.num_rows, digest.hash.digest(), tuple(chunks), *unused]
 
 
 BY_PACKAGE: dict[str, Callable[[Any], Found]] = {

@@ -147,7 +147,7 @@ class Cache(CacheCore):
                     "memoize takes a function, and its options by keyword, as in ttl=60"
                 )
             return _memoize.wrap(
-                _memoize.Memo(self, Identity(function, name, version), key), ttl, timeout
+                _memoize.Memo(self, Identity(function, name, version), key, ttl), timeout
             )
 
         return decorate if function is None else decorate(function)

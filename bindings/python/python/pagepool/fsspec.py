@@ -45,6 +45,8 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
         self.kwargs = options
         # Small reads mostly stay within one block.
         self.latest = -1, b""
+        # The file system's own file, if the source has turned out not to keep to its version.
+        self.plain: Any = None
 
     def _key(self, block: int) -> bytes:
         return b"F%b%d" % (self.identity, block)
@@ -53,8 +55,17 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
         end = min(end, self.size)
         if start >= end:
             return b""
+        if self.plain:
+            self.plain.seek(start)
+            return bytes(self.plain.read(end - start))
         first, size = start // self.blocksize, self.blocksize
-        blocks = list(self._blocks(first, (end - 1) // size + 1))
+        try:
+            blocks = list(self._blocks(first, (end - 1) // size + 1))
+        except NoVersionError:
+            if self.latest[1]:
+                raise SourceChangedError.of(self.path) from None
+            self.plain = self.fs.fs.open(self.path, "rb", **self.kwargs)
+            return self._fetch_range(start, end)
         self.latest = first + len(blocks) - 1, blocks[-1]
         return b"".join(
             memoryview(block)[max(start - at, 0) : end - at]
@@ -102,6 +113,8 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
     def close(self) -> None:
         super().close()
         self.source.close()
+        if self.plain:
+            self.plain.close()
 
 
 class PagepoolFileSystem(ChainedFileSystem):  # type: ignore[misc]
@@ -220,14 +233,16 @@ class PagepoolFileSystem(ChainedFileSystem):  # type: ignore[misc]
         self, path: str, start: int | None = None, end: int | None = None, **options: Any
     ) -> bytes:
         path = self._strip_protocol(path)
-        if "compression" not in options and (file := self._open_cached(path, options)):
-            with file, suppress(SourceChangedError):
-                first, last = (
-                    default if at is None else at + file.size * (at < 0)
-                    for at, default in ((start, 0), (end, file.size))
-                )
-                if 0 <= first < min(last, file.size):
-                    return file._fetch_range(first, last)
+        # The file system's own call needs no version to last, and raises what its user expects.
+        with suppress(OSError, ValueError):
+            if "compression" not in options and (file := self._open_cached(path, options)):
+                with file:
+                    first, last = (
+                        default if at is None else at + file.size * (at < 0)
+                        for at, default in ((start, 0), (end, file.size))
+                    )
+                    if 0 <= first < min(last, file.size):
+                        return file._fetch_range(first, last)
         # File systems differ in what they make of an empty range, or of one outside the file.
         data: bytes = self.fs.cat_file(path, start=start, end=end, **options)
         return data

@@ -149,7 +149,8 @@ class CachedStore(WrapperStore[Store]):
         self, token: bytes | None, what: object, load: Callable[[], Awaitable[tuple[Any, bool]]]
     ) -> Any:
         """`load` also says whether its result may be kept."""
-        key = token and _keys.shorten(b"Zv" + token + _keys.encode(what))
+        # With the ttl, so that no reader gets what another has allowed to grow older.
+        key = token and _keys.shorten(b"Zv" + token + _keys.encode((self.ttl, what)))
         found = await _loading.take_turn_async(self.cache, key, self.timeout)
         if type(found) is not Turn:
             return found

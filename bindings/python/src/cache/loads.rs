@@ -53,18 +53,13 @@ impl OthersLoad {
         self.0.is_over()
     }
 
-    /// Whether the wait has lasted so long that what cannot be ruled out counts as a cycle.
-    fn is_in_doubt(&self) -> bool {
-        self.0.is_in_doubt()
-    }
-
     /// Whether it waits for one of `enclosing`, or with `blocks_thread` for a load of this thread.
     fn waits_for_caller(
         &mut self,
         enclosing: Vec<PyRef<'_, CacheLoad>>,
         blocks_thread: bool,
     ) -> bool {
-        self.0.suspect_parked_threads();
+        self.0.suspect_neighbours();
         self.0.waits_for_caller(
             &Vec::from_iter(enclosing.iter().flat_map(|it| &it.load)),
             blocks_thread,
