@@ -10,8 +10,8 @@ use pagepool_engine::cluster::LockFile;
 use pyo3::prelude::*;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -39,6 +39,7 @@ pub struct SharedConnection {
     inode: (u64, u64),
     /// In nanoseconds of the coarse clock.
     leased_until: AtomicU64,
+    has_lost_home: AtomicBool,
 }
 
 impl SharedConnection {
@@ -62,7 +63,13 @@ impl SharedConnection {
                 std::thread::sleep(QUARANTINE.saturating_sub(changed.elapsed().unwrap_or_default()))
             });
         }
-        let shared = Arc::new(Self { connection, lock_file, inode, leased_until: 0.into() });
+        let shared = Arc::new(Self {
+            connection,
+            lock_file,
+            inode,
+            leased_until: 0.into(),
+            has_lost_home: false.into(),
+        });
         all().retain(|it| it.1.strong_count() > 0);
         all().push((kind, Arc::downgrade(&shared)));
         Ok(shared)
@@ -74,12 +81,13 @@ impl SharedConnection {
         coarse_now() < self.leased_until.load(Relaxed) || self.is_at_home_now()
     }
 
-    /// It is not if this process has become a user who may not enter the directory.
+    /// It is not if this process has become a user who may not enter the directory. Once it is not, it never is again.
     #[cold]
     pub fn is_at_home_now(&self) -> bool {
         let until = coarse_now() + LEASE.as_nanos() as u64;
-        let is_at_home =
-            self.lock_file.metadata().is_ok_and(|it| (it.dev(), it.ino()) == self.inode);
+        let is_at_home = !self.has_lost_home.load(Relaxed)
+            && self.lock_file.metadata().is_ok_and(|it| (it.dev(), it.ino()) == self.inode);
+        self.has_lost_home.fetch_or(!is_at_home, Relaxed);
         self.leased_until.store(if is_at_home { until } else { 0 }, Relaxed);
         is_at_home
     }
@@ -87,6 +95,6 @@ impl SharedConnection {
 
 #[inline]
 fn coarse_now() -> u64 {
-    clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE)
-        .map_or(0, |now| Duration::from(now).as_nanos() as u64)
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE);
+    now.map_or(0, |now| now.tv_sec() as u64 * 1_000_000_000 + now.tv_nsec() as u64)
 }

@@ -360,7 +360,7 @@ impl Visit {
 }
 
 impl Drop for Visit {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         let (desk, depth) = (&*self.desk, &self.desk.inside.depth);
         if depth.get() > 1 {

@@ -194,7 +194,7 @@ impl Lender {
         work(visit)
     }
 
-    #[inline]
+    #[inline(always)]
     fn enter_usual(&self, need: Need) -> Option<Visit> {
         let enter = |usual: &RefCell<Vec<(u64, Arc<Desk>)>>| {
             let usual = usual.borrow();

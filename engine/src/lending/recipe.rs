@@ -32,7 +32,7 @@ impl<T: 'static> Recipe<T> {
     }
 
     /// What it has opened at this desk, if anything.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, visit: &Visit) -> Option<Rc<T>> {
         visit.opened().borrow().get(&self.number)?.clone().downcast().ok()
     }

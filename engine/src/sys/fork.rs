@@ -75,6 +75,7 @@ pub struct Generation(u64);
 
 impl Generation {
     /// This process's. It changes only at forks after the first call of [`hold_off_forks`].
+    #[inline]
     pub fn current() -> Self {
         Self(GENERATION.load(Relaxed))
     }

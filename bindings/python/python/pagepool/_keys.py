@@ -42,7 +42,7 @@ Seen = dict[int, tuple[object, bytes]]
 
 def encode(key: object) -> bytes:
     simple = SIMPLE.get(type(key))
-    return shorten(simple(key)) if simple else encode_part(key, 0, {})
+    return shorten(simple(key) if simple else encode_compound(key, 1, {}))
 
 
 def shorten(encoded: bytes, most: int = MAX_BYTES) -> bytes:

@@ -54,7 +54,7 @@ class Turn:
 
 def try_turn(cache: "Cache", key: bytes | None, after: int = ANY_LOAD) -> Any:
     """The value, a `Turn` or an `OthersLoad`. With no key it is a turn that keeps nothing."""
-    if key is None or cache._is_resting():
+    if key is None or cache._rests_until and cache._is_resting():
         return Turn(cache, None)
     try:
         found = cache._take_turn(key, after)

@@ -118,10 +118,14 @@ class Memo:
         if self.key:
             return state.digest, b"k" + _keys.encode(self.key(*args, **kwargs))
         try:
-            call, encoder = self.binder.bind(args, kwargs, state), Encoder()
+            call = self.binder.bind(args, kwargs, state)
         except TypeError:
             # The function says it better.
             return None
+        try:
+            return state.digest, _keys.join(b"s", [SCALARS[type(it)](it) for it in call])
+        except KeyError:
+            encoder = Encoder()
         try:
             encoded = encoder.encode_all(call)
         except UnknownError as unknown:
@@ -141,7 +145,7 @@ class Memo:
 
     def key_for(self, call: tuple[bytes, bytes] | None) -> bytes | None:
         self.calls += 1
-        if call is None or self.cache._is_resting():
+        if call is None or self.cache._rests_until and self.cache._is_resting():
             return None
         try:
             generation = self.cache._generation((self.identity.family, call[0]))

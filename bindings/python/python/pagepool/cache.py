@@ -62,7 +62,7 @@ class Cache(CacheCore):
         return backend, self.name, pool
 
     def _is_resting(self) -> bool:
-        return self._rests_until > 0 and time.monotonic() < self._rests_until
+        return time.monotonic() < self._rests_until
 
     def _rest_after(self, error: Error) -> None:
         self._rests_until = time.monotonic() + REST_SECONDS
@@ -81,7 +81,8 @@ class Cache(CacheCore):
         lives, or up to `timeout` seconds, and load by themselves only if no value comes or the load
         waits for theirs. Errors are not stored.
         """
-        check_times(ttl, timeout)
+        if ttl is not None or timeout is not None:
+            check_times(ttl, timeout)
         turn = _loading.take_turn(self, _keys.encode(key), timeout)
         value: Value = turn
         if type(turn) is _loading.Turn:

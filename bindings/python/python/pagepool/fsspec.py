@@ -3,7 +3,9 @@
 fsspec.open("pagepool::s3://bucket/key", s3={...}, pagepool={"cache": cache})
 """
 
+import atexit
 import hashlib
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
@@ -32,6 +34,17 @@ REQUEST_BYTES, REQUEST_BLOCKS = 64 << 20, 256
 # The options of `open` that say only how a file is to be buffered.
 BUFFERING = ("block_size", "cache_type", "cache_options", "autocommit", "size", "fill_cache")
 
+# How long Arrow's threads get to let go of what they have read, when the program ends.
+ARROW_GRACE = 0.2
+last_read = -ARROW_GRACE
+
+
+@atexit.register
+def outlast_arrow() -> None:
+    """They take the GIL for that, which aborts the process once the interpreter is ending."""
+    if "pyarrow" in sys.modules:
+        time.sleep(max(last_read + ARROW_GRACE - time.monotonic(), 0))
+
 
 class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
     """One version of a file, which is read in aligned blocks."""
@@ -52,6 +65,7 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
         return b"F%b%d" % (self.identity, block)
 
     def _fetch_range(self, start: int, end: int) -> bytes:
+        global last_read
         end = min(end, self.size)
         if start >= end:
             return b""
@@ -66,7 +80,7 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
                 raise SourceChangedError.of(self.path) from None
             self.plain = self.fs.fs.open(self.path, "rb", **self.kwargs)
             return self._fetch_range(start, end)
-        self.latest = first + len(blocks) - 1, blocks[-1]
+        self.latest, last_read = (first + len(blocks) - 1, blocks[-1]), time.monotonic()
         return b"".join(
             memoryview(block)[max(start - at, 0) : end - at]
             for at, block in zip(range(first * size, end, size), blocks, strict=True)

@@ -18,14 +18,15 @@ use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyString, PyTuple};
 use sink::{Attached, BYTES, Detached, Readable};
-use smallvec::SmallVec;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 pub use loads::{CacheLoad, OthersLoad};
 
 /// The SQLSTATE for a pool that exists already.
 const DUPLICATE: &str = "42710";
+/// A key of up to this many bytes is put together on the stack.
+const SHORT_KEY: usize = 128;
 
 struct Attachment {
     shared: Arc<SharedConnection>,
@@ -42,7 +43,7 @@ impl Attachment {
     }
 
     /// The value, or else a sink for the read that is to follow without the GIL.
-    #[inline]
+    #[inline(always)]
     fn read_quickly<'py>(
         &self,
         py: Python<'py>,
@@ -53,6 +54,16 @@ impl Attachment {
             Some(Reading::Hit) => sink.into_value().map(Ok),
             _ => Detached::expecting(py, sink.offered).map(Err),
         }
+    }
+
+    #[inline(always)]
+    fn read<'py>(&self, py: Python<'py>, key: &[u8]) -> PyResult<Readable<'py>> {
+        let mut sink = match self.read_quickly(py, key)? {
+            Ok(value) => return Ok(value),
+            Err(sink) => sink,
+        };
+        let reading = self.blocking(py, |cache| cache.get(key, &mut sink))?;
+        if reading == Reading::Hit { sink.into_value(py) } else { Ok(None) }
     }
 
     fn store(
@@ -82,29 +93,46 @@ fn duration(py: Python<'_>, what: &str, seconds: Option<f64>) -> PyResult<Option
     }
 }
 
-/// What `_keys.encode` gives. The two commonest kinds of key are spared the call.
-#[inline]
-fn encoded(key: &Bound<'_, PyAny>) -> PyResult<SmallVec<[u8; 128]>> {
+/// Runs `work` on what `_keys.encode` gives. The two commonest kinds of key are spared the call.
+#[inline(always)]
+fn with_encoded<T>(key: &Bound<'_, PyAny>, work: impl FnOnce(&[u8]) -> PyResult<T>) -> PyResult<T> {
     let plain = match key.cast_exact::<PyString>() {
-        Ok(text) => text.to_str().ok().map(|text| (b"s", text.as_bytes())),
-        Err(_) => key.cast_exact::<PyBytes>().ok().map(|bytes| (b"b", bytes.as_bytes())),
+        Ok(text) => text.to_str().ok().map(|text| (b's', text.as_bytes())),
+        Err(_) => key.cast_exact::<PyBytes>().ok().map(|bytes| (b'b', bytes.as_bytes())),
     };
-    match plain {
-        Some((tag, bytes)) if bytes.len() < MAX_KEY => {
-            let mut key = SmallVec::from_slice(tag);
-            key.extend_from_slice(bytes);
-            Ok(key)
+    let (mut short, long, made);
+    work(match plain {
+        Some((tag, bytes)) if bytes.len() < SHORT_KEY => {
+            short = [tag; SHORT_KEY];
+            short[1..=bytes.len()].copy_from_slice(bytes);
+            &short[..=bytes.len()]
         }
-        _ => Ok(call_in(key.py(), "pagepool._keys", "encode", (key,))?
-            .cast::<PyBytes>()?
-            .as_bytes()
-            .into()),
-    }
+        Some((tag, bytes)) if bytes.len() < MAX_KEY => {
+            long = [&[tag], bytes].concat();
+            &long
+        }
+        _ => {
+            made = call_in(key.py(), "pagepool._keys", "encode", (key,))?;
+            made.cast::<PyBytes>()?.as_bytes()
+        }
+    })
 }
 
-/// The base of `pagepool.Cache`, which has `_connect`. The lock is taken only with the GIL held.
+/// The base of `pagepool.Cache`, which has `_connect`.
 #[pyclass(frozen, subclass, module = "pagepool._native")]
-pub struct CacheCore(Mutex<Option<Arc<Attachment>>>);
+#[derive(Default)]
+pub struct CacheCore {
+    /// It nearly always stays the only one, and then a hit takes no lock.
+    first: OnceLock<Arc<Attachment>>,
+    /// Locked only with the GIL held.
+    latest: Mutex<Option<Arc<Attachment>>>,
+}
+
+impl CacheCore {
+    fn latest(&self) -> MutexGuard<'_, Option<Arc<Attachment>>> {
+        self.latest.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
 
 /// Runs `work`, and once more if it has failed because the cache's directory is no longer the same.
 #[inline]
@@ -112,23 +140,37 @@ fn with_attachment<T>(
     this: &Bound<'_, CacheCore>,
     mut work: impl FnMut(&Attachment) -> PyResult<T>,
 ) -> PyResult<T> {
-    let known = this.get().0.lock().unwrap_or_else(PoisonError::into_inner).clone();
-    if let Some(attachment) = known.filter(|it| it.shared.is_at_home()) {
-        match work(&attachment) {
-            Err(error) if is_ours(this.py(), &error) && !attachment.shared.is_at_home_now() => {}
+    let mut is_retry = false;
+    loop {
+        let held;
+        let attachment = match this.get().first.get().filter(|it| it.shared.is_at_home()) {
+            Some(first) => first,
+            None => {
+                held = attach(this)?;
+                &held
+            }
+        };
+        match work(attachment) {
+            Err(error)
+                if !is_retry
+                    && is_ours(this.py(), &error)
+                    && !attachment.shared.is_at_home_now() =>
+            {
+                is_retry = true
+            }
             outcome => return outcome,
         }
     }
-    work(&*attach(this)?)
 }
 
 #[cold]
 fn attach(this: &Bound<'_, CacheCore>) -> PyResult<Arc<Attachment>> {
-    let replace = |new| {
-        std::mem::replace(&mut *this.get().0.lock().unwrap_or_else(PoisonError::into_inner), new)
-    };
-    // First, since a client of the old segment may keep a new daemon from starting.
-    drop(replace(None));
+    let latest = this.get().latest().clone();
+    match latest {
+        Some(latest) if latest.shared.is_at_home() => return Ok(latest),
+        // Now, since a client of the old segment may keep a new daemon from starting.
+        outdated => outdated.iter().for_each(|it| it.shared.connection.backend.close()),
+    }
     // Threads may race here, since one that waited for another could be left waiting by a fork.
     let py = this.py();
     let (backend, name, pool): (Bound<'_, Backend>, String, Option<String>) =
@@ -139,21 +181,14 @@ fn attach(this: &Bound<'_, CacheCore>) -> PyResult<Arc<Attachment>> {
     })?;
     let shared = backend.get().shared().clone().ok_or_else(|| translate(py, Error::Closed))?;
     let attachment = Arc::new(Attachment { shared, cache });
-    drop(replace(Some(attachment.clone())));
+    this.get().first.get_or_init(|| attachment.clone());
+    let _dropped_outside_the_lock = this.get().latest().replace(attachment.clone());
     Ok(attachment)
 }
 
-#[inline]
+#[inline(always)]
 fn read<'py>(this: &Bound<'py, CacheCore>, key: &Bound<'py, PyAny>) -> PyResult<Readable<'py>> {
-    let (py, key) = (this.py(), encoded(key)?);
-    with_attachment(this, |attachment| {
-        let mut sink = match attachment.read_quickly(py, &key)? {
-            Ok(value) => return Ok(value),
-            Err(sink) => sink,
-        };
-        let reading = attachment.blocking(py, |cache| cache.get(&key, &mut sink))?;
-        if reading == Reading::Hit { sink.into_value(py) } else { Ok(None) }
-    })
+    with_encoded(key, |key| with_attachment(this, |attachment| attachment.read(this.py(), key)))
 }
 
 /// Runs a call that may wait.
@@ -184,7 +219,7 @@ impl CacheCore {
     #[new]
     #[pyo3(signature = (*_arguments, **_options))]
     fn new(_arguments: &Bound<'_, PyTuple>, _options: Option<&Bound<'_, PyDict>>) -> Self {
-        Self(Mutex::default())
+        Self::default()
     }
 
     /// The key's value, or `default` on a miss. It never waits for a load.
@@ -205,8 +240,7 @@ impl CacheCore {
     }
 
     fn __contains__(this: &Bound<'_, Self>, key: &Bound<'_, PyAny>) -> PyResult<bool> {
-        let key = encoded(key)?;
-        blocking(this, |cache| cache.contains(&key))
+        with_encoded(key, |key| blocking(this, |cache| cache.contains(key)))
     }
 
     /// Stores a value, for `ttl` seconds at most, and says whether it did.
@@ -219,8 +253,9 @@ impl CacheCore {
         value: &Bound<'_, PyAny>,
         ttl: Option<f64>,
     ) -> PyResult<bool> {
-        let key = encoded(key)?;
-        with_attachment(this, |it| it.store(value, ttl, |cache, value| cache.set(&key, value)))
+        with_encoded(key, |key| {
+            with_attachment(this, |it| it.store(value, ttl, |cache, value| cache.set(key, value)))
+        })
     }
 
     /// As `set`, but only if the key has no value.
@@ -231,14 +266,14 @@ impl CacheCore {
         value: &Bound<'_, PyAny>,
         ttl: Option<f64>,
     ) -> PyResult<bool> {
-        let key = encoded(key)?;
-        with_attachment(this, |it| it.store(value, ttl, |cache, value| cache.add(&key, value)))
+        with_encoded(key, |key| {
+            with_attachment(this, |it| it.store(value, ttl, |cache, value| cache.add(key, value)))
+        })
     }
 
     /// Removes the key's value, and says whether it had one.
     fn delete(this: &Bound<'_, Self>, key: &Bound<'_, PyAny>) -> PyResult<bool> {
-        let key = encoded(key)?;
-        blocking(this, |cache| cache.delete(&key))
+        with_encoded(key, |key| blocking(this, |cache| cache.delete(key)))
     }
 
     /// Removes every value.
@@ -301,7 +336,7 @@ impl CacheCore {
     ) -> PyResult<Bound<'py, PyBytes>> {
         let groups =
             groups.iter_borrowed().map(|group| group.extract::<&[u8]>().map_err(PyErr::from));
-        let groups = groups.collect::<PyResult<SmallVec<[&[u8]; 2]>>>()?;
+        let groups = groups.collect::<PyResult<Vec<&[u8]>>>()?;
         let generation = |cache: &KeyedCache| cache.generation(groups.iter().copied());
         let number = with_attachment(this, |attachment| {
             let quickly = attachment.cache.with_if_at_hand(|cache| generation(cache).ok());

@@ -88,8 +88,8 @@ fn text<'py>(py: Python<'py>, bytes: &[u8]) -> PyResult<Bound<'py, PyAny>> {
 enum Taken<'py> {
     Nothing,
     Room(Room),
-    /// Text that lay in one page, and so needed no room first.
-    Text(PyResult<Bound<'py, PyAny>>),
+    /// Bytes or text that lay in one page, and so needed no room first.
+    Whole(PyResult<Bound<'py, PyAny>>),
 }
 
 /// A sink for a read that keeps the GIL.
@@ -111,7 +111,7 @@ impl<'py> Attached<'py> {
     pub fn into_value(self) -> PyResult<Readable<'py>> {
         match self.taken {
             Taken::Room(room) => room.into_value(self.py),
-            Taken::Text(text) => text.map(Some),
+            Taken::Whole(value) => value.map(Some),
             Taken::Nothing => Err(pyo3::exceptions::PyMemoryError::new_err(())),
         }
     }
@@ -124,11 +124,14 @@ impl Sink for Attached<'_> {
         length <= QUICK_COPY
     }
 
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, bytes: &[u8]) {
         if let (Taken::Nothing, Some((flavor, length))) = (&self.taken, self.offered.take()) {
             self.taken = match flavor {
-                TEXT if bytes.len() == length => Taken::Text(text(self.py, bytes)),
+                BYTES if bytes.len() == length => {
+                    Taken::Whole(Ok(PyBytes::new(self.py, bytes).into_any()))
+                }
+                TEXT if bytes.len() == length => Taken::Whole(text(self.py, bytes)),
                 _ => Room::new(self.py, flavor, length).map_or(Taken::Nothing, Taken::Room),
             };
         }
