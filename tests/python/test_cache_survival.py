@@ -165,6 +165,16 @@ def test_a_newcomer_starts_a_killed_daemon_again(cache_home, memory, left):
     assert cache["key"] == "new"
 
 
+def test_a_fork_of_a_killed_daemons_user_starts_the_next(cache_home, children):
+    directory = cache_home / f"pagepool-{os.geteuid()}" / "things"
+    directory.parent.mkdir(0o700)
+    ctl("set", "-D", directory, "shared_memory_type=memfd")
+    (cache := pagepool.Cache("things", "8MB"))["key"] = "old"
+    os.kill(daemon := daemon_of(directory), signal.SIGKILL)
+    wait_until(lambda: is_gone(daemon))
+    assert in_child(children, lambda: cache.set("key", "new")) and cache["key"] == "new"
+
+
 def test_an_immediate_stop_empties_it(cache, cache_home):
     cache["key"] = 1
     ctl("stop", "-m", "immediate", "-D", next(cache_home.glob("*/things")))

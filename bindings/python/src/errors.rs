@@ -21,11 +21,12 @@ pub fn exception(py: Python<'_>, class: ErrorClass, message: &str) -> PyErr {
     made.map_or_else(|error| error, PyErr::from_value)
 }
 
-/// Whether it is a `pagepool.Error`.
+/// Whether it may come of a daemon that could not be reached or started.
 #[cold]
-pub fn is_ours(py: Python<'_>, error: &PyErr) -> bool {
-    let base = py.import("pagepool.errors").and_then(|errors| errors.getattr("Error"));
-    base.is_ok_and(|base| error.is_instance(py, &base))
+pub fn is_of_connection(py: Python<'_>, error: &PyErr) -> bool {
+    let class = |name| py.import("pagepool.errors")?.getattr(name);
+    let is_of = |name| class(name).is_ok_and(|class| error.get_type(py).is(class));
+    ["Error", "DisconnectedError", "StorageError"].into_iter().any(is_of)
 }
 
 pub fn usage(py: Python<'_>, message: &str) -> PyErr {

@@ -55,7 +55,7 @@ impl OthersLoad {
     pub(super) fn new(ticket: Ticket, loads_of_key: usize) -> Self {
         let began = Instant::now();
         // The time and the process id tell a forked child from its parent.
-        let probe = RandomState::new().hash_one((began, std::process::id())) % RANK | 1;
+        let probe = (RandomState::new().hash_one((began, std::process::id())) | 1) % RANK;
         let (next_raise, next_sample) = (Duration::ZERO, SAMPLE_INTERVAL);
         let doubt = DOUBT * 4_u32.pow(loads_of_key.clamp(1, 8) as u32 - 1);
         Self { ticket, began, probe, next_raise, next_sample, doubt, neighbours: HashMap::new() }

@@ -69,7 +69,13 @@ fn a_batch_moves_to_another_thread_while_its_desk_is_used_and_closed() {
         drop(visit);
         let user = spawn(move || {
             // SAFETY: nothing leaves.
-            unsafe { batch.with(&lender::Lender, |_, guard| Ok(guard.touch())) }.unwrap();
+            unsafe {
+                batch.with(&lender::Lender, |_, guard| {
+                    guard.touch();
+                    Ok(())
+                })
+            }
+            .unwrap();
         });
         drop(call(&desk));
         desk.close();

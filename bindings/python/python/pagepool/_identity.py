@@ -31,9 +31,8 @@ class Identity:
 
     def __init__(self, function: Any, name: object, version: object) -> None:
         self.function, self.name, self.version = function, name, version
-        self.given = _keys.encode((name, version))
         # All the functions that one statement makes have this in common.
-        self.family = digest(self.given, source_of(function))
+        self.family = digest(_keys.encode((name, version)), source_of(function))
         self.pinned: Pinned = {}
         self.state: State | None = None
 

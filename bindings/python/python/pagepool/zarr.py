@@ -126,8 +126,8 @@ class CachedStore(WrapperStore[Store]):
 
     async def _token(self, place: Place) -> bytes | None:
         """`None` if nothing of the place can be cached now."""
-        while UNFINISHED and UNFINISHED[0][0] < time.monotonic():
-            with suppress(IndexError):
+        with suppress(IndexError):
+            while UNFINISHED[0][0] < time.monotonic():
                 UNFINISHED.popleft()
         if self.cache._is_resting():
             return None
@@ -137,10 +137,10 @@ class CachedStore(WrapperStore[Store]):
                 return bytes(found)
             with found:
                 writes = [write_key(it) for it in (place.encode(), *place.ancestors())]
-                is_quiet = found.load and not self.cache._is_loading(writes)
-                return (
-                    token if is_quiet and found.store(token := os.urandom(16), self.ttl) else None
-                )
+                if not found.load or self.cache._is_loading(writes):
+                    return None
+                token = os.urandom(16)
+                return token if found.store(token, self.ttl) else None
         except Error as error:
             self.cache._rest_after(error)
             return None
@@ -176,6 +176,8 @@ class CachedStore(WrapperStore[Store]):
         if byte_range is None:
             data = await self._load(await self._token(place), view, fetch)
         else:
+            # Two copies of a shard that go by one name have versions of their own.
+            view += b"" if self._name is None else _stores.place_of(self._store, key).encode()
             data = await self._read_range(key, place, view, byte_range, fetch)
         return None if data is None else prototype.buffer.from_bytes(data)
 

@@ -7,7 +7,7 @@ mod sink;
 use crate::backend::Backend;
 use crate::buffer::Buffer;
 use crate::calls::{self, call_in};
-use crate::errors::{is_ours, translate, usage};
+use crate::errors::{is_of_connection, translate, usage};
 use crate::sharing::SharedConnection;
 use pagepool::Error;
 use pagepool_admin::named_pools::{self, Change};
@@ -134,7 +134,7 @@ impl CacheCore {
     }
 }
 
-/// Runs `work`, and once more if it has failed because the cache's directory is no longer the same.
+/// Runs `work`, and after a failure once more, if connecting afresh may help.
 #[inline]
 fn with_attachment<T>(
     this: &Bound<'_, CacheCore>,
@@ -143,33 +143,29 @@ fn with_attachment<T>(
     let mut is_retry = false;
     loop {
         let held;
-        let attachment = match this.get().first.get().filter(|it| it.shared.is_at_home()) {
+        let first = this.get().first.get().filter(|it| !is_retry && it.shared.is_at_home());
+        let attachment = match first {
             Some(first) => first,
             None => {
-                held = attach(this)?;
+                held = attach(this, is_retry)?;
                 &held
             }
         };
         match work(attachment) {
-            Err(error)
-                if !is_retry
-                    && is_ours(this.py(), &error)
-                    && !attachment.shared.is_at_home_now() =>
-            {
-                is_retry = true
-            }
+            Err(error) if !is_retry && is_of_connection(this.py(), &error) => is_retry = true,
             outcome => return outcome,
         }
     }
 }
 
 #[cold]
-fn attach(this: &Bound<'_, CacheCore>) -> PyResult<Arc<Attachment>> {
+fn attach(this: &Bound<'_, CacheCore>, is_retry: bool) -> PyResult<Arc<Attachment>> {
     let latest = this.get().latest().clone();
     match latest {
-        Some(latest) if latest.shared.is_at_home() => return Ok(latest),
+        Some(latest) if !is_retry && latest.shared.is_at_home() => return Ok(latest),
         // Now, since a client of the old segment may keep a new daemon from starting.
-        outdated => outdated.iter().for_each(|it| it.shared.connection.backend.close()),
+        Some(latest) if !latest.shared.is_at_home_now() => latest.shared.connection.backend.close(),
+        _ => {}
     }
     // Threads may race here, since one that waited for another could be left waiting by a fork.
     let py = this.py();
