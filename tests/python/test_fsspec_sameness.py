@@ -203,6 +203,16 @@ def test_a_pickled_file_keeps_the_options_that_it_was_opened_with(cache):
             assert copy.read() == for_user(b"report", user)
 
 
+def test_lines_are_read_as_from_the_file_itself(cache, tmp_path):
+    def read(fs):
+        with fs.open(str(tmp_path / "file")) as file:
+            return [file.name, *map(file.readline, (2, -1, 0, 99, None, 1))]
+
+    (tmp_path / "file").write_bytes(b"first\nsecond\nthird")
+    inner = LocalFileSystem()
+    assert read(PagepoolFileSystem(cache, inner, block_size=BLOCK)) == read(inner)
+
+
 def test_a_transaction_is_that_of_the_file_system(cache, tmp_path):
     fs = PagepoolFileSystem(cache, LocalFileSystem(skip_instance_cache=True))
     for fails, left in ((True, []), (False, ["opened", "piped"])):

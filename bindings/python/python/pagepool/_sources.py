@@ -147,7 +147,7 @@ def pin_archive(file: Any, path: str) -> Pin:
     if type(file) is io.FileIO or type(file) is io.BufferedReader and type(file.raw) is io.FileIO:
         return pin_descriptor(file.fileno(), path)
     if class_of(file) == "pagepool.fsspec.CachedFile":
-        return Pin(file.identity)
+        return Pin(file.identity, lambda: not file.plain)
     if class_of(file) == "s3fs.core.S3File" and (found := pin_s3(file)):
         return found
     raise NoVersionError
@@ -199,8 +199,7 @@ def open_source(fs: Any, path: str, options: dict[str, Any]) -> FileSource:
         forget_listings(fs, path)
     elif class_of(fs) != LOCAL and (before := ask()) is None and not is_local:
         raise NoVersionError
-    # Another file system may not take that option.
-    file = fs.open(path, "rb", **options, **({"cache_type": "none"} if is_s3 else {}))
+    file = fs.open(path, "rb", cache_type="none", **options)
     try:
         if is_local and class_of(file) == LOCAL_FILE and type(file.f) is io.BufferedReader:
             pin = pin_descriptor(file.fileno(), path)

@@ -8,7 +8,7 @@ import hashlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
 import fsspec
@@ -50,9 +50,15 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
     """One version of a file, which is read in aligned blocks."""
 
     def __init__(
-        self, fs: "PagepoolFileSystem", path: str, source: Source, identity: bytes, **options: Any
+        self,
+        fs: "PagepoolFileSystem",
+        path: str,
+        source: Source,
+        identity: bytes,
+        /,
+        **options: Any,
     ) -> None:
-        self.source, self.identity = source, identity
+        self.source, self.identity, self.name = source, identity, path
         super().__init__(fs, path, "rb", fs.block_size, cache_type="none", size=source.size)
         # A pickled file is opened again with these.
         self.kwargs = options
@@ -124,6 +130,13 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
                 turn.store(block, None)
         return blocks
 
+    def readline(self, size: int | None = -1) -> bytes:
+        start, line = self.tell(), bytes(super().readline())
+        if size is not None and 0 <= size < len(line):
+            self.seek(start + size)
+            return line[:size]
+        return line
+
     def close(self) -> None:
         super().close()
         self.source.close()
@@ -193,7 +206,7 @@ class PagepoolFileSystem(ChainedFileSystem):  # type: ignore[misc]
         return self.fs.open(self._strip_protocol(path), mode, *args, **options)
 
     def _open(self, path: str, mode: str = "rb", **options: Any) -> Any:
-        return self._open_cached(path, options) or self.fs._open(path, mode, **options)
+        return self._open_cached(path, options) or self.fs.open(path, mode, **options)
 
     def _open_cached(self, path: str, options: dict[str, Any]) -> CachedFile | None:
         # A block size of zero asks for a stream.
@@ -209,7 +222,8 @@ class PagepoolFileSystem(ChainedFileSystem):  # type: ignore[misc]
                 "give that to the file system instead, and pass name="
             )
             return None
-        except NoVersionError:
+        except (NoVersionError, ValueError):
+            # The file system's own call says whether it takes these options.
             return None
         parts = self._owner_of(source), how, path, source.version, source.size, self.block_size
         return CachedFile(
@@ -247,16 +261,20 @@ class PagepoolFileSystem(ChainedFileSystem):  # type: ignore[misc]
         self, path: str, start: int | None = None, end: int | None = None, **options: Any
     ) -> bytes:
         path = self._strip_protocol(path)
-        # The file system's own call needs no version to last, and raises what its user expects.
-        with suppress(OSError, ValueError):
-            if "compression" not in options and (file := self._open_cached(path, options)):
-                with file:
-                    first, last = (
-                        default if at is None else at + file.size * (at < 0)
-                        for at, default in ((start, 0), (end, file.size))
-                    )
-                    if 0 <= first < min(last, file.size):
-                        return file._fetch_range(first, last)
+        if "compression" not in options and (file := self._open_cached(path, options)):
+            first, last = (
+                default if at is None else at + file.size * (at < 0)
+                for at, default in ((start, 0), (end, file.size))
+            )
+            try:
+                if 0 <= first < min(last, file.size):
+                    return file._fetch_range(first, last)
+            except OSError as error:
+                # The file system's own call needs no version to last.
+                if type(error).__name__ not in ("SourceChangedError", "FileExpired"):
+                    raise
+            finally:
+                file.close()
         # File systems differ in what they make of an empty range, or of one outside the file.
         data: bytes = self.fs.cat_file(path, start=start, end=end, **options)
         return data
