@@ -1,6 +1,7 @@
 """Generated opens, reads and replacements give through the cache what the source has."""
 
 import contextlib
+import dataclasses
 import gzip
 import io
 import os
@@ -128,33 +129,48 @@ def origin(request, cache, tmp_path):
         yield Local(cache, tmp_path) if kind == "local" else Archive(cache, tmp_path, kind)
 
 
+@dataclasses.dataclass
+class Opened:
+    file: object
+    name: str
+    user: int
+    # From the one that it was opened with on.
+    versions: list
+    reads: list = dataclasses.field(default_factory=list)
+
+    def read(self, start, length):
+        is_current, kind = len(self.versions) == 1, type(self.file).__name__
+        # One that was opened without the cache does what it would have done anyway.
+        if not is_current and kind != "CachedFile":
+            return
+        try:
+            self.file.seek(start)
+            self.reads.append((slice(start, start + length), self.file.read(length)))
+        except OSError as error:
+            assert not is_current and ("changed" in str(error) or "Etag" in str(error))
+        except ValueError as error:
+            assert "support range" in str(error) and kind == "HTTPFile"
+        contents = (for_user(version, self.user) for version in self.versions)
+        assert any(all(it[span] == found for span, found in self.reads) for it in contents)
+
+
 def play(origin, program, stack):
     now, opened = {}, []
     for action, *details in [*(("put", name, bytes(12), False) for name in "ab"), *program]:
         if action == "put":
             origin.put(*details)
-            now[details[0]] = [details[1]]
+            name, now[details[0]] = details[:2]
+            for file in opened:
+                file.versions += [now[name]] if file.name == name else []
         elif action != "read":
-            fs, path, options, user = origin.reach(*details)
-            expected = for_user(now[details[0]][0], user)
+            (fs, path, options, user), name = origin.reach(*details), details[0]
             if action == "cat":
-                assert fs.cat_file(path, **options) == expected
+                assert fs.cat_file(path, **options) == for_user(now[name], user)
             else:
                 file = stack.enter_context(fs.open(path, **options))
-                opened.append((file, expected, details[0], now[details[0]]))
+                opened.append(Opened(file, name, user, [now[name]]))
         elif opened:
-            number, start, length = details
-            file, expected, name, version = opened[-1 - number % len(opened)]
-            is_current = now[name] is version
-            # One that was opened without the cache does what it would have done anyway.
-            if is_current or type(file).__name__ == "CachedFile":
-                try:
-                    file.seek(start)
-                    assert file.read(length) == expected[start : start + length]
-                except OSError as error:
-                    assert not is_current and ("changed" in str(error) or "Etag" in str(error))
-                except ValueError as error:
-                    assert "support range" in str(error) and type(file).__name__ == "HTTPFile"
+            opened[-1 - details[0] % len(opened)].read(*details[1:])
 
 
 def test_generated_programs_read_what_the_source_has(origin, cache):
@@ -201,6 +217,22 @@ def test_a_pickled_file_keeps_the_options_that_it_was_opened_with(cache):
         fs, path, options, user = Web(cache, server).reach("a", 7)
         with fs.open(path, **options) as file, pickle.loads(pickle.dumps(file)) as copy:
             assert copy.read() == for_user(b"report", user)
+
+
+@pytest.mark.parametrize("is_rewritten", [False, True])
+def test_an_open_file_outlasts_its_name_but_not_its_bytes(cache, tmp_path, is_rewritten):
+    (origin := Local(cache, tmp_path)).put("a", b"old old old ", False)
+    fs, path, *_ = origin.reach("a", 0)
+    with fs.open(path) as file:
+        assert file.read(4) == b"old "
+        if is_rewritten:
+            origin.put("a", b"new new new ", True)
+        origin.put("a", b"another file", False)
+        if not is_rewritten:
+            assert file.read() == b"old old "
+        for _ in range(2 * is_rewritten):
+            with pytest.raises(OSError, match="changed"):
+                file.read()
 
 
 def test_lines_are_read_as_from_the_file_itself(cache, tmp_path):

@@ -66,9 +66,11 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
         self.latest = -1, b""
         # The file system's own file, if the source has turned out not to keep to its version.
         self.plain: Any = None
+        # Until a fetch can no longer prove that the file has the version that it was opened with.
+        self.uses_cache = True
 
-    def _key(self, block: int) -> bytes:
-        return b"F%b%d" % (self.identity, block)
+    def _key(self, block: int) -> bytes | None:
+        return b"F%b%d" % (self.identity, block) if self.uses_cache else None
 
     def _fetch_range(self, start: int, end: int) -> bytes:
         global last_read
@@ -78,13 +80,20 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
         if self.plain:
             self.plain.seek(start)
             return bytes(self.plain.read(end - start))
-        first, size = start // self.blocksize, self.blocksize
+        first, size, used_cache = start // self.blocksize, self.blocksize, self.uses_cache
         try:
             blocks = list(self._blocks(first, (end - 1) // size + 1))
         except NoVersionError:
             if self.latest[1]:
                 raise SourceChangedError.of(self.path) from None
             self.plain = self.fs.fs.open(self.path, "rb", **self.kwargs)
+            return self._fetch_range(start, end)
+        if used_cache and not self.uses_cache:
+            # Cached blocks may be of an earlier version now, and so may the one that was read last.
+            number, block = self.latest
+            if block and self.source.fetch(number * size, len(block))[0] != block:
+                self.uses_cache = True
+                raise SourceChangedError.of(self.path)
             return self._fetch_range(start, end)
         self.latest, last_read = (first + len(blocks) - 1, blocks[-1]), time.monotonic()
         return b"".join(
@@ -125,6 +134,7 @@ class CachedFile(AbstractBufferedFile):  # type: ignore[misc]
         start, size = first * self.blocksize, self.blocksize
         data, may_be_kept = self.source.fetch(start, min(len(turns) * size, self.size - start))
         blocks = [data[at : at + size] for at in range(0, len(data), size)]
+        self.uses_cache &= may_be_kept
         for turn, block in zip(turns, blocks, strict=True):
             if may_be_kept:
                 turn.store(block, None)
