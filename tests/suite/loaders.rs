@@ -214,7 +214,7 @@ fn a_loader_may_use_the_pool_but_not_its_own_run() {
 
 #[test]
 fn loaders_that_wait_for_each_other_time_out() {
-    let sandbox = Sandbox::running("-B 16 -c lock_timeout=50ms");
+    let sandbox = Sandbox::running("-B 16 -c lock_timeout=300ms");
     let barrier = std::sync::Arc::new(std::sync::Barrier::new(2));
     let threads = [0, 1].map(|block| {
         let (dir, barrier) = (sandbox.data_dir(), barrier.clone());

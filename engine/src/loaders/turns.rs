@@ -6,6 +6,7 @@ use crate::loads::{Load, Loads, OthersLoad};
 use crate::slots::{OwnedSlot, Patience, Wait};
 use pagepool_shmem::limits::MAX_NESTED_LOADS;
 use pagepool_shmem::{SlotId, Tag};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// One backend's wish to load a run.
@@ -74,7 +75,7 @@ impl<'a> RunTurn<'a> {
             }
         }
         // In a cycle of loaders, calling our own would only lead back to a run that we are making.
-        if slot.is_interrupted() || is_in_cycle {
+        if slot.is_interrupted() || is_in_cycle || self.is_awaited_by(holder) {
             return Err(self
                 .wait
                 .timed_out(describe(slot, run), slot.cluster().describe_backend(holder)));
@@ -82,6 +83,17 @@ impl<'a> RunTurn<'a> {
         // If the row has no room for another load of the run, the wait begins again.
         (self.is_done_waiting, self.wait) = (true, Wait::default());
         Ok(())
+    }
+
+    /// Whether `holder` waits for this backend, perhaps through others. A short timeout leaves a probe no
+    /// time to go round.
+    fn is_awaited_by(&self, holder: SlotId) -> bool {
+        let segment = self.slot.segment();
+        let awaited = |slot: &SlotId| {
+            SlotId::from_link(segment.slots.get(slot.index())?.awaited_holder.load(Relaxed))
+        };
+        let chain = std::iter::successors(Some(holder), awaited);
+        chain.take(segment.slots.len()).any(|slot| slot == self.slot.id())
     }
 }
 
